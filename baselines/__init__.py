@@ -1,0 +1,1 @@
+"""Agents to compare against: classic methods and Stable-Baselines3."""

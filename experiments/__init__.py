@@ -1,0 +1,1 @@
+"""Scoring, the leaderboard and its report, the paper's results and the speed benchmarks."""
