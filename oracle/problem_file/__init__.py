@@ -1,0 +1,44 @@
+"""Problems as JSON or TOML files, with their equations as text. See `docs/formats.md`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from exactgym.oracle.errors import InputError, TooLargeError
+from exactgym.oracle.files import PathLike, refuse_existing, writing
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem_file.reader import problem_from_document
+from exactgym.oracle.problem_file.syntax import SUFFIXES, dump_document, load_document, suffix_of
+from exactgym.oracle.problem_file.writer import document_from_problem
+
+__all__ = ["SUFFIXES", "read_problem", "write_problem"]
+
+
+def read_problem(path: PathLike, parameters: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a `.toml` or `.json` file. Nothing in the file is executed.
+
+    Args:
+        path: The file.
+        parameters: Values to use in place of those in the file's `parameters` table.
+
+    Raises:
+        InputError: The file is missing or malformed. The message gives the place in it.
+        TooLargeError: The file, or the problem in it, passes a limit on size.
+    """
+    suffix = suffix_of(path)
+    try:
+        return problem_from_document(load_document(path, suffix), parameters or {})
+    except (InputError, TooLargeError) as error:
+        raise type(error)(f"{os.fspath(path)}: {error}") from None
+
+
+def write_problem(problem: Problem, path: PathLike, overwrite: bool = False) -> None:
+    """Write a `.toml` or `.json` file from which `read_problem` gets every number back exactly."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"only a Problem can be written, not {type(problem).__name__}")
+    suffix = suffix_of(path)
+    if not overwrite:
+        refuse_existing(path)
+    content = dump_document(document_from_problem(problem), suffix)
+    with writing(path, overwrite=overwrite) as file:
+        file.write(content)
