@@ -1,0 +1,55 @@
+"""What every baseline shares: the way from an observation to a state, and back to an action."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats, Ints, as_floats
+from exactgym.oracle.errors import InputError
+
+
+class Agent(ABC):
+    """A policy for one task, with Stable-Baselines3's `predict`."""
+
+    is_deterministic = True
+    """Whether the action is a pure function of the observation."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Floats, None]:
+        """The action for one observation, or for each of a batch, and `None` for the state.
+
+        The observation that ends an episode gets the action zero: a vector environment asks for
+        one, and ignores it.
+        """
+        given = as_floats(observation, "observation")
+        (width,) = self.task.observation_space.shape
+        if given.ndim not in (1, 2) or given.shape[-1] != width:
+            raise InputError(
+                f"observation has shape {given.shape}; "
+                f"it must have shape ({width},), or (N, {width}) for a batch"
+            )
+        stages, modes, x = self.task.decode(np.atleast_2d(given))
+        actions = np.zeros((len(x), self.task.problem.n_actions))
+        for stage in np.unique(stages[stages < self.task.problem.n_stages]).tolist():
+            rows = stages == stage
+            place = (stage, modes[rows], x[rows])
+            actions[rows] = self.task.from_physical(*place, self._decide(*place))
+        return (actions if given.ndim == 2 else actions[0]), None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.task.name})"
+
+    @abstractmethod
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """Physical actions [N, actions] for a batch. They are clipped to what is feasible."""

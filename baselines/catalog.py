@@ -1,0 +1,58 @@
+"""The baselines by name."""
+
+import inspect
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from exactgym.oracle.errors import InputError
+
+if TYPE_CHECKING:
+    from exactgym.baselines.agent import Agent
+
+# Each is imported when asked for, so that listing the names loads no compiled code.
+_HOMES = {
+    "oracle": ("simple", "OracleAgent"),
+    "random": ("simple", "RandomAgent"),
+    "naive": ("simple", "NaiveAgent"),
+    "qp": ("fixed_plan", "FixedPlanAgent"),
+    "mpc": ("mpc", "ReplanningAgent"),
+    "mlq": ("mlq", "RelaxedAgent"),
+    "grid": ("grid.agent", "GridAgent"),
+}
+BASELINES = tuple(_HOMES)
+
+
+def baseline(name: str, target: Any, **options: Any) -> "Agent":
+    """A built-in agent for an environment, with Stable-Baselines3's `predict`.
+
+    Args:
+        name: The method, here with its options:
+            "oracle", the optimal policy (`solution`);
+            "random", uniform actions (`seed`);
+            "naive", the model's own naive rule;
+            "qp", the best fixed schedule (`recourse`);
+            "mpc", that plan made again at every step (`recourse`);
+            "mlq", the optimal policy without the inequalities, clipped;
+            "grid", backward induction on a grid (`resolution`, `actions`, `interpolation`,
+            `box`, `max_memory`).
+        target: An environment, its id, a problem file or a `Problem` with a start. The agent
+            answers in that environment's action mode.
+
+    Raises:
+        NotApplicableError: The method does not apply to this problem.
+        TooLargeError: It would take too much memory or time.
+    """
+    from exactgym.envs.lookup import task_of
+
+    if not isinstance(name, str) or name not in _HOMES:
+        raise InputError(f"there is no baseline {name!r}; choose from {', '.join(BASELINES)}")
+    module, attribute = _HOMES[name]
+    build = getattr(import_module(f"exactgym.baselines.{module}"), attribute)
+    allowed = list(inspect.signature(build).parameters)[1:]
+    for option in options:
+        if option not in allowed:
+            raise InputError(
+                f"the baseline {name} has no option {option!r}; it takes "
+                f"{', '.join(allowed) or 'none'}. A model's arguments go to gym.make."
+            )
+    return build(task_of(target), **options)

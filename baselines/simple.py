@@ -1,0 +1,54 @@
+"""The agents that plan nothing themselves: the optimal one, a random one and the naive one."""
+
+import numpy as np
+
+from exactgym.baselines.agent import Agent
+from exactgym.envs.lookup import solve
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats, Ints, as_integer
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.solution import Solution
+
+
+class OracleAgent(Agent):
+    """The optimal policy. `solution` saves solving the task, or chooses how it was solved."""
+
+    def __init__(self, task: Task, *, solution: Solution | None = None) -> None:
+        super().__init__(task)
+        if solution is None:
+            solution = solve(task)
+        elif not isinstance(solution, Solution):
+            raise InputError(f"solution must come from exactgym.solve, not {solution!r}")
+        elif solution.problem != task.problem:
+            raise InputError(
+                f"the solution is of another problem than this {task.name}; "
+                "solve the environment with the same arguments"
+            )
+        self.solution = solution
+
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        return self.solution.action(stage, modes, x)
+
+
+class RandomAgent(Agent):
+    """Uniform on the default action space, [-1, 1], whatever the environment's action mode."""
+
+    is_deterministic = False
+
+    def __init__(self, task: Task, *, seed: int | None = 0) -> None:
+        super().__init__(task)
+        entropy = None if seed is None else as_integer(seed, "seed", 0)
+        # A stream of its own: an environment with the same seed must not draw the same numbers.
+        stream = np.random.SeedSequence(entropy, spawn_key=tuple(b"random agent"))
+        self._rng = np.random.default_rng(stream)
+
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        actions = self._rng.uniform(-1, 1, (len(x), self.task.problem.n_actions))
+        return self.task.from_normalized(stage, modes, x, actions)
+
+
+class NaiveAgent(Agent):
+    """The model's own naive rule, which is the action zero in the default action space."""
+
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        return self.task.naive(stage, modes, x)
