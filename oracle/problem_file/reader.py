@@ -230,7 +230,7 @@ def _check_version(document: Node) -> None:
     version = document.table().get("version")
     if version is None:
         raise InputError(f"the key 'version' is missing; a problem file gives {VERSION} for it")
-    if version.value != VERSION or isinstance(version.value, bool):
+    if version.value not in (VERSION, str(VERSION)) or isinstance(version.value, bool):
         raise version.unexpected(f"{VERSION}, the only version that this exactgym reads")
 
 
@@ -250,7 +250,7 @@ def _with_overrides(entries: dict[str, Node], overrides: Mapping[str, Any]) -> d
         value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
         original = entries[name].value
         if isinstance(value, list | tuple) and isinstance(original, dict):
-            value = dict.fromkeys(original, list(value))
+            value = {key: list(value) for key in original}
         entries[name] = Node(value, f"the value given for {name}")
     return entries
 

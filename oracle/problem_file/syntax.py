@@ -54,7 +54,7 @@ def load_document(path: PathLike, suffix: str) -> Any:
             return tomllib.loads(text)
         return json.loads(text, object_pairs_hook=_mark_repeats)
     except ValueError as error:
-        raise InputError(f"not valid {suffix[1:].upper()}: {error}") from None
+        raise InputError(f"not valid {suffix[1:].upper()}: {error}{_near(error, text)}") from None
     except RecursionError:
         raise InputError("its lists or tables are nested too deeply") from None
 
@@ -82,6 +82,15 @@ def _decode(content: bytes) -> str:
             f"line {line} is neither UTF-8 nor UTF-16 text. Save the file as UTF-8."
         ) from None
     return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff")
+
+
+def _near(error: ValueError, text: str) -> str:
+    """The text around a syntax error, in which an invisible character shows as its escape."""
+    place = re.search(r"line (\d+),? column (\d+)", str(error))
+    if place is None:
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
+    return f", near {quoted(line[max(column - 25, 0) : column + 25].strip(' '))}"
 
 
 def _mark_repeats(pairs: list[tuple[str, Any]]) -> Document:
