@@ -1,0 +1,73 @@
+# Every target installs what it needs into $(VENV), at the versions in constraints.txt.
+# ARGS goes to the command that a target runs: make bench ARGS=--quick, make test ARGS="-k lob".
+
+PYTHON ?= python3
+VENV ?= .venv
+ARGS ?=
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+LAYERS := oracle envs baselines experiments
+
+.DEFAULT_GOAL := help
+.PHONY: help bench speed reproduce test test-slow lint types format wheel clean
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "%-10s %s\n", $$1, $$2 }'
+
+bench: $(VENV)/.rl ## Solve the environments, train PPO briefly and score every agent
+	$(BIN)/exactgym bench $(ARGS)
+
+speed: $(VENV)/.peers ## Time the solvers and simulators beside their peers
+	$(BIN)/python -m exactgym.experiments.speed $(ARGS)
+
+reproduce: $(VENV)/.core ## Compute the paper's tables and figures into results/paper
+	$(BIN)/exactgym reproduce --out results/paper --force $(ARGS)
+
+test: $(VENV)/.dev ## Run the tests on all cores
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)
+
+test-slow: $(VENV)/.dev ## Run the long checks, clean installs among them
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+lint: $(VENV)/.dev ## Check the style of all code
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# Without the links in exactgym/, mypy would pass on the front door alone.
+types: $(VENV)/.dev $(LAYERS:%=exactgym/%/__init__.py) ## Check the types of the source
+	$(BIN)/mypy
+
+format: $(VENV)/.dev ## Format all code
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+wheel: $(VENV)/.dev ## Build the sdist and, from it, the wheel; try the wheel in a clean environment
+	$(BIN)/python -m pytest -m slow tests/installs/test_wheel.py
+
+clean: ## Remove the environment and what the checks leave behind
+	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"exactgym needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.rl: $(VENV)/.core
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable '.[rl]'
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.rl
+	$(INSTALL) --editable '.[rl,data,cluster,dev]'
+	@touch $@
+
+# Peers for `make speed` alone. PPOPT declares Gurobi, which needs a licence, but runs without it.
+$(VENV)/.peers: $(VENV)/.core
+	$(INSTALL) clarabel cvxopt pathos piqp plotly psutil
+	$(INSTALL) --no-deps ppopt
+	@touch $@
