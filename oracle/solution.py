@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from exactgym.oracle.arrays import Bools, Floats, Ints, as_floats, as_integer, with_constant
 from exactgym.oracle.backend import Backend, Region
 from exactgym.oracle.errors import InfeasibleError, InputError
+from exactgym.oracle.files import PathLike
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.storage import read_solution, write_solution
 from exactgym.oracle.tolerances import FEASIBILITY
 from exactgym.oracle.units import Units
 
@@ -92,6 +94,15 @@ class Solution:
             Region(region.inequalities / y, region.policy * for_policy, region.value * for_value)
             for region in self._backend.regions(stage, mode)
         ]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the solution and its problem to one file."""
+        write_solution(path, self.problem, self._units, self._backend, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Solution:
+        """Read what `save` wrote. Nothing in the file is executed."""
+        return cls(*read_solution(path))
 
     def __repr__(self) -> str:
         accuracy = f"within {self.error_bound:.3g}" if self.error_bound else "exact"

@@ -14,3 +14,30 @@ Relative to the constraint's norm times the point's largest entry, both in the s
 
 CANCELLATION = 1e-12
 """A sum this small is rounding error and is set to zero. Relative to the size of its terms."""
+
+THIN = 1e-10
+"""A cone thinner than this has no interior, and a row that cuts less deeply is redundant.
+
+An angle: a distance from a plane, relative to the length of the point (x, u, 1).
+"""
+
+SETTLED = 1e-13
+"""A projection is finished when it breaks no row by more than this. An angle."""
+
+SAME_PLANE = 1e-9
+"""Two facets face each other if the gap between them is nowhere wider than this. An angle."""
+
+NEARLY_PARALLEL = 1e-5
+"""Only facets whose unit normals are this close are tested for `SAME_PLANE`."""
+
+LEVEL = 1e-11
+"""A slope or curvature this small is zero. Relative to the terms that it is the sum of."""
+
+SAME_PIECE = 1e-11
+"""Neighbours merge if their coefficients are this close. Relative to their size, if below one."""
+
+SEAM = 1e-7
+"""How far a feasible state may be from the nearest region before its query fails. An angle."""
+
+BELLMAN = 1e-8
+"""The largest residual that `verify` passes. Relative to the value, or to a unit of cost."""

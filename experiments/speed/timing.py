@@ -1,0 +1,36 @@
+"""What every benchmark shares: a row of the table, and a fair way to time a call."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    """One measurement, with a peer's time for the same work in the same run if there is one."""
+
+    case: str
+    seconds: float
+    peer: str = ""
+    peer_seconds: float | None = None
+    goal: str = ""
+    peak_bytes: int | None = None
+    note: str = ""
+
+    @property
+    def speedup(self) -> float | None:
+        """How many times faster than the peer."""
+        return None if self.peer_seconds is None else self.peer_seconds / self.seconds
+
+
+def best_time(call: Callable[[], object], *, repeats: int = 7, budget: float = 3.0) -> float:
+    """The least wall time of `repeats` calls, or of as many as begin within `budget` seconds.
+
+    Compile first, by a call on a small case: a slow call is timed only once.
+    """
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -1,0 +1,35 @@
+"""Finding the nearly equal vectors in two long lists, without comparing every pair."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from exactgym.oracle.arrays import Floats, Ints
+from exactgym.oracle.cones import lengths
+
+_PAIRS_AT_ONCE = 200_000
+
+
+def generic(n: int) -> Floats:
+    """A fixed unit vector in no special direction."""
+    vector = np.sin(np.arange(1, n + 1) ** 2.0 + 1)
+    return vector / lengths(vector)
+
+
+def close_pairs(first: Floats, second: Floats, distance: float) -> Iterator[tuple[Ints, Ints]]:
+    """All (i, j) with first[i] within `distance` of second[j], in one or more batches."""
+    direction = generic(first.shape[1])
+    order = np.argsort(second @ direction)
+    keys, wanted = (second @ direction)[order], first @ direction
+    begins = np.searchsorted(keys, wanted - distance)
+    counts = np.searchsorted(keys, wanted + distance, side="right") - begins
+    ends = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
+    for batch in np.split(np.arange(len(first)), ends):
+        i, j = batch.repeat(counts[batch]), order[ranges(begins[batch], counts[batch])]
+        close = lengths(first[i] - second[j]) <= distance
+        yield i[close], j[close]
+
+
+def ranges(begins: Ints, counts: Ints) -> Ints:
+    """`arange(begin, begin + count)` for each pair, end to end."""
+    return np.arange(counts.sum()) + (begins - np.cumsum(counts) + counts).repeat(counts)

@@ -1,0 +1,95 @@
+"""The backward induction: overlay the successors, then minimise one action at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exactgym.oracle.domain import Domain
+from exactgym.oracle.errors import TooLargeError, UnsolvableError
+from exactgym.oracle.feasibility import branches, stage_rows, state_rows
+from exactgym.oracle.limits import Limits
+from exactgym.oracle.polyhedral.backend import PolyhedralBackend
+from exactgym.oracle.polyhedral.merge import merged
+from exactgym.oracle.polyhedral.minimise import minimise
+from exactgym.oracle.polyhedral.overlay import overlay
+from exactgym.oracle.polyhedral.partition import Partition
+from exactgym.oracle.polyhedral.pieces import Pieces, composed, roots_of
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.progress import track
+
+_WORKING_COPIES = 16
+"""Minimising takes about this many times width³ numbers for each cell, at its peak."""
+
+
+@dataclass
+class _Budget:
+    """What a solve may still use."""
+
+    limits: Limits
+    bytes_per_cell: int
+    stored: int = 0
+
+    def check(self, cells: int) -> None:
+        if cells > self.limits.max_regions:
+            raise TooLargeError(f"max_regions = {self.limits.max_regions:,}")
+        if self.stored + cells * self.bytes_per_cell > self.limits.max_memory:
+            raise TooLargeError(f"max_memory = {self.limits.max_memory:,} bytes")
+
+
+def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
+    """Partition the states of every stage and mode.
+
+    The cost-to-go must have no local minimum in any one action but the global one. This is checked
+    on every cell as the recursion goes; no cost needs to be convex by itself.
+    """
+    budget = _Budget(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
+    partitions: list[list[Partition]] = []
+    suspect = False
+    for stage in track(range(problem.n_stages - 1, -1, -1), "partitioning"):
+        later = partitions[-1] if partitions else None
+        partitions.append([])
+        for mode in range(problem.n_modes):
+            try:
+                partition, suspect = _partition(problem, stage, mode, later, suspect, budget)
+            except UnsolvableError as error:
+                raise UnsolvableError(
+                    f"at stage {stage} in mode {mode} {error}, so no optimum can be guaranteed. "
+                    "Add a convex cost on the action, or constrain the states to where it has one."
+                ) from None
+            except TooLargeError as error:
+                raise TooLargeError(
+                    f"the partition at stage {stage} in mode {mode} would pass a limit: {error}. "
+                    'Use fewer periods, modes or actions, try method="tree", or raise the limit.'
+                ) from None
+            partitions[-1].append(partition)
+            budget.stored += partition.pieces.nbytes
+    return PolyhedralBackend(partitions[::-1])
+
+
+def _partition(
+    problem: Problem,
+    stage: int,
+    mode: int,
+    later: list[Partition] | None,
+    suspect: bool,
+    budget: _Budget,
+) -> tuple[Partition, bool]:
+    m, p = problem.n_states, problem.n_actions
+    inherited = None if later is None else [partition.constraints for partition in later]
+    domain = Domain.of(stage_rows(problem, stage, mode, inherited), m)
+    if domain is None:
+        shapes = (0, 1, m + 1), (0, 2, m + 1, m + 1), (0, p, m + 1)
+        return Partition(Pieces(*map(np.zeros, shapes)), state_rows(None, m)), suspect
+
+    free = domain.substitution
+    cost = composed(roots_of(problem.costs[stage, mode]), free)
+    pieces = Pieces(domain.rows[None], cost[None], free[None, m:-1])
+    if later is not None:
+        for chance, to, step in branches(problem, stage, mode):
+            pieces = overlay(pieces, later[to], chance, step @ free, budget.check)
+    for variable in reversed(range(m, m + p)):
+        if domain.is_free(variable):
+            pieces, suspect = minimise(pieces, domain, variable, suspect)
+            pieces, domain = merged(pieces), domain.without(variable)
+            budget.check(len(pieces))
+    return Partition(pieces.of_states(m), domain.of_states(m).constraints), suspect
