@@ -1,0 +1,117 @@
+"""Independent jobs, on this machine or on a Dask cluster.
+
+Either way a job runs in a child process with one thread. So its result is the same in both, and
+a job that crashes takes neither other jobs nor a Dask worker with it.
+"""
+
+import logging
+import os
+import queue
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeVar
+
+from exactgym.experiments.child import Child, Failure
+from exactgym.oracle.arrays import as_integer
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.extras import require_extra
+
+__all__ = ["Failure", "available_cores", "run_jobs"]
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_CONNECT_SECONDS = 20
+
+
+def run_jobs(
+    function: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+    isolated: Callable[[Job], bool] = lambda job: False,
+) -> Generator[tuple[Job, Result | Failure], None, None]:
+    """Each job with its result, in order of finishing. Closing the iterator stops the rest.
+
+    Args:
+        function: What to call on each job.
+        jobs: They start in this order.
+        workers: How many run at once on this machine; by default one for each core.
+        cluster: The address of a Dask scheduler, to run there instead.
+        isolated: Whether a job needs a process that no other job uses. On a cluster all get one.
+    """
+    if cluster is None:
+        count = available_cores() if workers is None else as_integer(workers, "workers", 1, 1024)
+        return _run_here(function, list(jobs), count, isolated)
+    if workers is not None:
+        raise InputError("give workers or cluster, not both: a cluster has its own workers")
+    require_extra("cluster", "Running on a cluster")
+    return _run_on_cluster(function, list(jobs), cluster)
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _run_here(
+    function: Callable[[Job], Result],
+    jobs: list[Job],
+    workers: int,
+    isolated: Callable[[Job], bool],
+) -> Generator[tuple[Job, Result | Failure], None, None]:
+    children = [Child() for _ in range(workers)]
+    idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
+    for child in children:
+        idle.put(child)
+
+    def run(job: Job) -> Result | Failure:
+        child = idle.get()
+        try:
+            return child.call(function, job, alone=isolated(job))
+        finally:
+            idle.put(child)
+
+    threads = ThreadPoolExecutor(workers)
+    try:
+        futures = {threads.submit(run, job): job for job in jobs}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for child in children:
+            child.close()
+
+
+def _run_on_cluster(
+    function: Callable[[Job], Result], jobs: list[Job], address: str
+) -> Generator[tuple[Job, Result | Failure], None, None]:
+    import distributed
+
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
+    with client:
+        if not client.nthreads():
+            logging.getLogger("exactgym").warning("Waiting for workers to join %s.", address)
+        # A job is wrapped in a closure, or Dask would look inside it for tasks and keys.
+        futures = {
+            client.submit(_in_own_child(function, job), pure=False, priority=-place): job
+            for place, job in enumerate(jobs)
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                result = future.result()
+            except Exception as error:  # Its workers kept dying, or the scheduler is gone.
+                result = Failure.of(error)
+            yield futures.pop(future), result
+
+
+def _in_own_child(function: Callable[[Job], Result], job: Job) -> Callable[[], Result | Failure]:
+    def exactgym_job() -> Result | Failure:
+        return Child().call(function, job, alone=True)
+
+    return exactgym_job

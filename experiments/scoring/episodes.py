@@ -1,0 +1,105 @@
+"""Drawing scenarios and playing an agent through them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats, Ints
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.start import Start
+
+Act: TypeAlias = Callable[[int, Floats], Floats]
+"""From a stage and a batch of observations to a batch of actions."""
+
+MAX_BATCH = 20_000
+_BATCH_ENTRIES = 32_000_000
+"""Numbers that one batch of episodes may hold: 256 MB."""
+_SCENARIO_STREAM = 0x5C03E
+"""Keeps the scenarios independent of an agent whose own generator has the same seed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """E episodes of T decisions, in physical units."""
+
+    modes: Ints
+    """[E, T]"""
+    states: Floats
+    """[E, T, states]"""
+    actions: Floats
+    """[E, T, actions], as executed."""
+    costs: Floats
+    """[E, T]"""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """All the chance of E episodes: their starts, and a uniform number [E, T] for each step."""
+
+    modes: Ints
+    states: Floats
+    uniforms: Floats
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    def __getitem__(self, rows: slice) -> "Scenarios":
+        return Scenarios(self.modes[rows], self.states[rows], self.uniforms[rows])
+
+
+def start_of(problem: Problem) -> Start:
+    if problem.start is None:
+        raise InputError("the problem has no start, so it has no episodes to score; give it one")
+    return problem.start
+
+
+def episode_entries(problem: Problem) -> int:
+    """How many numbers one episode and its scenario hold."""
+    return problem.n_stages * (problem.n_states + problem.n_actions + 3)
+
+
+def batch_size(problem: Problem) -> int:
+    return min(max(_BATCH_ENTRIES // episode_entries(problem), 1), MAX_BATCH)
+
+
+def draw_scenarios(problem: Problem, count: int, seed: int) -> Iterator[Scenarios]:
+    """`count` scenarios in batches. The i-th depends on neither `count` nor the batches' size."""
+    start, size = start_of(problem), batch_size(problem)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SCENARIO_STREAM,)))
+    for first in range(0, count, size):
+        uniforms = rng.random((min(size, count - first), start.uniform_count + problem.n_stages))
+        for_start, for_steps = np.split(uniforms, [start.uniform_count], axis=1)
+        yield Scenarios(*start.from_uniforms(for_start), for_steps)
+
+
+def play(task: Task, act: Act, scenarios: Scenarios) -> Episodes:
+    """Play all the scenarios side by side, a stage at a time."""
+    problem = task.problem
+    shape = (problem.n_stages, len(scenarios))
+    all_modes, costs = np.empty(shape, dtype=np.int64), np.empty(shape)
+    states, actions = np.empty((*shape, problem.n_states)), np.empty((*shape, problem.n_actions))
+    modes, x = scenarios.modes, scenarios.states
+    for stage in range(problem.n_stages):
+        u = decide(task, act, stage, modes, x)
+        all_modes[stage], states[stage], actions[stage] = modes, x, u
+        uniforms = np.ascontiguousarray(scenarios.uniforms[:, stage])
+        costs[stage], modes, x = task.advance(stage, modes, x, u, uniforms)
+    return Episodes(*(array.swapaxes(0, 1) for array in (all_modes, states, actions, costs)))
+
+
+def decide(task: Task, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
+    """The physical actions that the environment executes for the agent, who sees observations."""
+    return task.to_physical(stage, modes, x, act(stage, task.observe(stage, modes, x)))

@@ -1,0 +1,95 @@
+"""From summed advantages to a `Score`: its interval, and what must be said about it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from exactgym.experiments.scoring.episodes import start_of
+from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
+from exactgym.experiments.scoring.optimum import count_starts, optimum_of
+from exactgym.experiments.scoring.result import Interval, Score
+from exactgym.experiments.scoring.wrappers import Interface
+from exactgym.oracle.arrays import Floats
+from exactgym.oracle.errors import AgentError
+from exactgym.oracle.solution import Solution
+
+_ROUNDING = 1e-12
+"""A regret this small is rounding error. Relative to the optimal cost, or to the reward's scale
+if the optimal cost is itself this small beside that."""
+_COCHRAN = 25
+"""A mean is close to normal once the sample has this many times its squared skewness."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The mean advantage of each stage. `moments` are the episodes' regrets', if sampled."""
+
+    by_stage: Floats
+    episodes: int
+    moments: Moments | None
+    blocks: Floats
+
+
+def to_score(
+    estimate: Estimate,
+    interface: Interface,
+    solution: Solution,
+    why_sampled: str,
+    *,
+    deterministic: bool,
+) -> Score:
+    """The score of an estimate. `deterministic` says whether the agent is."""
+    task = interface.task
+    optimum, optimal_interval = optimum_of(solution)
+    bound, scale = solution.error_bound, abs(optimum)
+    if scale <= _ROUNDING * task.cost_scale:
+        optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
+        optimum, scale = 0.0, task.cost_scale
+    by_stage = estimate.by_stage
+    rounding = _ROUNDING * scale
+    by_stage = np.where(np.abs(by_stage) <= rounding / len(by_stage), 0.0, by_stage)
+    regret = float(by_stage.sum())
+    if not math.isfinite(regret):
+        raise AgentError("the agent's actions are so large that their cost overflows")
+    if abs(regret) <= rounding:
+        regret, by_stage = 0.0, np.zeros_like(by_stage)
+
+    low = high = regret
+    notes = []
+    if estimate.moments is not None:
+        unseen = rounding if deterministic else scale
+        (low, high), caution = _sampling_interval(estimate.moments, regret, rounding, unseen)
+        notes += [f"Sampled, as {why_sampled}.", caution]
+    if bound:
+        notes.append(f"The solution is not exact, so the interval is widened by {bound:.3g}.")
+    if math.isinf(count_starts(start_of(task.problem))):
+        notes.append("The optimal cost is an estimate over the random start.")
+    return Score(
+        optimal_cost=optimum,
+        optimal_interval=optimal_interval,
+        cost=optimum + regret,
+        regret=max(regret, 0.0),
+        interval=(max(low - bound, 0.0), max(high, 0.0) + bound),
+        by_stage=tuple(by_stage.tolist()),
+        method="exact" if estimate.moments is None else "sampled",
+        episodes=estimate.episodes,
+        error_bound=bound,
+        note=" ".join(filter(None, [*notes, *interface.notes])),
+    )
+
+
+def _sampling_interval(
+    moments: Moments, regret: float, rounding: float, unseen: float
+) -> tuple[Interval, str]:
+    """The interval, and a caution. `unseen` is the least cost assumed of what no episode met."""
+    if moments.deviation <= max(rounding, _ROUNDING * abs(regret)):
+        # Equal regrets do not show that all are equal: n episodes miss an event of chance 3 / n.
+        missed = -math.expm1(math.log(1 - CONFIDENCE) / moments.count)
+        interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
+        return interval, "Every episode had the same regret; a rarer loss would have been missed."
+    low, high = moments.interval()
+    caution = ""
+    if moments.count < _COCHRAN * moments.skewness**2:
+        caution = "A few episodes carry much of the regret, so the interval may be too short."
+    return (min(low, regret), max(high, regret)), caution

@@ -1,0 +1,199 @@
+"""Scoring an agent, by sampling episodes or by enumerating scenarios."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from exactgym.envs.lookup import solve
+from exactgym.envs.task import Task
+from exactgym.experiments.scoring.advantages import Decisions, along_episodes, over_tree
+from exactgym.experiments.scoring.episodes import Episodes, episode_entries, start_of
+from exactgym.experiments.scoring.estimate import Estimate, to_score
+from exactgym.experiments.scoring.moments import Moments
+from exactgym.experiments.scoring.optimum import all_starts, count_starts
+from exactgym.experiments.scoring.player import Impure, Player
+from exactgym.experiments.scoring.policy import Policy
+from exactgym.experiments.scoring.result import Score
+from exactgym.experiments.scoring.wrappers import interface_of
+from exactgym.oracle.arrays import Floats, as_integer
+from exactgym.oracle.errors import InputError, NotApplicableError, TooLargeError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.progress import track
+from exactgym.oracle.scenarios import count_nodes
+from exactgym.oracle.solution import Solution
+
+Method = Literal["auto", "sampled", "exact"]
+
+_FEW_NODES = 100_000
+"""A tree this small is enumerated even if sampling would take fewer decisions."""
+_MAX_NODES = 100_000_000
+_MAX_ROLLOUT_ENTRIES = 250_000_000
+_BLOCKS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A score, and the mean regret in each block of episodes, by which two agents are paired.
+
+    Episode i belongs to block i mod 100. An enumeration has no blocks.
+    """
+
+    score: Score
+    blocks: Floats
+
+
+def score(
+    agent: Any,
+    env: Any,
+    *,
+    episodes: int = 10_000,
+    seed: int = 0,
+    method: Method = "auto",
+    batched: bool = False,
+    solution: Solution | None = None,
+) -> Score:
+    """An agent's true regret, with its interval and its split by stage.
+
+    Args:
+        agent: An SB3 model, an object with `predict`, or a function of one observation. One that
+            is random or keeps state plays its episodes in order, after `reset()` if it has one.
+        env: An environment, wrapped or vectorised or not, an id, a problem file or a `Problem`.
+            It is never stepped. Wrappers are honoured, or refused with the reason.
+        episodes: How many episodes to sample.
+        seed: Chooses the scenarios, which are the same for every agent.
+        method: "exact" enumerates every scenario, "sampled" draws episodes, and "auto" enumerates
+            if the scenarios are few and the agent is deterministic.
+        batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models
+            and exactgym's own agents get batches in any case.
+        solution: The environment's solution, if it should not be the default one.
+
+    Raises:
+        AgentError: The agent raised, or returned something that is not an action.
+        NotApplicableError: A wrapper cannot be honoured, or `method="exact"` is impossible.
+    """
+    return evaluate(
+        agent, env, episodes=episodes, seed=seed, method=method, batched=batched, solution=solution
+    ).score
+
+
+def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
+    """The episodes that `score` samples with this seed. It needs no solution."""
+    episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
+    policy = Policy(agent, interface_of(env, agent), batched=batched)
+    most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.interface.task.problem)
+    if episodes > most:
+        raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
+    player = Player(policy, episodes, seed)
+    try:
+        return Episodes.joined([played for _, played in player.batches()])
+    except Impure:
+        return Episodes.joined([played for _, played in player.batches()])
+
+
+def evaluate(
+    agent: Any,
+    env: Any,
+    *,
+    episodes: int,
+    seed: int,
+    method: Method = "auto",
+    batched: bool = False,
+    solution: Solution | None = None,
+    observe: Callable[[Decisions], None] = lambda decisions: None,
+) -> Evaluation:
+    """`score`, which also shows `observe` every decision with its advantage."""
+    episodes, seed = as_integer(episodes, "episodes", 2), as_integer(seed, "seed", 0)
+    if not isinstance(method, str) or method not in get_args(Method):
+        raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
+    policy = Policy(agent, interface_of(env, agent), batched=batched)
+    task = policy.interface.task
+    obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
+    solution = _solution_of(task, solution)
+    player = Player(policy, episodes, seed)
+    while True:  # At most twice: an agent found to be impure stays so.
+        if method == "exact" and player.doubt:
+            raise NotApplicableError(
+                f"only a deterministic agent can be scored exactly, but {player.doubt}. Use method="
+                '"auto", or set `agent.is_deterministic = True` if its state never affects it.'
+            )
+        try:
+            if reason := player.doubt or obstacle:
+                estimate = _sample(player, solution, episodes, observe)
+            else:
+                estimate = _enumerate(player, task, solution, observe)
+        except Impure:
+            continue
+        result = to_score(
+            estimate, policy.interface, solution, reason, deterministic=not player.doubt
+        )
+        return Evaluation(result, estimate.blocks)
+
+
+def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) -> str:
+    """Why the scenarios will be sampled whatever the agent, or ""."""
+    start = start_of(problem)
+    if method == "sampled":
+        return "sampling was asked for"
+    starts = count_starts(start)
+    if math.isinf(starts):
+        if method == "exact":
+            raise NotApplicableError(
+                'the start is random, with too many outcomes to enumerate. Use method="auto", '
+                "or give the environment one `start`."
+            )
+        return "the start is random"
+    nodes = count_nodes(problem) * (starts / len(start.modes))
+    if method == "exact" and nodes > _MAX_NODES:
+        raise TooLargeError(
+            f"the scenario tree has {nodes:.3g} nodes, and at most {_MAX_NODES:,} are enumerated. "
+            'Use method="auto".'
+        )
+    if method == "auto" and nodes > min(max(episodes * problem.n_stages, _FEW_NODES), _MAX_NODES):
+        return "the scenarios are too many to enumerate"
+    return ""
+
+
+def _solution_of(task: Task, solution: Solution | None) -> Solution:
+    if solution is None:
+        return solve(task)
+    if not isinstance(solution, Solution) or solution.problem != task.problem:
+        raise InputError(
+            "solution must be this environment's, from `exactgym.solve(env)`, but it is "
+            + ("that of another problem" if isinstance(solution, Solution) else repr(solution))
+        )
+    return solution
+
+
+def _sample(
+    player: Player, solution: Solution, episodes: int, observe: Callable[[Decisions], None]
+) -> Estimate:
+    by_stage, moments = np.zeros(solution.problem.n_stages), Moments()
+    sums, sizes = np.zeros((2, min(_BLOCKS, episodes)))
+    for scenarios, played in player.batches():
+        regrets = np.zeros(len(played))
+        for decisions in along_episodes(solution, scenarios, played, 1 / episodes):
+            observe(decisions)
+            regrets += decisions.advantages
+            by_stage[decisions.nodes.stage] += decisions.advantages.sum() / episodes
+        blocks = (moments.count + np.arange(len(regrets))) % len(sums)
+        sums += np.bincount(blocks, regrets, len(sums))
+        sizes += np.bincount(blocks, minlength=len(sums))
+        moments += Moments.of(regrets)
+    return Estimate(by_stage, episodes, moments, sums / sizes)
+
+
+def _enumerate(
+    player: Player, task: Task, solution: Solution, observe: Callable[[Decisions], None]
+) -> Estimate:
+    by_stage, scenarios = np.zeros(task.problem.n_stages), 0
+    tree = over_tree(task, solution, player.act, all_starts(solution))
+    for decisions in track(tree, "Enumerating scenarios"):
+        observe(decisions)
+        nodes = decisions.nodes
+        by_stage[nodes.stage] += nodes.weights @ decisions.advantages
+        scenarios += len(nodes) if nodes.stage == len(by_stage) - 1 else 0
+    player.confirm()
+    return Estimate(by_stage, scenarios, None, np.empty(0))

@@ -1,0 +1,65 @@
+"""The mean of a stream of numbers, and its 95% interval."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from exactgym.experiments.scoring.result import Interval
+from exactgym.oracle.arrays import Floats
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A sample's size and mean, and its sums of squared and of cubed deviations from the mean."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    cubes: float = 0.0
+
+    @classmethod
+    def of(cls, sample: Floats) -> "Moments":
+        mean = float(sample.mean())
+        deviations = sample - mean
+        return cls(len(sample), mean, float(np.sum(deviations**2)), float(np.sum(deviations**3)))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """The moments of both samples together."""
+        count = self.count + other.count
+        mean = self.mean + (other.mean - self.mean) * other.count / count
+        squares = cubes = 0.0
+        for part in (self, other):
+            shift = part.mean - mean
+            squares += part.squares + part.count * shift**2
+            cubes += part.cubes + 3 * shift * part.squares + part.count * shift**3
+        return Moments(count, mean, squares, cubes)
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.squares / (self.count - 1))
+
+    @property
+    def skewness(self) -> float:
+        scale = (self.squares / self.count) ** 1.5
+        return self.cubes / self.count / scale if scale else 0.0
+
+    def interval(self) -> Interval:
+        """Student's interval for the mean, with its end on the side of the long tail moved out.
+
+        Regrets are skewed, and a sample that lacks the large ones has both too low a mean and too
+        low a variance. The shift is the first term of the Cornish–Fisher expansion of the t
+        statistic: skewness · (2t² + 1) / (6√n) standard errors.
+        """
+        error, t = self.deviation / math.sqrt(self.count), t_quantile(self.count - 1)
+        shift = self.skewness * (2 * t**2 + 1) / (6 * math.sqrt(self.count))
+        return self.mean - error * (t - min(shift, 0)), self.mean + error * (t + max(shift, 0))
+
+
+def t_quantile(freedom: float) -> float:
+    """How many standard errors reach each end of Student's 95% interval."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))

@@ -1,0 +1,113 @@
+"""The optimal cost of an episode: the optimal value, averaged over the start."""
+
+import itertools
+import math
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from exactgym.envs.lookup import solve, task_of
+from exactgym.experiments.scoring.advantages import Nodes, values_of
+from exactgym.experiments.scoring.episodes import start_of
+from exactgym.experiments.scoring.moments import Moments
+from exactgym.experiments.scoring.result import Interval
+from exactgym.oracle.arrays import Floats, with_constant
+from exactgym.oracle.solution import Solution
+from exactgym.oracle.start import Start
+
+_MAX_STARTS = 4096
+"""A start with more possible outcomes is sampled."""
+_DRAWS = {"partition": 2**17, "tree": 2**11}
+"""Starts that are valued for an estimate, by the solution's method."""
+_MAX_FITTED_STATES = 20
+
+_known: WeakKeyDictionary[Solution, tuple[float, Interval]] = WeakKeyDictionary()
+
+
+def optimal_cost(env: Any) -> tuple[float, Interval]:
+    """The optimal cost and an interval that holds it.
+
+    The interval has a width only if the solution is bounded or the start has to be sampled. The
+    sample is always the same, so every agent's gap has the same denominator.
+    """
+    return optimum_of(solve(task_of(env)))
+
+
+def optimum_of(solution: Solution) -> tuple[float, Interval]:
+    """`optimal_cost` for a solution at hand."""
+    if solution not in _known:
+        if count_starts(start_of(solution.problem)) <= _MAX_STARTS:
+            roots = all_starts(solution)
+            value = low = high = float(roots.weights @ roots.values)
+        else:
+            value, (low, high) = _estimate(solution)
+        _known[solution] = value, (low - solution.error_bound, high + solution.error_bound)
+    return _known[solution]
+
+
+def count_starts(start: Start) -> float:
+    """How many first modes and states there are; `inf` for a continuum or too many to list."""
+    if ((start.low < start.high) & (start.zero_probabilities < 1)).any():
+        return math.inf
+    count = len(start.modes) * math.prod(len(outcomes) for outcomes in _outcomes(start))
+    return count if count <= _MAX_STARTS else math.inf
+
+
+def all_starts(solution: Solution) -> Nodes:
+    """Every first mode and state of a start that has finitely many."""
+    start = start_of(solution.problem)
+    first_modes = [(mode, start.mode_probabilities[mode]) for mode in start.modes]
+    table = np.array(list(itertools.product(first_modes, *_outcomes(start))))
+    modes, states = table[:, 0, 0].astype(np.int64), np.ascontiguousarray(table[:, 1:, 0])
+    values = values_of(solution, 0, modes, states)
+    return Nodes(0, table[:, :, 1].prod(axis=1), modes, states, values)
+
+
+def _outcomes(start: Start) -> list[list[tuple[float, float]]]:
+    """For each component, the values that it takes and their probabilities."""
+    return [
+        [(value, 1.0)] if value == 0 else [o for o in [(value, 1 - zero), (0.0, zero)] if o[1] > 0]
+        for value, zero in zip(start.low, start.zero_probabilities, strict=True)
+    ]
+
+
+def _estimate(solution: Solution) -> tuple[float, Interval]:
+    """Monte Carlo with a control variate.
+
+    The value is piecewise quadratic, so one quadratic for each mode explains most of its variance,
+    and the mean of a quadratic over the start is known. It is fitted to one part of the draws;
+    the rest estimate the mean of what it leaves, which keeps the estimate unbiased.
+    """
+    start = start_of(solution.problem)
+    modes, states = start.draw(np.random.default_rng(0), _DRAWS[solution.method])
+    values = values_of(solution, 0, modes, states)
+    for_fit = np.arange(len(modes)) < min(len(modes) // 4, 8192)
+    standard = _standardised(start, states)[:, :_MAX_FITTED_STATES]
+    y, explained = with_constant(standard), 0.0
+    for mode in start.modes:
+        here = modes == mode
+        form = _fit_quadratic(y[here & for_fit], values[here & for_fit])
+        values[here] -= np.einsum("ni,ni->n", y[here] @ form, y[here])
+        explained += start.mode_probabilities[mode] * float(np.trace(form))  # As E[y y'] = I.
+    left = Moments.of(values[~for_fit] + explained)
+    return left.mean, left.interval()
+
+
+def _standardised(start: Start, states: Floats) -> Floats:
+    """The components that vary, with mean zero and variance one."""
+    present, middle = 1 - start.zero_probabilities, (start.low + start.high) / 2
+    variance = present * ((start.high - start.low) ** 2 / 12 + (1 - present) * middle**2)
+    varies = variance > 0
+    return (states - present * middle)[:, varies] / np.sqrt(variance[varies])
+
+
+def _fit_quadratic(y: Floats, values: Floats) -> Floats:
+    """M such that y'My is close to the values. With too few for that, only the constant is set."""
+    form = np.zeros((y.shape[1], y.shape[1]))
+    i, j = np.triu_indices(len(form))
+    if len(y) >= 2 * len(i):
+        form[i, j] = np.linalg.lstsq(y[:, i] * y[:, j], values, rcond=None)[0]
+    elif len(y):
+        form[-1, -1] = values.mean()
+    return form

@@ -1,0 +1,154 @@
+"""One way to call every kind of agent, and to check what it returns."""
+
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from exactgym.experiments.scoring.snapshot import is_sb3
+from exactgym.experiments.scoring.wrappers import Interface
+from exactgym.oracle.arrays import Floats, as_floats
+from exactgym.oracle.errors import AgentError, InputError, NotApplicableError
+
+_PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
+
+
+class Policy:
+    """An agent behind its environment's wrappers: observations [N, k] to actions [N, actions].
+
+    Attributes:
+        batched: Whether the agent takes many observations in one call.
+        built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
+        memory: The recurrent state that the agent last returned beside its action.
+    """
+
+    def __init__(self, agent: Any, interface: Interface, *, batched: bool) -> None:
+        self.agent = agent
+        self.interface = interface
+        self.function = _function_of(agent)
+        self.built_in = type(agent).__module__.startswith("exactgym.")
+        self.batched = batched or self.built_in or is_sb3(agent)
+        self.memory: Any = None
+        self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
+        self._width = interface.task.problem.n_actions
+
+    @property
+    def has_reset(self) -> bool:
+        return callable(getattr(self.agent, "reset", None))
+
+    def reset(self) -> None:
+        """Begin an episode, or a batch of them."""
+        self.memory = None
+        if self.has_reset:
+            try:
+                self.agent.reset()
+            except Exception as error:
+                raise AgentError(f"the agent's reset() raised {describe(error)}") from error
+
+    def __call__(self, stage: int, observations: Floats) -> Floats:
+        if self.batched:
+            return self._act(stage, observations)
+        return np.concatenate([self._act(stage, row[None]) for row in observations])
+
+    def _act(self, stage: int, observations: Floats) -> Floats:
+        shown = self.interface.show(observations.copy())  # The agent may write into it.
+        try:
+            answer = self._ask(stage, shown)
+        except Exception as error:
+            place = _place(stage, self._culprit(stage, observations))
+            raise AgentError(f"the agent raised {describe(error)} {place}") from error
+        try:
+            actions = self._as_actions(answer, len(observations))
+        except NotApplicableError:
+            raise
+        except Exception as error:
+            raise AgentError(f"{error} {_place(stage, observations[0])}") from error
+        if not np.isfinite(actions).all():
+            row = np.argmin(np.isfinite(actions).all(axis=1))
+            raise AgentError(
+                f"the agent returned {actions[row].tolist()} {_place(stage, observations[row])}; "
+                "an action cannot hold NaN or infinity"
+            )
+        return actions
+
+    def _ask(self, stage: int, shown: Any) -> Any:
+        options = {}
+        if self._options:
+            starts = np.full(len(shown), stage == 0)
+            offered = {"state": self.memory, "episode_start": starts, "deterministic": True}
+            options = {name: offered[name] for name in self._options}
+        answer = self.function(shown if self.batched else shown[0], **options)
+        if self._holds_memory(answer):
+            answer, self.memory = answer
+        return answer
+
+    def _holds_memory(self, answer: Any) -> bool:
+        """Whether the answer is SB3's (action, state), and not an action with two components."""
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            return False
+        return self._width != 2 or not all(isinstance(part, numbers.Real) for part in answer)
+
+    def _as_actions(self, answer: Any, count: int) -> Floats:
+        if answer is None:
+            raise InputError("the agent returned None in place of an action")
+        if self.interface.action_maps:
+            answer = self.interface.execute(answer if self.batched else [answer])
+        actions = as_floats(answer, "the agent's action", finite=False)
+        allowed: list[tuple[int, ...]] = [(count, self._width)]
+        if self._width == 1:
+            allowed.append((count,))
+        if not self.batched:
+            allowed += [shape[1:] for shape in allowed]
+        if actions.shape not in allowed:
+            expected = (count, self._width) if self.batched else (self._width,)
+            raise InputError(f"the agent's action has shape {actions.shape}, not {expected},")
+        return actions.reshape(count, self._width).copy()  # The agent may reuse its array.
+
+    def _culprit(self, stage: int, observations: Floats) -> Floats:
+        """An observation that makes the agent raise, found by halving a batch that does."""
+        while len(observations) > 1:
+            first, second = np.array_split(observations, 2)
+            self.memory = None
+            try:
+                self._ask(stage, self.interface.show(first.copy()))
+            except Exception:
+                observations = first
+            else:
+                observations = second
+        return observations[0]
+
+
+def describe(error: BaseException) -> str:
+    """An exception as `ValueError('its message')`."""
+    return f"{type(error).__name__}({str(error)!r})"
+
+
+def _function_of(agent: Any) -> Callable[..., Any]:
+    if isinstance(agent, type):
+        raise InputError(f"the agent is the class {agent.__name__}; pass an instance of it")
+    function = getattr(agent, "predict", agent)
+    if not callable(function):
+        hint = f'; for a baseline, pass exactgym.baseline("{agent}", env)'
+        raise InputError(
+            "an agent is a function of an observation or an object with `predict`, "
+            f"not a {type(agent).__name__}{hint if isinstance(agent, str) else ''}"
+        )
+    return function
+
+
+def _options_of(predict: Callable[..., Any]) -> tuple[str, ...]:
+    """Those of SB3's keyword arguments that this `predict` takes."""
+    try:
+        parameters = list(inspect.signature(predict).parameters.values())
+    except (TypeError, ValueError):
+        return ()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        # `predict(self, state, **kwargs)` calls its observation "state".
+        return tuple(name for name in _PREDICT_OPTIONS if name != parameters[0].name)
+    return tuple(p.name for p in parameters[1:] if p.name in _PREDICT_OPTIONS)
+
+
+def _place(stage: int, observation: Floats) -> str:
+    return f"at stage {stage}, on the observation {observation.tolist()}"

@@ -1,0 +1,99 @@
+"""What `score` returns."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias
+
+Interval: TypeAlias = tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """How far an agent is from the optimum. Costs are physical, not the scaled reward.
+
+    Attributes:
+        optimal_cost: The least expected cost of an episode.
+        optimal_interval: Holds the optimal cost. It has a width only if the solution is bounded,
+            or if the start is drawn from a continuum, when it is a 95% interval.
+        cost: The agent's expected cost.
+        regret: The agent's expected cost above the optimum.
+        interval: The regret's 95% interval, widened by `error_bound`.
+        by_stage: The part of the regret that each stage's decision causes.
+        method: "exact" if every scenario was enumerated, otherwise "sampled".
+        episodes: How many episodes were sampled, or how many scenarios enumerated.
+        error_bound: The solution's bound on the error of its values.
+        note: Why the score is not exact, and any reason to distrust its interval.
+    """
+
+    optimal_cost: float
+    optimal_interval: Interval
+    cost: float
+    regret: float
+    interval: Interval
+    by_stage: tuple[float, ...]
+    method: Literal["exact", "sampled"]
+    episodes: int
+    error_bound: float
+    note: str
+
+    @property
+    def exact(self) -> bool:
+        """Whether the regret has neither sampling error nor an error from the solution."""
+        return self.method == "exact" and self.error_bound == 0
+
+    @property
+    def gap(self) -> float:
+        """`regret / |optimal_cost|`. At an optimal cost of zero, any regret is an infinite gap."""
+        return relative(self.regret, self.optimal_cost)
+
+    @property
+    def gap_interval(self) -> Interval:
+        """The gap's interval, which allows for the uncertainty of the optimal cost too."""
+        return relative_interval(self.interval, self.optimal_interval)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field and property as strict JSON values: an infinite gap becomes `None`."""
+        names = [field.name for field in fields(self)] + ["exact", "gap", "gap_interval"]
+        return {name: as_json(getattr(self, name)) for name in names}
+
+    def __str__(self) -> str:
+        low, high = map(percent, self.gap_interval)
+        if self.exact:
+            accuracy = "exact"
+        elif self.method == "exact":
+            accuracy = f"proven to lie from {low} to {high}"
+        else:
+            accuracy = f"95% interval {low} to {high}, {self.episodes:,} episodes"
+        return (
+            f"gap {percent(self.gap)} ({accuracy}): regret {self.regret:.6g} "
+            f"above the optimal cost {self.optimal_cost:.6g}"
+        )
+
+
+def relative(amount: float, cost: float) -> float:
+    """`amount / |cost|`, where 0 / 0 is 0."""
+    if cost == 0:
+        return math.copysign(math.inf, amount) if amount else 0.0
+    return amount / abs(cost)
+
+
+def relative_interval(amounts: Interval, costs: Interval) -> Interval:
+    """The range of `amount / |cost|` over both intervals."""
+    sizes = [*costs, 0.0] if costs[0] < 0 < costs[1] else costs
+    ratios = [relative(amount, size) for amount in amounts for size in sizes]
+    return min(ratios), max(ratios)
+
+
+def percent(fraction: float) -> str:
+    """A fraction as a percentage with four significant digits."""
+    value = 100 * fraction
+    return f"{value:,.0f}%" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}%"
+
+
+def as_json(value: Any) -> Any:
+    """`value` with lists for tuples and `None` for the infinities, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and math.isinf(value) else value

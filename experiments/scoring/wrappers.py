@@ -1,0 +1,224 @@
+"""What a wrapped environment's wrappers put between the task and the agent.
+
+Scoring runs the task's batched simulator and never steps the user's environment. So a wrapper is
+either known to leave observations and actions alone, or applied as a function of each observation
+or action, or refused.
+"""
+
+import copy
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+
+from exactgym.envs.lookup import task_of
+from exactgym.envs.task import Task
+from exactgym.experiments.scoring.snapshot import is_sb3, reaches
+from exactgym.oracle.errors import NotApplicableError
+
+BatchMap: TypeAlias = Callable[[Any], Any]
+
+_STEPPING = ("reset", "step", "step_async", "step_wait")
+_BASES = {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper"}
+_WATCHING = {
+    *("Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing"),
+    *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    *("VecCheckNan", "VecMonitor", "VecVideoRecorder"),
+}
+_REWARDING = {"NormalizeReward", "RewardWrapper", "VectorRewardWrapper"}
+_OBSERVING = {"ObservationWrapper", "VectorObservationWrapper", "VectorizeTransformObservation"}
+_ACTING = {"ActionWrapper", "VectorActionWrapper"}
+_NORMALISING = {"NormalizeObservation", "VecNormalize"}
+
+
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """A task, the maps that lead from it to the agent and back, and notes for the score."""
+
+    task: Task
+    observation_maps: tuple[BatchMap, ...] = ()
+    action_maps: tuple[BatchMap, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def show(self, observations: Any) -> Any:
+        for function in self.observation_maps:
+            observations = function(observations)
+        return observations
+
+    def execute(self, actions: Any) -> Any:
+        for function in reversed(self.action_maps):
+            actions = function(actions)
+        return actions
+
+
+def interface_of(env: Any, agent: Any = None) -> Interface:
+    """The interface of an environment, or of anything else that `task_of` takes.
+
+    An SB3 model that was trained under `VecNormalize` keeps it, unless `env` has its own.
+    """
+    layers = list(_layers(env))
+    interface = Interface(task_of(layers.pop()))
+    if is_sb3(agent) and not any(_kinds(layer) & _NORMALISING for layer in layers):
+        trained_under = getattr(agent, "get_vec_normalize_env", lambda: None)()
+        layers = layers if trained_under is None else [trained_under, *layers]
+    for layer in reversed(layers):
+        interface = _wrapped(interface, layer)
+    return interface
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, and last what they wrap."""
+    while True:
+        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+            yield env
+            env = env.env
+        elif _is_sb3_vector(env, "VecEnvWrapper"):
+            yield env
+            env = env.venv
+        elif isinstance(env, gym.vector.SyncVectorEnv) or _is_sb3_vector(env, "DummyVecEnv"):
+            _check_alike([task_of(each) for each in env.envs], list(map(str, env.envs)))
+            env = _representative(env.envs)
+        elif isinstance(env, gym.vector.AsyncVectorEnv):
+            env = _remote_task(env.get_attr("task"), env.call("__str__"))
+        elif _is_sb3_vector(env, "SubprocVecEnv"):
+            env = _remote_task(env.get_attr("task"), env.env_method("__str__"))
+        else:
+            yield env
+            return
+
+
+def _is_sb3_vector(env: Any, name: str) -> bool:
+    module = sys.modules.get("stable_baselines3.common.vec_env")
+    return module is not None and isinstance(env, getattr(module, name))
+
+
+def _check_alike(tasks: list[Task], descriptions: list[str]) -> None:
+    kinds = {(task.problem, task.action_mode) for task in tasks}
+    if len(kinds) > 1 or len(set(descriptions)) > 1:
+        raise NotApplicableError("the sub-environments differ, so score on one of them at a time")
+
+
+def _representative(envs: list[Any]) -> Any:
+    if len(envs) > 1 and any(_kinds(layer) & _NORMALISING for layer in _layers(envs[0])):
+        raise NotApplicableError(
+            "each sub-environment normalises observations by its own statistics, "
+            "so score on one of them at a time"
+        )
+    return envs[0]
+
+
+def _remote_task(tasks: Any, descriptions: Any) -> Task:
+    """The task of sub-environments in other processes, which say only their wrappers' names."""
+    _check_alike(tasks, descriptions)
+    *wrappers, _ = descriptions[0].split("<")[1:-1]
+    for name in wrappers:
+        if name not in _WATCHING:
+            raise NotApplicableError(
+                f"the wrapper {name} is in another process, where scoring cannot apply it. "
+                "Score on one environment with the same wrappers."
+            )
+    return tasks[0]
+
+
+def _kinds(wrapper: Any) -> set[str]:
+    """The classes whose code runs when the wrapper is reset and stepped."""
+    methods = filter(None, (getattr(type(wrapper), name, None) for name in _STEPPING))
+    kinds = {
+        method.__qualname__.partition(".")[0]
+        if method.__module__.startswith(("gymnasium.", "stable_baselines3."))
+        else "a user's class"
+        for method in methods
+    }
+    if isinstance(wrapper, gym.wrappers.NormalizeObservation):
+        kinds.add("NormalizeObservation")
+    return kinds - _BASES
+
+
+def _wrapped(inner: Interface, wrapper: Any) -> Interface:
+    name, kinds = type(wrapper).__name__, _kinds(wrapper)
+    if kinds <= _WATCHING:
+        return inner
+    if kinds == {"TimeLimit"}:
+        if wrapper._max_episode_steps < inner.task.problem.n_stages:
+            raise _refusal(wrapper, "it cuts episodes short, and the optimum is of whole ones")
+        return inner
+    if kinds <= _REWARDING:
+        note = f"The regret is in physical cost; {name}'s rewards play no part."
+        return replace(inner, notes=(*inner.notes, note))
+    if kinds <= _OBSERVING | _NORMALISING:
+        maps = (*inner.observation_maps, _observation_map(wrapper, inner.task))
+        notes = [f"{name}'s statistics were applied, frozen."] if kinds & _NORMALISING else []
+        return replace(inner, observation_maps=maps, notes=(*inner.notes, *notes))
+    if kinds <= _ACTING:
+        return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
+    raise _refusal(wrapper, "it has its own step or reset, so it may change more than one value")
+
+
+def _observation_map(wrapper: Any, task: Task) -> BatchMap:
+    if wrapper.observation_space.shape is None:
+        raise _refusal(wrapper, "its observations are not arrays")
+    if _is_sb3_vector(wrapper, "VecNormalize"):
+        return copy.deepcopy(wrapper).normalize_obs  # A copy has the statistics and no env.
+    if isinstance(wrapper, gym.wrappers.AddRenderObservation):
+        raise _refusal(wrapper, "it reads the environment's own state")
+    if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformObservation):
+        return partial(_row_by_row, _detached(wrapper.wrapper, task).observation)
+    detached = _detached(wrapper, task)
+    if _kinds(wrapper) & _NORMALISING:
+        detached.update_running_mean = False
+    if isinstance(wrapper, gym.vector.VectorWrapper):
+        return detached.observations
+    return partial(_row_by_row, detached.observation)
+
+
+def _action_map(wrapper: Any, task: Task) -> BatchMap:
+    if wrapper.action_space.shape is None:
+        raise _refusal(wrapper, "its actions are not arrays")
+    if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformAction):
+        wrapper = wrapper.wrapper
+    if isinstance(wrapper, gym.vector.VectorWrapper):
+        return _detached(wrapper, task).actions
+    return partial(_row_by_row, _detached(wrapper, task).action)
+
+
+def _row_by_row(function: Callable[[Any], Any], batch: Any) -> Any:
+    return np.array([function(row) for row in np.asarray(batch)])
+
+
+def _detached(wrapper: Any, task: Task) -> Any:
+    """A copy of the wrapper that cannot mistake its idle environment for the episode at hand."""
+    function = getattr(wrapper, "func", None)
+    stock = getattr(function, "__module__", "").startswith("gymnasium.")
+    if function is not None and not stock and reaches(function, wrapper.unwrapped):
+        raise _refusal(wrapper, "its function refers to the environment, which is not stepped")
+    detached = copy.copy(wrapper)
+    detached.env = _Absent(wrapper, task)
+    return detached
+
+
+class _Absent:
+    """Stands in for a wrapper's environment. It has only what is the same in every episode."""
+
+    def __init__(self, wrapper: Any, task: Task) -> None:
+        for name in ("observation_space", "action_space"):
+            for space in (name, f"single_{name}"):
+                if hasattr(wrapper.env, space):
+                    setattr(self, space, getattr(wrapper.env, space))
+        self.task, self.np_random = task, np.random.default_rng(0)
+        self._refusal = str(_refusal(wrapper, "it reads the environment's own state"))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise NotApplicableError(self._refusal)
+
+
+def _refusal(wrapper: Any, reason: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"the wrapper {type(wrapper).__name__} cannot be honoured: {reason}. Do its work inside "
+        "the agent, which may keep state, and score on the environment without it."
+    )

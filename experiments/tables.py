@@ -1,0 +1,70 @@
+"""Tables for terminals, Markdown and spreadsheets, in which text stays text."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+Cell: TypeAlias = str | int | float | None
+
+_MARKUP = re.compile(r"[\\`*\[\]|~$#!]|(?<![^\W_])_|_(?![^\W_])|(?<=\w):(?=//)|(?<=www)\.|@")
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+_NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?%?")
+_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header and rows. `None` is an empty cell."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+
+    def text_rows(self) -> list[list[str]]:
+        """The rows as one-line strings that are safe to print, floats to six digits."""
+        return [[_text(cell) for cell in row] for row in self.rows]
+
+    def numeric_columns(self) -> list[bool]:
+        """Which columns hold only numbers, and so read best aligned to the right."""
+        rows = self.text_rows()
+        columns = [[row[i] for row in rows if row[i]] for i in range(len(self.header))]
+        return [bool(cells) and all(map(_NUMBER.fullmatch, cells)) for cells in columns]
+
+    def to_markdown(self) -> str:
+        header, *rows = [map(escape_markdown, row) for row in [self.header, *self.text_rows()]]
+        rule = ["--:" if numeric else "---" for numeric in self.numeric_columns()]
+        return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
+
+    def to_csv(self) -> str:
+        """Numbers keep every digit. Text that a spreadsheet would run gets a leading apostrophe."""
+        text = io.StringIO()
+        rows = [map(_csv_cell, row) for row in [self.header, *self.rows]]
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        return text.getvalue()
+
+
+def escape_markdown(text: str) -> str:
+    """`text` on one line, such that Markdown shows it as it is."""
+    return _MARKUP.sub(r"\\\g<0>", printable(text)).translate(_ENTITIES)
+
+
+def printable(text: str) -> str:
+    """`text` with a space for each line break, terminal escape or other control character."""
+    return "".join(" " if unicodedata.category(c) in _UNPRINTABLE else c for c in text)
+
+
+def _text(cell: Cell) -> str:
+    if cell is None:
+        return ""
+    return f"{cell:.6g}" if isinstance(cell, float) else printable(str(cell))
+
+
+def _csv_cell(cell: Cell) -> Cell:
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    runs = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if runs else text
