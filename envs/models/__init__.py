@@ -1,0 +1,1 @@
+"""One file for each model. Its class holds the parameters and builds the `Problem`."""

@@ -1,0 +1,205 @@
+"""Trading power within the day against an uncertain residual demand (the paper's §4)."""
+
+import itertools
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from exactgym.envs.interface import Interface
+from exactgym.envs.model import Count, Model, NonNegative, Positive, Real
+from exactgym.oracle.arrays import Floats
+from exactgym.oracle.chance import as_probabilities
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.expressions import variables
+from exactgym.oracle.limits import check_problem_size
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.stages import Outcome, Stage
+
+_TOLERANCE = 1e-6
+_MOST_EXACT_PIECES = 1_000_000
+
+
+class Jumps(BaseModel):
+    """Sudden changes of demand: their `rate` (λ), `sizes` (z) and `probabilities` (f)."""
+
+    model_config = Model.model_config
+
+    rate: NonNegative
+    sizes: Annotated[list[Real], Field(min_length=1)]
+    probabilities: list[float] | None = None
+
+
+class Electricity(Model):
+    """Trade power four times in a day, then produce what is still short.
+
+    A trade u costs u·(price + temporary_impact·u) and moves the price by permanent_impact·u. Price
+    and demand then each move up or down by their volatility times √Δt. The last decision is a
+    production u ≥ 0, which costs production_cost·u² + imbalance_cost·(demand − position − u)².
+    The naive agent never trades, and produces the shortfall.
+
+    Args:
+        periods: The number of trades (n).
+        duration: Hours until delivery (T).
+        temporary_impact: γ. It must be more than half of `permanent_impact`.
+        permanent_impact: ν.
+        production_cost: β.
+        imbalance_cost: η.
+        drift: Of the demand, per hour (μ).
+        price_volatility: σ_p.
+        demand_volatility: σ_d.
+        correlation: Of the two moves (ρ).
+        start: The first position, price and residual demand.
+        jumps: `{"rate": λ, "sizes": [...], "probabilities": [...]}`. In each period the demand
+            also jumps, with chance λ·Δt, by one of the sizes; by default they are equally likely.
+    """
+
+    periods: Count = 4
+    duration: Positive = 24.0
+    temporary_impact: Positive = 0.2
+    permanent_impact: NonNegative = 4e-5
+    production_cost: Positive = 0.002
+    imbalance_cost: Positive = 100.0
+    drift: Real = 0.0
+    price_volatility: NonNegative = 1.0
+    demand_volatility: NonNegative = 1000.0
+    correlation: Annotated[float, Field(ge=-1, le=1)] = 0.8
+    start: Annotated[list[Real], Field(min_length=3, max_length=3)] = [0.0, 20.0, 6000.0]
+    jumps: Jumps | None = None
+
+    def build(self) -> Problem:
+        if self.temporary_impact <= self.permanent_impact / 2:
+            raise InputError(
+                f"temporary_impact, {self.temporary_impact:g}, must be more than half of "
+                f"permanent_impact, {self.permanent_impact:g}, or round trips would earn money"
+            )
+        check_problem_size(self.periods + 1, 1, 3, 1)
+        position, price, demand, power = variables("position", "price", "demand", "power")
+        pushed = price + self.permanent_impact * power
+        trading = Stage(
+            cost=power * (price + self.temporary_impact * power),
+            outcomes=[
+                Outcome(chance, [position + power, pushed + price_move, demand + demand_move])
+                for (price_move, demand_move), chance in self._moves().items()
+            ],
+        )
+        imbalance = demand - position - power
+        producing = Stage(
+            cost=self.production_cost * power**2 + self.imbalance_cost * imbalance**2,
+            subject_to=[power >= 0],
+        )
+        return Problem.from_stages(
+            [trading] * self.periods + [producing],
+            states=[position, price, demand],
+            actions=[power],
+            start=self.start,
+        )
+
+    def interface(self, problem: Problem) -> Interface:
+        position, price, demand = variables(*problem.state_names)
+        moves, chances = np.array([*self._moves()]), np.array([*self._moves().values()])
+        mean = chances @ moves
+        wander = np.sqrt(self.periods * chances @ (moves - mean) ** 2) + self.periods * abs(mean)
+        first_shortfall = self.start[2] - self.start[0]
+        trade = 2 * self._largest_optimal_trade(moves) or 1.0
+        volume = float(abs(first_shortfall) + wander[1]) or trade
+        most = max(first_shortfall, 0) + self.periods * (trade + max(moves[:, 1].max(), 0))
+        price_scale = abs(self.start[1]) + wander[0] + self.permanent_impact * self.periods * trade
+        cost_scale = self._shortfall_cost * volume**2 + self.periods * price_scale**2 / (
+            4 * self.temporary_impact
+        )
+
+        def by_stage(trading: float, producing: float) -> Floats:
+            return np.array([[trading]] * self.periods + [[producing]])
+
+        naive = np.zeros((self.periods + 1, 1, 1, 5))
+        naive[-1] = (demand - position).row([*problem.state_names, *problem.action_names])
+        # A trade or an imbalance of these sizes costs about a hundredth of the day's total.
+        fine = np.sqrt(cost_scale / 100 / by_stage(self.temporary_impact, self.imbalance_cost))
+        growth = 1 + by_stage(trade, most) / fine
+        return Interface(
+            lookahead=False,
+            naive=naive,
+            growth=(growth, growth),
+            action_box=(by_stage(-trade, 0.0), by_stage(trade, most)),
+            state_scales=[
+                abs(self.start[0]) + max(volume, trade),
+                price_scale or 1.0,
+                abs(self.start[0]) + volume,
+            ],
+            cost_scale=cost_scale,
+            features=[(demand - position) / max(wander[1], volume / 4, trade / 4)],
+        )
+
+    def default_tolerance(self) -> float | None:
+        """An exact value has up to 2·kⁿ⁻¹ + 1 pieces, for k outcomes in each of n periods."""
+        log_pieces = math.log(2) + (self.periods - 1) * math.log(len(self._moves()))
+        return _TOLERANCE if log_pieces > math.log(_MOST_EXACT_PIECES) else None
+
+    @property
+    def _shortfall_cost(self) -> float:
+        """κ: once production is chosen well, a shortfall y > 0 costs κ·y²."""
+        return 1 / (1 / self.production_cost + 1 / self.imbalance_cost)
+
+    def _moves(self) -> dict[tuple[float, float], float]:
+        """The chance of each distinct move of the price and the demand in one period."""
+        interval = self.duration / self.periods
+        root = math.sqrt(interval)
+        moves: dict[tuple[float, float], float] = {}
+        for up, rise, (jump, chance) in itertools.product((1, -1), (1, -1), self._jumps(interval)):
+            demand_move = self.drift * interval + rise * self.demand_volatility * root + jump
+            move = (up * self.price_volatility * root, demand_move)
+            moves[move] = moves.get(move, 0.0) + chance * (1 + up * rise * self.correlation) / 4
+        return {move: chance for move, chance in moves.items() if chance > 0}
+
+    def _jumps(self, interval: float) -> list[tuple[float, float]]:
+        """Each size of jump in a period, zero included, with its chance."""
+        if self.jumps is None:
+            return [(0.0, 1.0)]
+        sizes, given, chance = self.jumps.sizes, self.jumps.probabilities, self.jumps.rate * interval
+        if chance > 1:
+            raise InputError(
+                f"jumps['rate'] cannot be {self.jumps.rate:g}: a period holds at most one jump, "
+                f"so the rate must be at most periods / duration, {1 / interval:g}"
+            )
+        weights = [1 / len(sizes)] * len(sizes) if given is None else given
+        if len(weights) != len(sizes):
+            raise InputError(f"jumps['probabilities'] needs one entry for each of {len(sizes)} sizes")
+        chances = chance * as_probabilities(weights, "jumps['probabilities']")
+        return [(0.0, 1 - chance), *zip(sizes, chances.tolist(), strict=True)]
+
+    def _largest_optimal_trade(self, moves: Floats) -> float:
+        """A bound on the size of every trade on an optimal path.
+
+        The optimal trades are a martingale, so after a trade u there is a path on which none is
+        larger and one on which none is smaller. The last trade's first-order condition on those
+        paths puts u between the trades that would be best if the moves to come were all the
+        lowest or all the highest. The shortfall and price are carried forward as intervals.
+        """
+        slopes = 2 * np.array([self._shortfall_cost, self.imbalance_cost])
+        extremes = np.array([moves.min(axis=0), moves.max(axis=0)])
+        shortfall = np.full(2, self.start[2] - self.start[0])
+        price = np.full(2, self.start[1])
+        largest = 0.0
+        for left in range(self.periods, 0, -1):
+            curvature = 2 * self.temporary_impact + (left - 1) * self.permanent_impact
+            # By [lowest or highest trade, end of the shortfall's interval].
+            at_delivery = shortfall + left * extremes[:, 1:]
+            at_last_trade = (price + (left - 1) * extremes[:, 0])[::-1, None, None]
+            trades = (slopes * at_delivery[..., None] - at_last_trade) / (curvature + left * slopes)
+            trades = trades.min(axis=-1)
+            span = np.array([trades[0, 0], trades[1, 1]])
+            largest = max(largest, np.abs(span).max())
+            shortfall = shortfall - [trades[1, 0], trades[0, 1]] + extremes[:, 1]
+            price = price + self.permanent_impact * span + extremes[:, 0]
+        return float(largest)
+
+
+class HourlyElectricity(Electricity):
+    """Trade power every hour for a day, then produce what is still short.
+
+    As `Electricity`. The exact value has too many pieces, so it is solved within a proven bound.
+    """
+
+    periods: Count = 24

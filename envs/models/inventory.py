@@ -1,0 +1,160 @@
+"""Ordering stock under random lead times (the paper's Example 1) and a Markov demand."""
+
+import numpy as np
+
+from exactgym.envs.interface import Interface
+from exactgym.envs.model import Count, Index, Model, NonNegative, Real
+from exactgym.oracle.arrays import Floats, as_integer
+from exactgym.oracle.chance import as_probabilities
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.expressions import Expression, Operand, variables
+from exactgym.oracle.limits import check_problem_size
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.stages import Stage
+from exactgym.oracle.start import Start
+
+
+class Inventory(Model):
+    """Place three orders, each with a random lead time that is known when ordering.
+
+    A period costs order² + (inventory − demand)². Unmet demand is backlogged. After the last
+    order, the second term runs on for as many periods as the longest lead time. The mode is
+    level·len(lead_times) + lead, for the indices of this period's demand and lead time. The naive
+    agent orders the demand.
+
+    Args:
+        orders: The number of decisions (n).
+        lead_times: The periods that an order may take to arrive.
+        lead_time_probabilities: The chance of each, drawn anew each period. Equal by default.
+        demand: In each period: a number, or the levels of a Markov chain.
+        demand_transitions: That chain's matrix. By default every level is equally likely.
+        start_level: The index of the first period's demand.
+        start: The net inventory, then what arrives in 1, 2, ... periods; slots left out are
+            empty. By default the inventory is U(−3, 6), and each slot is empty or U(0, 4).
+    """
+
+    orders: Count = 3
+    lead_times: list[Count] = [1, 10]
+    lead_time_probabilities: list[float] | None = None
+    demand: NonNegative | list[NonNegative] = 1.0
+    demand_transitions: list[list[float]] | None = None
+    start_level: Index = 0
+    start: list[Real] | None = None
+
+    def build(self) -> Problem:
+        chances, (levels, chain) = self._lead_time_chances(), self._demand_chain()
+        longest, modes = max(self.lead_times), len(levels) * len(chances)
+        check_problem_size(self.orders, modes, longest, 1, branches=modes)
+        inventory, order = variables("inventory", "order")
+        pipeline = variables(*(f"pipeline_{slot}" for slot in range(1, longest)))
+
+        def stage(demand: float, lead_time: int) -> Stage:
+            arrivals: list[Operand] = [*pipeline, 0.0]
+            arrivals[lead_time - 1] += order
+            return Stage(
+                cost=order**2 + (inventory - demand) ** 2,
+                subject_to=[order >= 0],
+                next_state=[inventory - demand + arrivals[0], *arrivals[1:]],
+            )
+
+        by_mode = [stage(demand, lead_time) for demand in levels for lead_time in self.lead_times]
+        run_out = _run_out_costs([inventory, *pipeline], levels, chain)
+        first_level = as_integer(self.start_level, "start_level", 0, len(levels) - 1)
+        return Problem.from_stages(
+            [by_mode] * self.orders,
+            states=[inventory, *pipeline],
+            actions=[order],
+            transitions=np.kron(chain, np.tile(chances, (len(chances), 1))),
+            final_cost=[cost for cost in run_out for _ in chances],
+            start=self._start(longest, np.kron(np.eye(len(levels))[first_level], chances)),
+        )
+
+    def interface(self, problem: Problem) -> Interface:
+        assert problem.start is not None
+        levels, longest = self._demand_chain()[0], max(self.lead_times)
+        low, high = problem.start.box
+        usual = float(max(levels.max(), np.abs([low, high]).max() / longest)) or 1.0
+        naive = np.zeros((problem.n_modes, 1, longest + 2))
+        naive[:, 0, -1] = np.repeat(levels, len(self.lead_times))
+        # An order above the backlog plus all demand to come would leave a surplus at every date.
+        most = max(-low[0], 0) + (self.orders + longest) * usual
+        return Interface(
+            lookahead=False,
+            naive=naive,
+            growth=(1.0, most / usual),
+            action_box=(0.0, most),
+            state_scales=np.maximum(np.abs([low, high]).max(axis=0), 4 * usual),
+            cost_scale=(self.orders + longest) * longest * usual**2,
+        )
+
+    def _lead_time_chances(self) -> Floats:
+        count = len(self.lead_times)
+        if count == 0:
+            raise InputError("lead_times must list at least one lead time")
+        if self.lead_time_probabilities is None:
+            return np.full(count, 1 / count)
+        if len(self.lead_time_probabilities) != count:
+            raise InputError(
+                f"lead_time_probabilities has {len(self.lead_time_probabilities)} entries; "
+                f"it needs one for each of the {count} lead_times"
+            )
+        return as_probabilities(self.lead_time_probabilities, "lead_time_probabilities")
+
+    def _demand_chain(self) -> tuple[Floats, Floats]:
+        levels = np.array(self.demand, ndmin=1)
+        count = len(levels)
+        if count == 0:
+            raise InputError("demand must be a number, or list at least one level")
+        check_problem_size(1, count, 1, 1, branches=count)
+        if self.demand_transitions is None:
+            return levels, np.full((count, count), 1 / count)
+        chain = as_probabilities(self.demand_transitions, "demand_transitions")
+        if chain.shape != (count, count):
+            raise InputError(
+                f"demand_transitions has shape {chain.shape}; "
+                f"it must be {count} × {count}, for the {count} levels of demand"
+            )
+        return levels, chain
+
+    def _start(self, states: int, modes: Floats) -> Start:
+        slots = states - 1
+        if self.start is None:
+            empty = [0.0] + [0.5] * slots
+            return Start([-3] + [0] * slots, modes, high=[6] + [4] * slots, zero_probabilities=empty)
+        if not 1 <= len(self.start) <= states or min(self.start[1:], default=0) < 0:
+            raise InputError(
+                f"start must be the net inventory and then at most {slots} pipeline amounts, "
+                f"none negative, not {self.start}"
+            )
+        return Start(np.pad(self.start, (0, states - len(self.start))), modes)
+
+
+def _run_out_costs(stock: list[Expression], levels: Floats, chain: Floats) -> list[Operand]:
+    """For each first level of demand, the expected cost of the periods after the last order.
+
+    In the kth of them it is (supply − mean)² + variance, for the supply that has come by then
+    and the mean and variance of k periods' demand.
+    """
+    costs: list[Operand] = [0.0] * len(levels)
+    supply: Operand = 0.0
+    mean, variance = np.zeros((2, len(levels)))
+    for arrival in stock:
+        later = chain @ mean
+        variance = chain @ variance + (chain * (mean - later[:, None]) ** 2).sum(axis=1)
+        mean = levels + later
+        supply = arrival + supply
+        costs = [c + (supply - m) ** 2 + v for c, m, v in zip(costs, mean, variance, strict=True)]
+    return costs
+
+
+class LongInventory(Inventory):
+    """Place 13 orders against a demand that switches on and off.
+
+    As `Inventory`. When demand stops with stock on its way, it is right to order nothing.
+    """
+
+    orders: Count = 13
+    lead_times: list[Count] = [4]
+    demand: NonNegative | list[NonNegative] = [0.0, 4.0]
+    demand_transitions: list[list[float]] | None = [[0.8, 0.2], [0.3, 0.7]]
+    start: list[Real] | None = [6.0]

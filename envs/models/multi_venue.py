@@ -1,0 +1,118 @@
+"""Buying from several limit order books at once (the paper's §3.7 and Example 2)."""
+
+import numpy as np
+
+from exactgym.envs.interface import Interface
+from exactgym.envs.model import Count, Index, Model, NonNegative, Positive, Transitions, as_chain
+from exactgym.envs.models.books import even_split, orders_left, typical_spread
+from exactgym.oracle.arrays import Floats, as_floats, as_integer
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.expressions import as_expression, variables
+from exactgym.oracle.limits import check_problem_size
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.stages import Stage
+from exactgym.oracle.start import Start
+
+
+class MultiVenue(Model):
+    """Split a purchase over three venues and four dates.
+
+    Each venue is a book as in `OrderBook`, with its own spread and resilience. The mode sets the
+    depth of every venue. The last date's orders add up to whatever remains. The naive agent
+    splits evenly over dates and venues.
+
+    Args:
+        periods: Intervals between dates (n); there is one date more.
+        duration: Time from the first date to the last.
+        shares: To be bought (x₀).
+        spreads: At the start, for each venue (d₀). Zero by default.
+        depths: Shares on offer per unit of price, by [mode][venue] (Q).
+        transitions: The chain of modes: one matrix, or one for each period. By default every
+            mode is equally likely to come next.
+        resilience: Each venue's rate of decay of the spread (ρ).
+        start_mode: The first mode.
+    """
+
+    periods: Count = 3
+    duration: Positive = 3.0
+    shares: Positive = 100.0
+    spreads: list[NonNegative] | None = None
+    depths: list[list[Positive]] = [[10.0, 10.0, 10.0], [15.0, 15.0, 15.0]]
+    transitions: Transitions | None = None
+    resilience: list[NonNegative] = [0.71, 0.86, 0.5]
+    start_mode: Index = 0
+
+    def build(self) -> Problem:
+        depths, first_spreads = self._books()
+        modes, venues = depths.shape
+        check_problem_size(self.periods + 1, modes, venues + 1, venues, branches=modes)
+        (remaining,) = variables("remaining")
+        spreads = variables(*(f"spread_{venue}" for venue in range(venues)))
+        orders = variables(*(f"order_{venue}" for venue in range(venues)))
+        decays = np.exp(-np.array(self.resilience) * self.duration / self.periods)
+        bought = as_expression(sum(orders))
+        signs = [variable >= 0 for variable in (*orders, remaining, *spreads)]
+
+        def stage(depth: Floats, is_last: bool) -> Stage:
+            books = list(zip(orders, spreads, depth, decays, strict=True))
+            return Stage(
+                cost=sum(u * (d + u / (2 * q)) for u, d, q, _ in books),
+                subject_to=[bought == remaining if is_last else bought <= remaining, *signs],
+                next_state=[remaining - bought, *(decay * (d + u / q) for u, d, q, decay in books)],
+            )
+
+        trading = [stage(depth, is_last=False) for depth in depths]
+        closing = [stage(depth, is_last=True) for depth in depths]
+        chain = np.full((modes, modes), 1 / modes) if self.transitions is None else self.transitions
+        return Problem.from_stages(
+            [trading] * self.periods + [closing],
+            states=[remaining, *spreads],
+            actions=orders,
+            transitions=as_chain(chain, "transitions", modes, self.periods),
+            start=Start(
+                [self.shares, *first_spreads],
+                as_integer(self.start_mode, "start_mode", 0, modes - 1),
+            ),
+        )
+
+    def interface(self, problem: Problem) -> Interface:
+        depths, spreads = self._books()
+        venues, usual = len(spreads), depths.mean(axis=0)
+        held = typical_spread(self.shares, usual, np.array(self.resilience), self.duration)
+        impact = max(held, self.shares / (2 * usual.sum() * (self.periods + 1)))
+        return Interface(
+            lookahead=False,
+            naive=even_split(self.periods, venues, venues + 1),
+            growth=(1.0, orders_left(self.periods, venues)),
+            state_box=(0.0, [self.shares, *(spreads + self.shares / depths.min(axis=0))]),
+            state_scales=[self.shares, *(spreads + impact)],
+            cost_scale=self.shares * (spreads.min() + impact),
+        )
+
+    def _books(self) -> tuple[Floats, Floats]:
+        """The depths [mode, venue] and the first spreads, checked against each other."""
+        depths = as_floats(self.depths, "depths")
+        if depths.size == 0:
+            raise InputError(f"depths must list the venues' depths in each mode, not {self.depths}")
+        venues = depths.shape[1]
+        spreads = [0.0] * venues if self.spreads is None else self.spreads
+        for name, values in (("resilience", self.resilience), ("spreads", spreads)):
+            if len(values) != venues:
+                raise InputError(
+                    f"{name} has {len(values)} entries; "
+                    f"it needs one for each of the {venues} venues in depths"
+                )
+        return depths, np.array(spreads)
+
+
+class LargeMultiVenue(MultiVenue):
+    """Split a purchase over five unlike venues and 13 dates.
+
+    As `MultiVenue`. Two of the venues start with wide spreads.
+    """
+
+    periods: Count = 12
+    duration: Positive = 3.0
+    spreads: list[NonNegative] | None = [0.0, 3.0, 0.0, 4.0, 0.0]
+    depths: list[list[Positive]] = [[10.0, 14.0, 6.0, 12.0, 8.0], [12.0, 11.0, 8.0, 15.0, 7.0]]
+    resilience: list[NonNegative] = [0.9, 0.8, 1.4, 0.7, 1.1]

@@ -1,0 +1,48 @@
+"""Random problems, drawn as in the paper's Appendix B."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from exactgym.envs.model import Count, Index, Model
+from exactgym.oracle.limits import check_problem_size
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.start import Start
+
+
+class RandomLQ(Model):
+    """A fresh random problem for each instance number.
+
+    In each mode the action must meet 0 ≤ u ≤ G·x, costs |L·(u, x)|², and moves the state by B·u.
+    The first mode is uniform, and the first state is uniform on [0, 1] in each component. Such a
+    state is feasible, since u = 0 keeps it. The naive agent takes the middle of the range.
+
+    Args:
+        instance: Which problem. Tune on instances below 1,000,000 and report on those from it.
+        states: The length of x (m).
+        modes: The number of modes (l).
+        periods: Intervals between decisions (n); there is one decision more.
+    """
+
+    instance: Index = 0
+    states: Count = 3
+    modes: Count = 3
+    periods: Index = 3
+
+    def build(self) -> Problem:
+        rng = np.random.Generator(np.random.PCG64(self.instance))
+        return random_problem(rng, self.states, self.modes, self.periods)
+
+
+def random_problem(rng: np.random.Generator, states: int, modes: int, periods: int) -> Problem:
+    """A problem of `periods + 1` stages, with B and L uniform on [−1, 1] and G on [0, 1]."""
+    check_problem_size(periods + 1, modes, states, 1, branches=modes)
+    B = rng.uniform(-1, 1, (modes, states))
+    L = rng.uniform(-1, 1, (modes, states + 1, states + 1))
+    G = rng.uniform(0, 1, (modes, states))
+    P = rng.uniform(0, 1, (modes, modes))
+    A = np.broadcast_to(np.eye(states), (modes, states, states))
+    matrices = (A, B, L.swapaxes(1, 2) @ L, np.zeros_like(G), G, P / P.sum(axis=1, keepdims=True))
+    problem = Problem.from_matrices(*(np.stack([m] * (periods + 1)) for m in matrices))
+    start = Start(np.zeros(states), np.full(modes, 1 / modes), high=np.ones(states))
+    return replace(problem, start=start)

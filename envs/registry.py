@@ -1,0 +1,56 @@
+"""The registered environments. Importing this module loads none of them."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import gymnasium as gym
+
+if TYPE_CHECKING:
+    from exactgym.envs.model import Model
+
+NAMESPACE = "exactgym"
+
+_MODELS = {
+    "LOB-v0": "lob:OrderBook",
+    "LOBHighFrequency-v0": "lob:HighFrequencyOrderBook",
+    "MultiVenueLOB-v0": "multi_venue:MultiVenue",
+    "Electricity-v0": "electricity:Electricity",
+    "Inventory-v0": "inventory:Inventory",
+    "ElectricityHourly-v0": "electricity:HourlyElectricity",
+    "MultiVenueLOBLarge-v0": "multi_venue:LargeMultiVenue",
+    "InventoryLong-v0": "inventory:LongInventory",
+    "RandomLQ-v0": "random_lq:RandomLQ",
+    "LQ-v0": "own:OwnProblem",
+}
+
+IDS = tuple(_MODELS)
+PAPER_IDS = IDS[:5]
+LARGE_IDS = IDS[5:8]
+OWN_ID = "LQ-v0"
+"""The one id that cannot be made without an argument: `problem`."""
+
+
+def register() -> None:
+    """Register every id with Gymnasium."""
+    for name in IDS:
+        if f"{NAMESPACE}/{name}" not in gym.registry:
+            gym.register(
+                f"{NAMESPACE}/{name}",
+                entry_point="exactgym.envs.single:ExactEnv",
+                vector_entry_point="exactgym.envs.vector:ExactVectorEnv",
+                kwargs={"task": name},
+            )
+
+
+def model_class(name: str) -> type[Model]:
+    """The class that holds an id's parameters."""
+    module, attribute = _MODELS[name].split(":")
+    return getattr(import_module(f"exactgym.envs.models.{module}"), attribute)
+
+
+def summary(name: str) -> str:
+    """One line on an id: the first of its model's docstring."""
+    docstring = model_class(name.removeprefix(f"{NAMESPACE}/")).__doc__ or name
+    return docstring.splitlines()[0]
