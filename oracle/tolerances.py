@@ -41,3 +41,24 @@ SEAM = 1e-7
 
 BELLMAN = 1e-8
 """The largest residual that `verify` passes. Relative to the value, or to a unit of cost."""
+
+SLIVER = 1e-11
+"""Breakpoints of a sorted partition this close are one. Relative to their size, or to 0.01."""
+
+MAX_CANCELLATION = 1e5
+"""How much larger than a value its terms may be, where a value is kept as a long sum."""
+
+TREE_OPTIMALITY = 1e-11
+"""The expected residual of stationarity, and the duality gap, that an answer of the tree may have.
+
+Relative to the expected size of the terms in the cost's gradient, and in the cost.
+"""
+
+TREE_PIVOT = 1e-12
+"""A slack or multiplier this far below zero changes an active set. Relative to the state's size."""
+
+TREE_RANK = 1e-10
+"""A constraint with less than this left, once others are taken out, depends on them. Relative."""
+
+TREE_STEP = 1e-10
+"""A Newton step this short ends the interior-point method. Relative to the point's size."""

@@ -1,0 +1,57 @@
+"""Choosing among the planar methods."""
+
+import numpy as np
+
+from exactgym.oracle.backend import Backend
+from exactgym.oracle.errors import TooLargeError
+from exactgym.oracle.limits import Limits
+from exactgym.oracle.planar.bounded import solve_bounded
+from exactgym.oracle.planar.frames import NotPlanarError
+from exactgym.oracle.planar.lists import ListBackend, solve_lists
+from exactgym.oracle.planar.reduction import Reduced, reduce_to_plane
+from exactgym.oracle.problem import Problem
+
+BACKENDS: tuple[type[Backend], ...] = (ListBackend,)
+
+
+def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> Backend | None:
+    """The problem's global optimum, or None if it is not planar or is degenerate.
+
+    Only slabs from a known start make use of `tolerance`. Between rays an error would grow with
+    the square of the state, so no absolute bound could hold, and the solution is exact.
+
+    Raises:
+        TooLargeError: The partition passes `limits`.
+    """
+    # An edge may overflow to infinity, which is its meaning. A value that does is declined.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        try:
+            reduced = reduce_to_plane(problem)
+            return _solve(reduced, problem, limits, tolerance)
+        except NotPlanarError:
+            return None
+        except TooLargeError as error:
+            raise TooLargeError(f"{error}. {_advice(reduced, problem, tolerance)}") from None
+
+
+def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float | None) -> Backend:
+    if reduced.slabs and tolerance and problem.start is not None:
+        return solve_bounded(reduced, problem.start, limits, tolerance)
+    return solve_lists(reduced, limits)
+
+
+def _advice(reduced: Reduced, problem: Problem, tolerance: float | None) -> str:
+    otherwise = "fewer periods, or a larger max_regions or max_memory."
+    if not reduced.slabs:
+        return f"Try {otherwise}"
+    if problem.start is None:
+        return (
+            "Give the problem a start and try tolerance=1e-6, which is relative to the optimal "
+            f"cost from there; or try {otherwise}"
+        )
+    if not tolerance:
+        return f"Try tolerance=1e-6 for a solution with a proven error bound, {otherwise}"
+    return (
+        f"Try a tolerance above {tolerance:g} (it is relative to the optimal cost from the start, "
+        f"which must be finite and not zero), {otherwise}"
+    )
