@@ -1,0 +1,169 @@
+"""`exactgym bench`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from exactgym.cli.options import (
+    AsJson,
+    Cluster,
+    Episodes,
+    Force,
+    Settings,
+    Workers,
+    arguments_for,
+    check_output,
+    parse_value,
+)
+from exactgym.cli.output import show
+from exactgym.cli.running import FAILED, logger, stop, working
+from exactgym.experiments.tables import Table
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.files import writing
+
+if TYPE_CHECKING:
+    from exactgym.experiments.leaderboard import Results
+
+_REPORT_SUFFIXES = (".html", ".md", ".csv", ".png")
+
+
+def bench(
+    targets: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="ID", help="Ids or problem files; by default the small ids."),
+    ] = None,
+    settings: Settings = None,
+    large: Annotated[bool, typer.Option("--large", help="Add the large environments.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Leave out training.")] = False,
+    agents: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--agent",
+            metavar="[NAME=]SPEC",
+            help="Add your own: module:object or model.zip. {env} and {seed} are filled in.",
+        ),
+    ] = None,
+    baselines: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Only these baselines; '' for none.")
+    ] = None,
+    algo: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Train these of ppo, sac and td3.")
+    ] = None,
+    steps: Annotated[
+        str, typer.Option(metavar="N", help="The training budget: brief, full or a number.")
+    ] = "brief",
+    seeds: Annotated[
+        str, typer.Option(metavar="N", help="How many seeds, or a list of them such as [3,4].")
+    ] = "1",
+    episodes: Episodes = 10_000,
+    scenario_seed: Annotated[int, typer.Option(metavar="N", help="Chooses those episodes.")] = 0,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The results file, from which a run resumes.")
+    ] = Path("results/bench.jsonl"),
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Discard the results in that file and run every job.")
+    ] = False,
+    reports: Annotated[
+        list[Path] | None,
+        typer.Option("--report", metavar="FILE", help="Write a .html, .md, .csv or .png report."),
+    ] = None,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Also show means and paired differences.")
+    ] = False,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Score many agents in many environments, on the same scenarios."""
+    with working(f"The finished jobs are in {out}; the same command, without --fresh, resumes."):
+        from exactgym.experiments import leaderboard
+
+        check_output(out, force=True)
+        for report in reports or ():
+            check_output(report, force, _REPORT_SUFFIXES)
+            if report.resolve() == out.resolve():
+                raise InputError(f"--report and --out both name {out}")
+        results = leaderboard.bench(
+            out,
+            envs=targets or None,
+            arguments=arguments_for(targets or (), settings),
+            agents=_by_name(agents or ()),
+            baselines=_split(baselines),
+            algorithms=_split(algo),
+            seeds=parse_value(seeds),
+            episodes=episodes,
+            scenario_seed=scenario_seed,
+            steps=parse_value(steps),
+            quick=quick,
+            large=large,
+            workers=workers,
+            cluster=cluster,
+            # Replacing a report must not cost hours of results, so each kind has its own flag.
+            overwrite=(fresh or force) and (fresh if _holds_results(out) else force),
+        )
+        logger.info("The results are in %s.", out)
+        for report in dict.fromkeys(reports or ()):
+            _write_report(results, out, report, force)
+            logger.info("Wrote %s.", report)
+        data = leaderboard.summary(results) if as_json else {}
+        tables = [leaderboard.leaderboard_table(results)]
+        if compare:
+            tables += [leaderboard.aggregate_table(results), leaderboard.differences_table(results)]
+    show(as_json, data, *(_without_repeats(table) for table in tables if table.rows))
+    if results.failures:
+        stop(f"{len(results.failures)} job(s) failed; {out} has their tracebacks.", FAILED)
+
+
+def _by_name(agents: Sequence[str]) -> dict[str, str]:
+    """Each agent under its name, which is its spec unless one comes before an equals sign."""
+    specs: dict[str, str] = {}
+    for given in agents:
+        name, _, spec = given.partition("=")
+        if not (name and spec) or "/" in name or os.path.exists(given):
+            name = spec = given
+        if specs.setdefault(name, spec) != spec:
+            raise InputError(f"two agents are named {name!r}")
+    return specs
+
+
+def _split(names: str | None) -> list[str] | None:
+    return None if names is None else names.replace(",", " ").split()
+
+
+def _holds_results(path: Path) -> bool:
+    from exactgym.experiments.leaderboard import read_results
+
+    try:
+        read_results(path)
+    except InputError:
+        return False
+    return True
+
+
+def _write_report(results: Results, source: Path, path: Path, force: bool) -> None:
+    from exactgym.experiments.leaderboard import records_table, to_markdown
+    from exactgym.experiments.report import write_headline, write_report
+
+    suffix = path.suffix.lower()
+    if suffix in (".html", ".png"):
+        (write_report if suffix == ".html" else write_headline)(source, path, overwrite=force)
+        return
+    text = to_markdown(results) if suffix == ".md" else records_table(results).to_csv()
+    with writing(path, overwrite=force) as file:
+        file.write(text.encode())
+
+
+def _without_repeats(table: Table) -> Table:
+    """The table with each environment, and its optimal cost, on the first of its rows only."""
+    shared = sum(name in ("environment", "optimal cost") for name in table.header)
+    rows = [
+        [None] * shared + list(row[shared:]) if above and row[0] == above[0] else row
+        for above, row in zip([None, *table.rows], table.rows, strict=False)
+    ]
+    return Table(table.header, rows)

@@ -1,0 +1,69 @@
+"""`exactgym list`."""
+
+import inspect
+import json
+from typing import Annotated, Any
+
+import typer
+
+from exactgym.cli.options import AsJson, Settings, is_problem_file, task_from
+from exactgym.cli.output import fields, show
+from exactgym.cli.running import working
+from exactgym.envs.registry import IDS, OWN_ID, model_class, summary
+from exactgym.experiments.tables import Table
+from exactgym.oracle.errors import InputError
+
+
+def list_environments(
+    target: Annotated[
+        str | None, typer.Argument(metavar="ID", help="An id or a problem file to describe.")
+    ] = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the environments, or describe one and its arguments."""
+    with working():
+        if target is None and settings:
+            raise InputError("--set needs an id or a problem file to apply to")
+        data, parts = _catalogue() if target is None else _description(target, settings)
+    show(as_json, data, *parts)
+
+
+def _catalogue() -> tuple[dict[str, Any], list[str | Table]]:
+    summaries = {name: summary(name) for name in IDS}
+    data = {"environments": [{"id": name, "summary": text} for name, text in summaries.items()]}
+    hint = "`exactgym list ID` describes one. In Gymnasium, an id begins with exactgym/."
+    return data, [Table(["id", "task"], list(summaries.items())), hint]
+
+
+def _description(
+    target: str, settings: list[str] | None
+) -> tuple[dict[str, Any], list[str | Table]]:
+    if target.removeprefix("exactgym/") == OWN_ID and not settings:
+        manual = _manual(OWN_ID)
+        return {"id": OWN_ID, "manual": manual}, [manual]
+    task = task_from(target, settings)
+    problem = task.problem
+    data: dict[str, Any] = {
+        "id": task.name,
+        "stages": problem.n_stages,
+        "modes": problem.n_modes,
+        "states": problem.state_names,
+        "actions": problem.action_names,
+    }
+    shown = {key: ", ".join(it) if isinstance(it, tuple) else str(it) for key, it in data.items()}
+    if is_problem_file(target):
+        return data, [fields(shown)]
+    known = model_class(task.name).model_fields
+    defaults = {name: field.default for name, field in known.items() if not field.is_required()}
+    data |= {"defaults": defaults, "manual": _manual(task.name)}
+    rows = [(name, json.dumps(value)) for name, value in defaults.items()]
+    return data, [fields(shown), data["manual"], Table(["argument", "default"], rows)]
+
+
+def _manual(name: str) -> str:
+    """A model's docstring, followed by those of the models that it varies."""
+    from exactgym.envs.model import Model
+
+    lineage = model_class(name).__mro__
+    return "\n\n".join(inspect.cleandoc(it.__doc__ or "") for it in lineage[: lineage.index(Model)])

@@ -1,0 +1,95 @@
+"""The arguments that several commands take, and their checks."""
+
+from __future__ import annotations
+
+import ast
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.files import refuse_existing
+
+if TYPE_CHECKING:
+    from exactgym.envs.task import Task
+
+Target = Annotated[
+    str, typer.Argument(metavar="ID", help="An environment's id, or a .toml or .json problem file.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A keyword argument of the environment, or a parameter of the problem file.",
+    ),
+]
+Agent = Annotated[
+    str, typer.Option(metavar="SPEC", help="A baseline's name, module:object or model.zip.")
+]
+Episodes = Annotated[int, typer.Option(metavar="N", help="Episodes for a score that is sampled.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes on this machine.")]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist already.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, for programs.")]
+
+_ARGUMENTS_OF_ANY_FILE = ("action_mode", "parameters", "tolerance")
+
+
+def parse_value(text: str) -> Any:
+    """A JSON value or a Python literal; any other text is a string."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            continue
+    return text
+
+
+def is_problem_file(target: str) -> bool:
+    from exactgym.oracle.problem_file import SUFFIXES
+
+    return target.lower().endswith(SUFFIXES)
+
+
+def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dict[str, Any]:
+    """The keyword arguments that `--set` stands for. For files, most names are parameters."""
+    given: dict[str, Any] = {}
+    for setting in settings or ():
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not (name and equals):
+            raise InputError(f"--set takes name=value, such as periods=20, not {setting!r}")
+        if name in given:
+            raise InputError(f"--set gives {name!r} twice")
+        given[name] = parse_value(text)
+    if not targets or not all(map(is_problem_file, targets)):
+        return given
+    arguments = {name: given.pop(name) for name in _ARGUMENTS_OF_ANY_FILE if name in given}
+    if given and "parameters" in arguments:
+        raise InputError(f"--set gives both {min(given)!r} and a whole table of parameters")
+    return arguments | ({"parameters": given} if given else {})
+
+
+def task_from(target: str, settings: Sequence[str] | None) -> Task:
+    from exactgym.envs.lookup import task_of
+
+    return task_of(target, **arguments_for([target], settings))
+
+
+def check_output(path: Path, force: bool, suffixes: Sequence[str] = ()) -> None:
+    """Refuse now, and not after long work, a file that cannot or may not be written."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"the name of {path} must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    if not force:
+        refuse_existing(path)
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a folder that you may write in")

@@ -1,0 +1,67 @@
+"""Results on stdout: text and tables for people, or JSON for programs. Nothing is markup."""
+
+import io
+import json
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from exactgym.experiments.tables import Table, printable
+
+_WIDTH_OF_A_FILE = 10_000
+"""Output that goes to a file or a pipe is never wrapped."""
+
+
+def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table) -> None:
+    """Print `data` as strict JSON, or else the parts that say the same to a person."""
+    if as_json:
+        # JSON has no infinity and no NaN, so each becomes null.
+        strict = json.loads(json.dumps(data), parse_constant=lambda _: None)
+        print(json.dumps(strict, indent=2))
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A console's code page may lack ± or σ.
+    console = Console(width=None if sys.stdout.isatty() else _WIDTH_OF_A_FILE)
+    print(*(_as_text(part, console) for part in parts if part), sep="\n\n")
+
+
+def fields(values: Mapping[str, str | None]) -> str:
+    """A line for each label and its value, leaving out the empty ones."""
+    width = max(map(len, values))
+    return "\n".join(f"{label:{width}}  {value}" for label, value in values.items() if value)
+
+
+def named(names: Iterable[str], values: Iterable[float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(names, values, strict=True))
+
+
+def printable_lines(text: str) -> str:
+    """`text` with no control character but its line breaks."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def _as_text(part: str | Table, console: Console) -> str:
+    if isinstance(part, str):
+        return printable_lines(part)
+    with console.capture() as captured:
+        console.print(_rendered(part))
+    return "\n".join(line.rstrip() for line in captured.get().splitlines())
+
+
+def _rendered(table: Table) -> RichTable:
+    """The table without its empty columns. A cell that does not fit is wrapped, never cut."""
+    rows = table.text_rows()
+    kept = [column for column in range(len(table.header)) if any(row[column] for row in rows)]
+    rendered = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    numeric = table.numeric_columns()
+    for column in kept:
+        header = Text(printable(table.header[column]))
+        rendered.add_column(header, justify="right" if numeric[column] else "left", overflow="fold")
+    for row in rows:
+        rendered.add_row(*(Text(row[column]) for column in kept))
+    return rendered

@@ -1,0 +1,49 @@
+"""`exactgym reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from exactgym.cli.options import AsJson, Cluster, Force, Workers
+from exactgym.cli.output import show
+from exactgym.cli.running import FAILED, stop, working
+from exactgym.experiments.tables import Table
+
+
+def reproduce(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="NAME", help="Such as table4 or figure2; by default all."),
+    ] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for the Markdown, CSV and figures.")
+    ] = Path("results/paper"),
+    full: Annotated[bool, typer.Option("--full", help="Use the paper's own sizes.")] = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compute the paper's results, beside the printed values."""
+    with working("The same command resumes."):
+        from exactgym.experiments import paper
+
+        outcome = paper.reproduce(
+            names or (), out, full=full, cluster=cluster, workers=workers, overwrite=force
+        )
+    verdicts = list(dict.fromkeys(key for section in outcome.sections for key in section.counts))
+    counts = [
+        [each.name, *(each.counts.get(key) or None for key in verdicts), " ".join(each.shortcuts)]
+        for each in outcome.sections
+    ]
+    failures = [(name, it.quantity, it.printed, it.computed) for name, it in outcome.failures]
+    show(
+        as_json,
+        outcome.to_dict(),
+        Table(["result", *verdicts, "cut down"], counts),
+        Table(["failed in", "quantity", "printed", "computed"], failures) if failures else "",
+        f"The report is {outcome.report}.",
+    )
+    if not outcome.passed:
+        stop("A result that should match the paper does not.", FAILED)

@@ -1,0 +1,76 @@
+"""`exactgym score`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, cast
+
+import typer
+
+from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
+from exactgym.cli.output import fields, show
+from exactgym.cli.running import working
+from exactgym.experiments.tables import Table
+
+if TYPE_CHECKING:
+    from exactgym.experiments.scoring import Score
+    from exactgym.experiments.scoring.evaluation import Method
+
+
+def score(
+    target: Target,
+    agent: Agent,
+    settings: Settings = None,
+    episodes: Episodes = 10_000,
+    seed: Annotated[
+        int, typer.Option(metavar="N", help="Chooses the scenarios, and seeds the agent.")
+    ] = 0,
+    method: Annotated[str, typer.Option(metavar="NAME", help="auto, sampled or exact.")] = "auto",
+    batched: Annotated[
+        bool, typer.Option("--batched", help="The agent takes a batch of observations.")
+    ] = False,
+    by_stage: Annotated[
+        bool, typer.Option("--by-stage", help="Show each stage's part of the regret.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Measure how far an agent is from the optimum."""
+    with working():
+        from exactgym.experiments import scoring
+
+        task = task_from(target, settings)
+        result = scoring.score(
+            scoring.load_agent(agent, task, seed),
+            task,
+            episodes=episodes,
+            seed=seed,
+            method=cast("Method", method),
+            batched=batched,
+        )
+    stages = Table(["stage", "regret"], list(enumerate(result.by_stage)))
+    show(
+        as_json,
+        {"env": target, "agent": agent, "seed": seed, **result.to_dict()},
+        fields({"environment": target, "agent": agent, **score_lines(result)}),
+        stages if by_stage else "",
+    )
+
+
+def score_lines(result: Score) -> dict[str, str | None]:
+    """A score as labelled lines, each figure with what is known of its error."""
+    from exactgym.experiments.scoring.result import percent
+
+    def error(low: str, high: str) -> str:
+        kind = "proven" if result.method == "exact" else "95% interval"
+        return "(exact)" if result.exact else f"({kind}: {low} to {high})"
+
+    low, high = result.optimal_interval
+    uncertainty = f" ± {(high - low) / 2:.2g}" if low < high else ""
+    basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
+    return {
+        "optimal cost": f"{result.optimal_cost:.9g}{uncertainty}",
+        "agent's cost": f"{result.cost:.9g}",
+        "regret": f"{result.regret:.6g} {error(*(f'{end:.6g}' for end in result.interval))}",
+        "gap": f"{percent(result.gap)} {error(*map(percent, result.gap_interval))}",
+        "from": f"{result.episodes:,} {basis}",
+        "note": result.note,
+    }

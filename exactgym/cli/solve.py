@@ -1,0 +1,182 @@
+"""`exactgym solve`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from exactgym.cli.options import (
+    AsJson,
+    Force,
+    Settings,
+    Target,
+    arguments_for,
+    check_output,
+    is_problem_file,
+    parse_value,
+    task_from,
+)
+from exactgym.cli.output import fields, named, show
+from exactgym.cli.running import FAILED, logger, stop, working
+from exactgym.oracle.arrays import as_floats
+from exactgym.oracle.errors import InputError
+
+if TYPE_CHECKING:
+    from exactgym.envs.task import Task
+    from exactgym.oracle.problem import Problem
+    from exactgym.oracle.solution import Solution
+
+
+def solve(
+    target: Target,
+    settings: Settings = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="auto, partition or tree.")] = "auto",
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="Accept this error, relative to the optimal cost."),
+    ] = None,
+    max_regions: Annotated[
+        int | None, typer.Option(metavar="N", help="The most regions at one stage and mode.")
+    ] = None,
+    max_memory: Annotated[
+        float | None, typer.Option(metavar="BYTES", help="The most memory, such as 8e9.")
+    ] = None,
+    cache: Annotated[bool, typer.Option(help="Use the cache of solutions.")] = True,
+    state: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST", help="Show the value and action at this state, not the start."
+        ),
+    ] = None,
+    stage: Annotated[int, typer.Option(metavar="N", help="The stage of that state.")] = 0,
+    mode: Annotated[int | None, typer.Option(metavar="N", help="The mode of that state.")] = None,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Check the Bellman equation at sampled states.")
+    ] = False,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the problem as .toml or .json.")
+    ] = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the solution.")] = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find the optimal cost and policy."""
+    with working():
+        from exactgym.envs.lookup import solve as solve_task
+        from exactgym.oracle.problem_file import write_problem
+
+        for path in filter(None, (export, save)):
+            check_output(path, force)
+        if export and save and export.resolve() == save.resolve():
+            raise InputError(f"--export and --save both name {save}")
+        subject, problem = _subject(target, settings)
+        if export:
+            write_problem(problem, export, overwrite=force)
+            logger.info("Wrote the problem to %s.", export)
+        given = {"tolerance": tolerance, "max_regions": max_regions}
+        given["max_memory"] = _whole(max_memory)
+        options: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
+        solution = solve_task(subject, method=method, cache=cache, **options)
+        if save:
+            solution.save(save, overwrite=force)
+            logger.info("Wrote the solution to %s.", save)
+        data = {"env": target, **_summary(solution), "at": _query(solution, stage, mode, state)}
+        data["verification"] = _verification(solution) if verify else None
+    show(as_json, data, fields(_lines(data)))
+    if verify and not data["verification"]["passed"]:
+        stop("The solution does not satisfy the Bellman equation. Do not use it.", FAILED)
+
+
+def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Problem]:
+    """What to solve. A file need not make an environment: it may have no start."""
+    from exactgym.oracle.problem_file import read_problem
+
+    arguments = arguments_for([target], settings)
+    if is_problem_file(target) and arguments.keys() <= {"parameters"}:
+        problem = read_problem(target, **arguments)
+        return problem, problem
+    task = task_from(target, settings)
+    return task, task.problem
+
+
+def _whole(number: float | None) -> float | None:
+    return int(number) if number is not None and math.isfinite(number) else number
+
+
+def _summary(solution: Solution) -> dict[str, Any]:
+    from exactgym.experiments.scoring.optimum import optimum_of
+
+    problem = solution.problem
+    cost, interval = (None, None) if problem.start is None else optimum_of(solution)
+    return {
+        "stages": problem.n_stages,
+        "modes": problem.n_modes,
+        "states": problem.state_names,
+        "actions": problem.action_names,
+        "method": solution.method,
+        "error_bound": solution.error_bound,
+        "optimal_cost": cost,
+        "optimal_interval": interval,
+    }
+
+
+def _query(
+    solution: Solution, stage: int, mode: int | None, state: str | None
+) -> dict[str, Any] | None:
+    """The value and action at the given place, where the start fills in what is not given."""
+    problem, start = solution.problem, solution.problem.start
+    x = None if start is None or stage else start.state
+    if state is not None:
+        x = np.ravel(as_floats(parse_value(state), "--state"))
+    modes = range(problem.n_modes) if start is None or stage else start.modes.tolist()
+    chosen = modes[0] if mode is None and len(modes) == 1 else mode
+    if x is None or chosen is None:
+        if state is None and mode is None and stage == 0:
+            return None
+        raise InputError(f"give {'--state' if x is None else '--mode'} too")
+    value = solution.value(stage, chosen, x)
+    action = solution.action(stage, chosen, x).tolist() if math.isfinite(value) else None
+    return {"stage": stage, "mode": chosen, "state": x.tolist(), "value": value, "action": action}
+
+
+def _verification(solution: Solution) -> dict[str, Any]:
+    found = asdict(solution.verify())
+    return {key: np.asarray(value).tolist() for key, value in found.items()}
+
+
+def _lines(data: dict[str, Any]) -> dict[str, str | None]:
+    bound = data["error_bound"]
+    accuracy = f"every value proven to within {bound:.3g}" if bound else "exact"
+    lines: dict[str, str | None] = {
+        "problem": f"{data['env']}: {data['stages']} stages, {data['modes']} mode(s)",
+        "solution": f"{data['method']}, {accuracy}",
+        "optimal cost": _optimal_cost(data["optimal_cost"], data["optimal_interval"], bound),
+    }
+    if at := data["at"]:
+        lines["at"] = _place(at, data["states"])
+        lines["  value"] = f"{at['value']:.12g}"
+        lines["  action"] = named(data["actions"], at["action"]) if at["action"] else "infeasible"
+    if check := data["verification"]:
+        verdict = "passed" if check["passed"] else "FAILED"
+        lines["verification"] = f"{verdict}; the worst residual is {check['worst_residual']:.2g}"
+        lines["  worst at"] = _place(check, data["states"])
+    return lines
+
+
+def _optimal_cost(cost: float | None, interval: tuple[float, float], bound: float) -> str:
+    if cost is None:
+        return "depends on the state, and the problem has no start: give --state"
+    low, high = interval
+    if low == high:
+        return f"{cost:.12g}"
+    proven = (low, high) == (cost - bound, cost + bound)
+    return f"{cost:.9g} ± {(high - low) / 2:.2g} ({'proven' if proven else '95%, sampled starts'})"
+
+
+def _place(place: dict[str, Any], names: tuple[str, ...]) -> str:
+    return f"stage {place['stage']}, mode {place['mode']}, {named(names, place['state'])}"

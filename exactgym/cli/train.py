@@ -1,0 +1,66 @@
+"""`exactgym train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from exactgym.cli.options import AsJson, Episodes, Force, Settings, Target, check_output, task_from
+from exactgym.cli.output import fields, show
+from exactgym.cli.running import logger, working
+from exactgym.cli.score import score_lines
+from exactgym.experiments.tables import Table
+from exactgym.oracle.arrays import as_integer
+from exactgym.oracle.extras import require_extra
+
+
+def train(
+    target: Target,
+    settings: Settings = None,
+    algo: Annotated[str, typer.Option(metavar="NAME", help="ppo, sac or td3.")] = "ppo",
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", help="Environment steps; by default, as tuned.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the training.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The model; by default ID-ALGO-SEED.zip.")
+    ] = None,
+    every: Annotated[
+        int | None, typer.Option(metavar="N", help="Also score the agent after every N steps.")
+    ] = None,
+    score: Annotated[bool, typer.Option(help="Score the agent once it is saved.")] = True,
+    episodes: Episodes = 10_000,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train an agent with Stable-Baselines3, save it and score it."""
+    with working():
+        require_extra("rl", "Training")
+        from exactgym.baselines import learned
+        from exactgym.experiments import scoring
+        from exactgym.experiments.scoring.result import percent
+        from exactgym.experiments.training import RegretCallback
+
+        task = task_from(target, settings)
+        path = out or Path(f"{Path(target).stem}-{algo}-{seed}.zip")
+        check_output(path, force, [".zip"])
+        as_integer(episodes, "--episodes", 2)
+        callback = None if every is None else RegretCallback(task, every=every)
+        try:
+            agent = learned.train(task, algo, steps=steps, seed=seed, callback=callback)
+        except learned.Interrupted as interrupted:
+            interrupted.agent.save(path, overwrite=force)
+            logger.warning("Saved what %d steps have taught as %s.", interrupted.agent.steps, path)
+            raise
+        agent.save(path, overwrite=force)
+        logger.info("Saved the model as %s.", path)
+        result = scoring.score(agent, task, episodes=episodes) if score else None
+    curve = callback.curve if callback else []
+    data = {"env": target, "algo": algo, "seed": seed, "steps": agent.steps, "model": str(path)}
+    lines = {"environment": target, "agent": f"{algo}, {agent.steps:,} steps, seed {seed}"}
+    show(
+        as_json,
+        data | {"curve": curve, "score": result.to_dict() if result else None},
+        Table(["steps", "gap"], [(at, percent(gap)) for at, gap in curve]) if curve else "",
+        fields(lines | {"model": str(path)} | (score_lines(result) if result else {})),
+    )
