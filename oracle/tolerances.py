@@ -30,6 +30,12 @@ SAME_PLANE = 1e-9
 NEARLY_PARALLEL = 1e-5
 """Only facets whose unit normals are this close are tested for `SAME_PLANE`."""
 
+SMOOTH_JOIN = 1e-6
+"""Two cells whose slopes on a shared facet vanish this close together share one boundary there.
+
+An angle. Moving a boundary across which the value is smooth changes it only to second order.
+"""
+
 LEVEL = 1e-11
 """A slope or curvature this small is zero. Relative to the terms that it is the sum of."""
 
@@ -41,6 +47,9 @@ SEAM = 1e-7
 
 BELLMAN = 1e-8
 """The largest residual that `verify` passes. Relative to the value, or to a unit of cost."""
+
+LAST_DIGITS = 1e-14
+"""Coefficients this close differ only by rounding. Relative to their size."""
 
 SLIVER = 1e-11
 """Breakpoints of a sorted partition this close are one. Relative to their size, or to 0.01."""

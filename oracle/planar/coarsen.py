@@ -10,10 +10,12 @@ import numpy as np
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.compiled import kernel
 from exactgym.oracle.planar.piecewise import Piecewise
+from exactgym.oracle.tolerances import LAST_DIGITS
 
 _SHORTEST_RUN = 3
-_ROUNDING = 8 * float(np.finfo(np.float64).eps)
-"""Of evaluating a quadratic, relative to the size of its terms. It counts as error."""
+_EPSILON = float(np.finfo(np.float64).eps)
+_ROUNDING = 4 * LAST_DIGITS
+"""What an exact piece may be off by, relative to the size of its terms."""
 
 
 def coarsen(function: Piecewise, allowance: float) -> tuple[Piecewise, float]:
@@ -76,8 +78,7 @@ def _fit(edges: Floats, pieces: Floats, first: int, end: int, pair: Floats) -> f
     _bend(left, turn + gap, low, pair[0])
     _bend(right, turn - gap, high, pair[1])
     far = max(abs(low), abs(high))
-    rounding = _ROUNDING * max(_size(pair[0], far), _size(pair[1], far))
-    if not (rounding < np.inf and abs(gap) + abs(turn) < np.inf):
+    if not _size(pair[0], far) + _size(pair[1], far) < np.inf:
         return np.inf
     error = 0.0
     for piece in range(first, end):
@@ -86,7 +87,7 @@ def _fit(edges: Floats, pieces: Floats, first: int, end: int, pair: Floats) -> f
             error = max(error, _distance(pieces[piece], pair[0], start, min(stop, middle)))
         if stop > middle:
             error = max(error, _distance(pieces[piece], pair[1], max(start, middle), stop))
-    return error + rounding
+    return error
 
 
 @kernel
@@ -103,11 +104,15 @@ def _size(piece: Floats, ratio: float) -> float:
 
 
 @kernel
-def _distance(one: Floats, other: Floats, low: float, high: float) -> float:
-    """The largest difference between two quadratics on an interval."""
-    d0, d1, d2 = one[0] - other[0], one[1] - other[1], one[2] - other[2]
+def _distance(old: Floats, new: Floats, low: float, high: float) -> float:
+    """The largest difference between two quadratics on an interval, beyond the old one's rounding.
+
+    Far out, values are so large that their last digit is worth more than any allowance.
+    """
+    d0, d1, d2 = old[0] - new[0], old[1] - new[1], old[2] - new[2]
     vertex = min(max(-d1 / (2 * d2), low), high) if d2 != 0 else low
     largest = 0.0
     for ratio in (low, vertex, high):
         largest = max(largest, abs(d0 + ratio * (d1 + ratio * d2)))
-    return largest
+    near, far = abs(min(max(low, 0.0), high)), max(abs(low), abs(high))
+    return largest + _EPSILON * _size(new, far) - _ROUNDING * _size(old, near)

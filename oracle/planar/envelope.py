@@ -9,6 +9,7 @@ from exactgym.oracle.compiled import kernel
 from exactgym.oracle.planar.frames import NotPlanarError
 from exactgym.oracle.planar.piecewise import Piecewise
 from exactgym.oracle.planar.rounding import just_past, total
+from exactgym.oracle.tolerances import LAST_DIGITS
 
 CANDIDATE_WIDTH = 7
 """A candidate's row: the two ends of its interval, then (c0, c1, c2) and (k0, k1)."""
@@ -123,5 +124,5 @@ def _roots(quadratic: tuple[float, float, float]) -> tuple[float, float]:
 def _same(one: Floats, other: Floats) -> bool:
     differences = 0
     for column in range(2, CANDIDATE_WIDTH):
-        differences += total(one[column], -other[column], 0.0) != 0
+        differences += abs(one[column] - other[column]) > LAST_DIGITS * abs(one[column])
     return differences == 0

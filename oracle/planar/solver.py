@@ -1,5 +1,7 @@
 """Choosing among the planar methods."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from exactgym.oracle.backend import Backend
@@ -7,11 +9,13 @@ from exactgym.oracle.errors import TooLargeError
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.planar.bounded import solve_bounded
 from exactgym.oracle.planar.frames import NotPlanarError
+from exactgym.oracle.planar.impulse import as_impulses
 from exactgym.oracle.planar.lists import ListBackend, solve_lists
+from exactgym.oracle.planar.rays import RayBackend, solve_rays
 from exactgym.oracle.planar.reduction import Reduced, reduce_to_plane
 from exactgym.oracle.problem import Problem
 
-BACKENDS: tuple[type[Backend], ...] = (ListBackend,)
+BACKENDS: tuple[type[Backend], ...] = (ListBackend, RayBackend)
 
 
 def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> Backend | None:
@@ -37,6 +41,9 @@ def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> B
 def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float | None) -> Backend:
     if reduced.slabs and tolerance and problem.start is not None:
         return solve_bounded(reduced, problem.start, limits, tolerance)
+    if impulses := as_impulses(reduced):
+        with suppress(NotPlanarError):
+            return solve_rays(reduced, impulses, limits)
     return solve_lists(reduced, limits)
 
 

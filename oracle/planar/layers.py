@@ -1,0 +1,160 @@
+"""One stage's W in all modes, with a single number for each mode and breakpoint.
+
+Where one waits, W is an average of the next stage's. So each breakpoint is a ray from this or a
+later stage, carried back, and the change of W across it is the change that it had at first, times
+the chance of waiting until then. The modes share the breakpoints and their changes, and differ only
+in those chances.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exactgym.oracle.arrays import Floats, Ints
+from exactgym.oracle.compiled import kernel
+
+
+class Layer(NamedTuple):
+    """At the ratio r in mode s, W's (c0, c1, c2) is
+
+        tops[s] + Σ weights[s, slots[j]]·changes[j],  over the j with ratios[j] > r.
+
+    `ratios` descend. A breakpoint keeps its slot for good, so that no weight is ever moved.
+    """
+
+    tops: Floats
+    ratios: Floats
+    changes: Floats
+    slots: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, tops: Floats) -> "Layer":
+        """One quadratic in each mode."""
+        slots = np.empty(0, dtype=np.int64)
+        return cls(tops, np.empty(0), np.empty((0, 3)), slots, np.empty((len(tops), 0)))
+
+    def waiting(
+        self,
+        costs: Floats | float,
+        shrinks: Floats,
+        probabilities: Floats,
+        next_modes: Ints,
+        spare: int,
+    ) -> "Layer":
+        """The value of waiting at the stage before, with room for `spare` new breakpoints."""
+        a, b = shrinks
+        factors = np.array([a * a, a * b, b * b])
+        tops = costs + factors * (probabilities[:, None] @ self.tops[next_modes])[:, 0]
+        weights = np.empty((len(tops), len(self.slots) + spare))
+        _average(self.weights, len(self.slots), probabilities, next_modes, weights)
+        with np.errstate(over="ignore"):
+            return Layer(tops, self.ratios / b * a, self.changes * factors, self.slots, weights)
+
+    def following(self, starts: Ints, lows: Floats, pieces: Floats) -> "Layer":
+        """This value of waiting under a policy. It uses up `self`.
+
+        The policy's lists are laid out as in `Table`. A piece holds what W's (c0, c1, c2) gains on
+        coming down into it, then the action's (k0, k1), then 1 if it jumps and 0 if it waits.
+        """
+        known = len(self.slots)
+        count = known + starts[-1] - starts[0] - len(self.tops)
+        weights = self.weights
+        if weights.shape[1] < count:
+            weights = np.empty((len(weights), count))
+            weights[:, :known] = self.weights[:, :known]
+        ratios, changes = np.empty(count), np.empty((count, 3))
+        ratios[:known], changes[:known] = self.ratios, self.changes
+        _follow(starts, lows, pieces, self.slots, ratios, changes, weights)
+        order = (-ratios).argsort(kind="stable")
+        slots = np.concatenate([self.slots, np.arange(known, count)])
+        tops = pieces[starts[1:] - 1, :3]
+        return Layer(tops, ratios[order], changes.take(order, axis=0), slots[order], weights)
+
+    def at(self, modes: Ints, ratios: Floats) -> Floats:
+        """W's (c0, c1, c2) at each ratio."""
+        found = np.empty((len(modes), 3))
+        passed = np.zeros(len(self.tops), dtype=np.int64)
+        order = (-ratios).argsort()
+        _add_down(self._replace(tops=self.tops.copy()), passed, modes, ratios, order, found)
+        return found
+
+
+@kernel
+def _average(
+    weights: Floats, count: int, probabilities: Floats, next_modes: Ints, out: Floats
+) -> None:
+    for mode in range(len(out)):
+        row = out[mode]
+        for slot in range(count):
+            row[slot] = 0.0
+        for branch in range(probabilities.shape[1]):
+            probability, source = probabilities[mode, branch], weights[next_modes[mode, branch]]
+            if probability > 0:
+                for slot in range(count):
+                    row[slot] += probability * source[slot]
+
+
+@kernel
+def _follow(
+    starts: Ints,
+    lows: Floats,
+    pieces: Floats,
+    slots: Ints,
+    ratios: Floats,
+    changes: Floats,
+    weights: Floats,
+) -> None:
+    """Clear the weights of the breakpoints that are jumped over, and append the policy's own."""
+    known = len(slots)
+    for mode in range(len(weights)):
+        for slot in range(known, len(ratios)):
+            weights[mode, slot] = 0.0
+    added = known
+    for mode in range(len(weights)):
+        top = starts[mode + 1] - 1
+        for piece in range(starts[mode], top + 1):
+            high = lows[piece + 1] if piece < top else np.inf
+            if pieces[piece, 5] != 0:
+                for place in range(_above(ratios, known, high), _above(ratios, known, lows[piece])):
+                    weights[mode, slots[place]] = 0.0
+            if piece < top:
+                ratios[added], weights[mode, added] = high, 1.0
+                for power in range(3):
+                    changes[added, power] = pieces[piece, power]
+                added += 1
+
+
+@kernel
+def _above(ratios: Floats, count: int, ratio: float) -> int:
+    """How many of the first `count` descending ratios exceed `ratio`."""
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        if ratios[middle] > ratio:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def _add_down(
+    layer: Layer, passed: Ints, modes: Ints, ratios: Floats, order: Ints, found: Floats
+) -> None:
+    """Take the queries from the highest ratio down, with each mode's sum so far in `layer.tops`."""
+    sums, edges, changes, slots, weights = layer
+    above = 0
+    for query in order:
+        while above < len(edges) and edges[above] > ratios[query]:
+            above += 1
+        mode = modes[query]
+        c0, c1, c2 = sums[mode, 0], sums[mode, 1], sums[mode, 2]
+        for place in range(passed[mode], above):
+            weight = weights[mode, slots[place]]
+            c0 += weight * changes[place, 0]
+            c1 += weight * changes[place, 1]
+            c2 += weight * changes[place, 2]
+        passed[mode] = above
+        sums[mode, 0], sums[mode, 1], sums[mode, 2] = c0, c1, c2
+        found[query, 0], found[query, 1], found[query, 2] = c0, c1, c2
