@@ -19,7 +19,7 @@ from exactgym.envs.task import Task
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solution import Solution
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _INERT = (Task, Problem, Solution, logging.Logger, io.TextIOWrapper)
 _OUTSIDE_SOURCES = {"urandom", "getrandom", "now", "utcnow"} | {
     clock + unit
@@ -174,4 +174,4 @@ def _is_library(module_name: str | None) -> bool:
     if package == "exactgym" or package in sys.builtin_module_names:
         return True
     path = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package != "__main__" and path.startswith(_LIBRARIES)
+    return package != "__main__" and path.startswith(LIBRARY_FOLDERS)

@@ -1,0 +1,97 @@
+"""From the settings of a run to its jobs."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from exactgym.baselines.learned import default_steps
+from exactgym.envs.lookup import task_of
+from exactgym.envs.task import Task
+from exactgym.experiments.leaderboard.settings import Settings
+from exactgym.experiments.leaderboard.sources import code_digest, digests
+from exactgym.experiments.scoring.loading import is_model_file, source_of
+
+_BRIEF_STEPS = {"ppo": 100_000, "sac": 5_000, "td3": 5_000}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """One agent in one environment with one seed: all that a worker needs, and decides a result.
+
+    Attributes:
+        spec: The baseline's name, the algorithm, or where the user's agent is.
+        problem: The problem's fingerprint.
+        code: The hash of exactgym's own code.
+        sources: The hashes of the problem's file and the agent's.
+    """
+
+    env: str
+    arguments: dict[str, Any]
+    agent: str
+    kind: Literal["baseline", "trained", "own"]
+    spec: str
+    seed: int | None
+    steps: int | None = None
+    episodes: int
+    scenario_seed: int
+    problem: str
+    code: str
+    sources: dict[str, str]
+
+    @cached_property
+    def key(self) -> str:
+        """Equal only for jobs that must give the same result."""
+        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def plan_jobs(settings: Settings) -> list[Job]:
+    """The jobs in the order of the tables. A wrong id, argument or agent is refused here."""
+    return [job for env in settings.envs for job in _jobs_in(env, settings)]
+
+
+def _jobs_in(env: str, settings: Settings) -> Iterator[Job]:
+    task = task_of(env, **settings.arguments)
+    problem_files = [Path(env).resolve()] if Path(env).is_file() else []
+
+    def job(*agent_files: Path, **own: Any) -> Job:
+        return Job(
+            env=env,
+            arguments=settings.arguments,
+            episodes=settings.episodes,
+            scenario_seed=settings.scenario_seed,
+            problem=task.problem.fingerprint,
+            code=code_digest(),
+            sources=digests([*problem_files, *agent_files]),
+            **own,
+        )
+
+    for name in settings.baselines:
+        for seed in settings.seeds if name == "random" else [None]:
+            yield job(agent=name, kind="baseline", spec=name, seed=seed)
+    for name in settings.algorithms:
+        steps = _budget(task, name, settings.steps)
+        for seed in settings.seeds:
+            yield job(agent=name, kind="trained", spec=name, seed=seed, steps=steps)
+    for name, pattern in settings.agents.items():
+        one_model = is_model_file(pattern) and "{seed}" not in pattern
+        for seed in [None] if one_model else settings.seeds:
+            spec = pattern.replace("{env}", Path(env).stem).replace("{seed}", str(seed))
+            yield job(*_files_of(spec), agent=name, kind="own", spec=spec, seed=seed)
+
+
+def _files_of(spec: str) -> list[Path]:
+    source = source_of(spec)
+    if source.name == "__init__.py":  # An installed package's files are not watched as they load.
+        return list(source.parent.rglob("*.py"))
+    return [source] if source.is_file() else []
+
+
+def _budget(task: Task, algorithm: str, steps: int | str) -> int:
+    if isinstance(steps, int):
+        return steps
+    full = default_steps(task, algorithm)
+    return full if steps == "full" else min(full, _BRIEF_STEPS[algorithm])

@@ -1,0 +1,89 @@
+"""What one job leaves behind, and what a run's jobs add up to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, field_serializer, model_validator
+
+from exactgym.experiments.scoring.result import Score
+
+
+class _Value(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Decision(_Value):
+    """One decision of the agent beside the optimal one, in physical units, to six digits."""
+
+    stage: int
+    mode: int
+    state: tuple[float, ...]
+    action: tuple[float, ...]
+    optimal_action: tuple[float, ...]
+    advantage: float
+    value: float
+    """The optimal cost from this state to the end."""
+    critic: float | None = None
+    """The cost that the agent's own critic expects from here."""
+
+
+class Record(_Value):
+    """One agent in one environment with one seed. `docs/bench.md` describes the fields."""
+
+    key: str
+    env: str
+    arguments: dict[str, Any] = {}
+    agent: str
+    seed: int | None = None
+    scenario_seed: int = 0
+    status: Literal["scored", "inapplicable", "failed"]
+    reason: str = ""
+    details: str = ""
+    score: Score | None = None
+    steps: int | None = None
+    seconds: float = 0.0
+    versions: dict[str, str] = {}
+    sources: dict[str, str] = {}
+    blocks: tuple[float, ...] = ()
+    curve: tuple[tuple[int, float], ...] = ()
+    state_names: tuple[str, ...] = ()
+    action_names: tuple[str, ...] = ()
+    sample: tuple[Decision, ...] = ()
+    costliest: tuple[Decision, ...] = ()
+
+    @model_validator(mode="after")
+    def _score_fits_status(self) -> Self:
+        if (self.score is None) == (self.status == "scored"):
+            raise ValueError('a record has a score exactly if its status is "scored"')
+        return self
+
+    @field_serializer("score")
+    def _with_gap(self, score: Score | None) -> dict[str, Any] | None:
+        return None if score is None else score.to_dict()
+
+
+@dataclass(frozen=True)
+class Results:
+    """The records of one run, in the order of its tables.
+
+    Attributes:
+        settings: The run's arguments, with every default filled in.
+        missing: How many of its jobs have not finished.
+    """
+
+    records: tuple[Record, ...]
+    settings: Mapping[str, Any]
+    missing: int = 0
+
+    @property
+    def envs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(record.env for record in self.records))
+
+    @property
+    def agents(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(record.agent for record in self.records))
+
+    @property
+    def failures(self) -> tuple[Record, ...]:
+        return tuple(record for record in self.records if record.status == "failed")

@@ -1,0 +1,119 @@
+"""A run's results as plain tables, as Markdown, and as JSON values."""
+
+from dataclasses import asdict
+from typing import Any
+
+from exactgym.experiments.leaderboard.records import Record, Results
+from exactgym.experiments.leaderboard.statistics import (
+    Standing,
+    interquartile_means,
+    paired_differences,
+    standings,
+)
+from exactgym.experiments.scoring.result import Interval, Score, as_json, percent
+from exactgym.experiments.tables import Cell, Table
+
+_OF_RECORD = ("env", "agent", "seed", "status", "steps", "seconds", "reason")
+_OF_SCORE = ("optimal_cost", "cost", "regret", "gap", "method", "episodes", "error_bound")
+
+
+def leaderboard_table(results: Results) -> Table:
+    """Each environment's optimal cost, and each agent's gap with its interval."""
+    optima = {record.env: _optimum(record.score) for record in results.records if record.score}
+    return Table(
+        ["environment", "optimal cost", "agent", "gap", "95% interval", "spread", "note"],
+        [
+            [each.env, optima.get(each.env), each.agent, *_gap_cells(each), _note(each)]
+            for each in standings(results)
+        ],
+    )
+
+
+def differences_table(results: Results) -> Table:
+    """Every pair of agents but those with the oracle, whose difference is the gap itself."""
+    return Table(
+        ["environment", "agent", "against", "difference in gap", "95% interval", "better"],
+        [
+            [
+                *(each.env, each.agent, each.other, percent(each.gap), _span(each.interval)),
+                each.agent if each.interval[1] < 0 else each.other if each.interval[0] > 0 else "",
+            ]
+            for each in paired_differences(results)
+            if each.other != "oracle"
+        ],
+    )
+
+
+def aggregate_table(results: Results) -> Table:
+    """Each agent's interquartile mean. Only those over the same environments can be compared."""
+    total = len(results.envs)
+    return Table(
+        ["agent", "interquartile mean gap", "95% interval", "environments"],
+        [
+            [each.agent, percent(each.gap), _span(each.interval), f"{each.envs} of {total}"]
+            for each in interquartile_means(results)
+        ],
+    )
+
+
+def records_table(results: Results) -> Table:
+    """One row for each job, with unrounded numbers, for a spreadsheet or a data frame."""
+    header = [*_OF_RECORD, *_OF_SCORE, "gap_low", "gap_high"]
+    return Table(header, [_record_cells(record) for record in results.records])
+
+
+def to_markdown(results: Results) -> str:
+    sections = {
+        "Leaderboard": leaderboard_table(results),
+        "Over the environments": aggregate_table(results),
+        "Paired differences": differences_table(results),
+    }
+    parts = [f"## {title}\n\n{each.to_markdown()}" for title, each in sections.items() if each.rows]
+    if results.missing:
+        parts.insert(0, f"The run is incomplete: {results.missing} of its jobs did not finish.\n")
+    return "\n".join(parts)
+
+
+def summary(results: Results) -> dict[str, Any]:
+    """The settings and all the statistics, as strict JSON values."""
+    return as_json(
+        {
+            "settings": dict(results.settings),
+            "missing": results.missing,
+            "standings": [asdict(each) for each in standings(results)],
+            "differences": [asdict(each) for each in paired_differences(results)],
+            "interquartile_means": [asdict(each) for each in interquartile_means(results)],
+        }
+    )
+
+
+def _optimum(score: Score) -> str:
+    low, high = score.optimal_interval
+    return f"{score.optimal_cost:.8g}" + (f" ± {(high - low) / 2:.2g}" if low < high else "")
+
+
+def _gap_cells(standing: Standing) -> list[Cell]:
+    if standing.gap is None or standing.interval is None:
+        return [None, None, None]
+    return [
+        percent(standing.gap),
+        "exact" if standing.exact else _span(standing.interval),
+        None if standing.spread is None else percent(standing.spread),
+    ]
+
+
+def _note(standing: Standing) -> str:
+    return standing.reason or (f"{standing.seeds} seeds" if standing.seeds > 1 else "")
+
+
+def _span(interval: Interval) -> str:
+    return " to ".join(map(percent, interval))
+
+
+def _record_cells(record: Record) -> list[Cell]:
+    cells = [getattr(record, name) for name in _OF_RECORD]
+    if record.score is None:
+        return cells + [None] * (len(_OF_SCORE) + 2)
+    return (
+        cells + [getattr(record.score, name) for name in _OF_SCORE] + [*record.score.gap_interval]
+    )

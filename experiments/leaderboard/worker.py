@@ -1,0 +1,117 @@
+"""One job, from its description to its record. It runs in a child process."""
+
+import os
+import platform
+import random
+import sys
+import time
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from exactgym.baselines.learned import critic_of, train
+from exactgym.envs.lookup import solve, task_of
+from exactgym.envs.task import Task
+from exactgym.experiments.leaderboard.diagnostics import Diagnostics, rounded
+from exactgym.experiments.leaderboard.plan import Job
+from exactgym.experiments.leaderboard.records import Record
+from exactgym.experiments.leaderboard.sources import code_digest, digests, files_read, first_changed
+from exactgym.experiments.scoring.evaluation import evaluate
+from exactgym.experiments.scoring.loading import load_agent
+from exactgym.oracle.errors import InputError, NotApplicableError, TooLargeError
+
+_LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
+_CURVE_POINTS = 8
+_CURVE_EPISODES = 1000
+
+
+def run_job(job: Job, folder: str) -> Record:
+    """The job's record. `folder` is where the run was started, and its paths begin."""
+    began = time.perf_counter()
+    with suppress(OSError):  # A cluster needs the folder only for the user's own files.
+        os.chdir(folder)
+    _check_sources(job)
+    task = task_of(job.env, **job.arguments)
+    solve(task)  # First, so that a refusal to solve is not taken for the baseline's.
+    run = {"baseline": _run_baseline, "trained": _run_training, "own": _run_own}[job.kind]
+    fields = run(job, task)
+    versions = {name: version(name) for name in _LIBRARIES if name in sys.modules}
+    versions["python"] = platform.python_version()
+    return record_of(
+        job, **fields, versions=versions, seconds=round(time.perf_counter() - began, 2)
+    )
+
+
+def record_of(job: Job, **fields: Any) -> Record:
+    """A record with the job's own particulars filled in."""
+    names = ("key", "env", "arguments", "agent", "seed", "scenario_seed", "sources")
+    return Record(**{name: getattr(job, name) for name in names} | fields)
+
+
+def _check_sources(job: Job) -> None:
+    if job.code != code_digest():
+        raise InputError("the worker has another version of exactgym than the run began with")
+    if name := first_changed(job.sources):
+        raise InputError(f"{name} has changed since the run began, or the worker cannot read it")
+
+
+def _run_baseline(job: Job, task: Task) -> dict[str, Any]:
+    try:
+        agent = load_agent(job.spec, task, job.seed or 0)
+    except (NotApplicableError, TooLargeError) as error:
+        return {"status": "inapplicable", "reason": str(error)}
+    return _scored(job, task, agent)
+
+
+def _run_training(job: Job, task: Task) -> dict[str, Any]:
+    from exactgym.experiments.training import RegretCallback
+
+    callback = RegretCallback(
+        task,
+        every=max((job.steps or 0) // _CURVE_POINTS, 1),
+        episodes=min(job.episodes, _CURVE_EPISODES),
+        seed=job.scenario_seed,
+    )
+    agent = train(task, job.spec, steps=job.steps, seed=job.seed or 0, callback=callback)
+    return _scored(job, task, agent) | {"steps": agent.steps, "curve": callback.curve}
+
+
+def _run_own(job: Job, task: Task) -> dict[str, Any]:
+    sys.dont_write_bytecode = True  # Python can mistake a file edited within a second for the old.
+    with files_read() as paths:
+        _seed_global_generators(job.seed or 0)
+        agent = load_agent(job.spec, task, job.seed or 0)
+        _seed_global_generators(job.seed or 0)  # Again, as the agent may have brought in torch.
+        fields = _scored(job, task, agent)
+    return fields | {"sources": digests(paths) | job.sources}
+
+
+def _seed_global_generators(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(seed)
+
+
+def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
+    solution, diagnostics = solve(task), Diagnostics()
+    evaluation = evaluate(
+        agent,
+        task,
+        episodes=job.episodes,
+        seed=job.scenario_seed,
+        solution=solution,
+        observe=diagnostics.observe,
+    )
+    sample, costliest = diagnostics.decisions(task, solution, critic_of(agent, task))
+    return {
+        "status": "scored",
+        "score": evaluation.score,
+        "blocks": rounded(evaluation.blocks, digits=9),
+        "state_names": task.problem.state_names,
+        "action_names": task.problem.action_names,
+        "sample": sample,
+        "costliest": costliest,
+    }
