@@ -51,7 +51,7 @@ BELLMAN = 1e-8
 LAST_DIGITS = 1e-14
 """Coefficients this close differ only by rounding. Relative to their size."""
 
-SLIVER = 1e-11
+SLIVER = 1e-12
 """Breakpoints of a sorted partition this close are one. Relative to their size, or to 0.01."""
 
 MAX_CANCELLATION = 1e5

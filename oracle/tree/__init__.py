@@ -1,0 +1,12 @@
+"""The exact oracle with no partition: each query is one quadratic program over its scenario tree.
+
+`model` removes the equalities and `convexity` proves that a stationary point is the optimum. A
+query goes to `active_set`, and to `interior` if that does not settle. Neither is trusted: an answer
+counts only once `optimality` has checked it.
+"""
+
+from exactgym.oracle.tree.backend import TreeBackend, solve_tree
+
+BACKENDS = (TreeBackend,)
+
+__all__ = ["BACKENDS", "solve_tree"]
