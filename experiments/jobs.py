@@ -9,12 +9,15 @@ import os
 import queue
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from exactgym.experiments.child import Child, Failure
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.extras import require_extra
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 __all__ = ["Failure", "available_cores", "run_jobs"]
 
@@ -46,8 +49,7 @@ def run_jobs(
         return _run_here(function, list(jobs), count, isolated)
     if workers is not None:
         raise InputError("give workers or cluster, not both: a cluster has its own workers")
-    require_extra("cluster", "Running on a cluster")
-    return _run_on_cluster(function, list(jobs), cluster)
+    return _run_on_cluster(function, list(jobs), _connect(cluster))
 
 
 def available_cores() -> int:
@@ -85,18 +87,25 @@ def _run_here(
             child.close()
 
 
+def _connect(address: str) -> "Client":
+    require_extra("cluster", "Running on a cluster")
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
+    if not client.nthreads():
+        logging.getLogger("exactgym").warning("Waiting for workers to join %s.", address)
+    return client
+
+
 def _run_on_cluster(
-    function: Callable[[Job], Result], jobs: list[Job], address: str
+    function: Callable[[Job], Result], jobs: list[Job], client: "Client"
 ) -> Generator[tuple[Job, Result | Failure], None, None]:
     import distributed
 
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
     with client:
-        if not client.nthreads():
-            logging.getLogger("exactgym").warning("Waiting for workers to join %s.", address)
         # A job is wrapped in a closure, or Dask would look inside it for tasks and keys.
         futures = {
             client.submit(_in_own_child(function, job), pure=False, priority=-place): job

@@ -1,16 +1,20 @@
 """What one job leaves behind, and what a run's jobs add up to."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, field_serializer, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, field_serializer, model_validator
 
 from exactgym.experiments.scoring.result import Score
 
+_Gap = Annotated[float, BeforeValidator(lambda gap: math.inf if gap is None else gap)]
+"""JSON has no infinity, so it stands as null."""
+
 
 class _Value(BaseModel):
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+    model_config = ConfigDict(frozen=True)
 
 
 class Decision(_Value):
@@ -46,7 +50,7 @@ class Record(_Value):
     versions: dict[str, str] = {}
     sources: dict[str, str] = {}
     blocks: tuple[float, ...] = ()
-    curve: tuple[tuple[int, float], ...] = ()
+    curve: tuple[tuple[int, _Gap], ...] = ()
     state_names: tuple[str, ...] = ()
     action_names: tuple[str, ...] = ()
     sample: tuple[Decision, ...] = ()

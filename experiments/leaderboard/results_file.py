@@ -15,6 +15,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from exactgym.experiments.leaderboard.records import Record, Results
+from exactgym.experiments.scoring.result import as_json
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.files import PathLike, writing
 
@@ -68,7 +69,7 @@ class Journal:
 
     def _append(self, kind: str, content: BaseModel) -> None:
         entry = {"format": FORMAT, "version": VERSION, "kind": kind}
-        entry |= json.loads(content.model_dump_json())
+        entry |= as_json(content.model_dump())
         line = _encoded(entry | {"checksum": zlib.crc32(_encoded(entry))}) + b"\n"
         with self._path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))

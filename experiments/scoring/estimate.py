@@ -11,12 +11,14 @@ from exactgym.experiments.scoring.optimum import count_starts, optimum_of
 from exactgym.experiments.scoring.result import Interval, Score
 from exactgym.experiments.scoring.wrappers import Interface
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import AgentError
+from exactgym.oracle.errors import AgentError, UnsolvableError
 from exactgym.oracle.solution import Solution
 
 _ROUNDING = 1e-12
 """A regret this small is rounding error. Relative to the optimal cost, or to the reward's scale
 if the optimal cost is itself this small beside that."""
+_SOLVER_ERROR = 1e-6
+"""A regret further below zero than this shows a wrong solution. Relative to the same."""
 _COCHRAN = 25
 """A mean is close to normal once the sample has this many times its squared skewness."""
 
@@ -46,14 +48,15 @@ def to_score(
     if scale <= _ROUNDING * task.cost_scale:
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
         optimum, scale = 0.0, task.cost_scale
-    by_stage = estimate.by_stage
     rounding = _ROUNDING * scale
-    by_stage = np.where(np.abs(by_stage) <= rounding / len(by_stage), 0.0, by_stage)
-    regret = float(by_stage.sum())
+    regret, by_stage = _without_rounding(estimate.by_stage, rounding)
     if not math.isfinite(regret):
         raise AgentError("the agent's actions are so large that their cost overflows")
-    if abs(regret) <= rounding:
-        regret, by_stage = 0.0, np.zeros_like(by_stage)
+    if regret < -bound - _SOLVER_ERROR * scale:
+        raise UnsolvableError(
+            f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "
+            "wrong. Check it with `solution.verify()`, and solve again with cache=False."
+        )
 
     low = high = regret
     notes = []
@@ -77,6 +80,14 @@ def to_score(
         error_bound=bound,
         note=" ".join(filter(None, [*notes, *interface.notes])),
     )
+
+
+def _without_rounding(by_stage: Floats, rounding: float) -> tuple[float, Floats]:
+    """The regret and its parts, with zero for what is only rounding error."""
+    if abs(by_stage.sum()) <= rounding:
+        return 0.0, np.zeros_like(by_stage)
+    by_stage = np.where(np.abs(by_stage) <= rounding / len(by_stage), 0.0, by_stage)
+    return float(by_stage.sum()), by_stage
 
 
 def _sampling_interval(

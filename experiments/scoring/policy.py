@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from exactgym.experiments.scoring.snapshot import is_sb3
+from exactgym.envs.task import Task
+from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3
 from exactgym.experiments.scoring.wrappers import Interface
 from exactgym.oracle.arrays import Floats, as_floats
 from exactgym.oracle.errors import AgentError, InputError, NotApplicableError
@@ -25,10 +26,13 @@ class Policy:
     """
 
     def __init__(self, agent: Any, interface: Interface, *, batched: bool) -> None:
+        if not isinstance(batched, bool | np.bool_):
+            raise InputError(f"batched must be True or False, not {batched!r}")
+        _check_action_mode(agent, interface.task)
         self.agent = agent
         self.interface = interface
         self.function = _function_of(agent)
-        self.built_in = type(agent).__module__.startswith("exactgym.")
+        self.built_in = is_built_in(agent)
         self.batched = batched or self.built_in or is_sb3(agent)
         self.memory: Any = None
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
@@ -123,6 +127,15 @@ class Policy:
 def describe(error: BaseException) -> str:
     """An exception as `ValueError('its message')`."""
     return f"{type(error).__name__}({str(error)!r})"
+
+
+def _check_action_mode(agent: Any, task: Task) -> None:
+    own = getattr(agent, "task", task) if is_built_in(agent) else task
+    if own.action_mode != task.action_mode:
+        raise InputError(
+            f"the baseline answers with action_mode={own.action_mode!r}, but the environment has "
+            f"{task.action_mode!r}; make the baseline from this environment"
+        )
 
 
 def _function_of(agent: Any) -> Callable[..., Any]:

@@ -91,9 +91,9 @@ def percent(fraction: float) -> str:
 
 
 def as_json(value: Any) -> Any:
-    """`value` with lists for tuples and `None` for the infinities, which JSON lacks."""
+    """`value` with lists for tuples and `None` for the numbers that JSON lacks."""
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [as_json(item) for item in value]
-    return None if isinstance(value, float) and math.isinf(value) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

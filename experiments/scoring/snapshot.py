@@ -51,6 +51,11 @@ def reaches(root: Any, target: Any) -> bool:
     return id(target) in reader.visited
 
 
+def is_built_in(agent: Any) -> bool:
+    """Whether this is one of exactgym's own agents."""
+    return type(agent).__module__.startswith("exactgym.")
+
+
 def is_sb3(agent: Any) -> bool:
     """Whether this is a Stable-Baselines3 model or policy. Imports nothing."""
     if "stable_baselines3" not in sys.modules:

@@ -7,7 +7,7 @@ or action, or refused.
 
 import copy
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ import numpy as np
 
 from exactgym.envs.lookup import task_of
 from exactgym.envs.task import Task
-from exactgym.experiments.scoring.snapshot import is_sb3, reaches
+from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3, reaches
 from exactgym.oracle.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
@@ -41,6 +41,8 @@ class Interface:
 
     task: Task
     observation_maps: tuple[BatchMap, ...] = ()
+    normalisers: tuple[BatchMap, ...] = ()
+    """Those of the observation maps that apply running statistics."""
     action_maps: tuple[BatchMap, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -58,37 +60,32 @@ class Interface:
 def interface_of(env: Any, agent: Any = None) -> Interface:
     """The interface of an environment, or of anything else that `task_of` takes.
 
-    An SB3 model that was trained under `VecNormalize` keeps it, unless `env` has its own.
+    A model that was trained behind `VecNormalize` stays behind it, and is normalised just once.
     """
-    layers = list(_layers(env))
-    interface = Interface(task_of(layers.pop()))
-    if is_sb3(agent) and not any(_kinds(layer) & _NORMALISING for layer in layers):
-        trained_under = getattr(agent, "get_vec_normalize_env", lambda: None)()
-        layers = layers if trained_under is None else [trained_under, *layers]
-    for layer in reversed(layers):
-        interface = _wrapped(interface, layer)
+    interface = _interface(env)
+    own = getattr(agent, "get_vec_normalize_env", lambda: None)() if is_sb3(agent) else None
+    if own is not None and not interface.normalisers:
+        return _wrapped(interface, own)
+    if is_built_in(agent) and getattr(agent, "normalizer", None) is not None:
+        maps = [each for each in interface.observation_maps if each not in interface.normalisers]
+        return replace(interface, observation_maps=tuple(maps))
     return interface
 
 
-def _layers(env: Any) -> Iterator[Any]:
-    """The wrappers from the outside in, and last what they wrap."""
-    while True:
-        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-            yield env
-            env = env.env
-        elif _is_sb3_vector(env, "VecEnvWrapper"):
-            yield env
-            env = env.venv
-        elif isinstance(env, gym.vector.SyncVectorEnv) or _is_sb3_vector(env, "DummyVecEnv"):
-            _check_alike([task_of(each) for each in env.envs], list(map(str, env.envs)))
-            env = _representative(env.envs)
-        elif isinstance(env, gym.vector.AsyncVectorEnv):
-            env = _remote_task(env.get_attr("task"), env.call("__str__"))
-        elif _is_sb3_vector(env, "SubprocVecEnv"):
-            env = _remote_task(env.get_attr("task"), env.env_method("__str__"))
-        else:
-            yield env
-            return
+def _interface(env: Any) -> Interface:
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return _wrapped(_interface(env.env), env)
+    if _is_sb3_vector(env, "VecEnvWrapper"):
+        return _wrapped(_interface(env.venv), env)
+    if isinstance(env, gym.vector.SyncVectorEnv) or _is_sb3_vector(env, "DummyVecEnv"):
+        interfaces = [_interface(each) for each in env.envs]
+        _check_alike([_probe(each, env.envs[0].action_space) for each in interfaces])
+        return interfaces[0]
+    if isinstance(env, gym.vector.AsyncVectorEnv):
+        return _remote_interface(env.get_attr("task"), env.call("__str__"))
+    if _is_sb3_vector(env, "SubprocVecEnv"):
+        return _remote_interface(env.get_attr("task"), env.env_method("__str__"))
+    return Interface(task_of(env))
 
 
 def _is_sb3_vector(env: Any, name: str) -> bool:
@@ -96,24 +93,26 @@ def _is_sb3_vector(env: Any, name: str) -> bool:
     return module is not None and isinstance(env, getattr(module, name))
 
 
-def _check_alike(tasks: list[Task], descriptions: list[str]) -> None:
-    kinds = {(task.problem, task.action_mode) for task in tasks}
-    if len(kinds) > 1 or len(set(descriptions)) > 1:
-        raise NotApplicableError("the sub-environments differ, so score on one of them at a time")
+def _probe(interface: Interface, action_space: Any) -> Hashable:
+    """The task, and what the wrappers make of one observation and one action."""
+    task = interface.task
+    observation = interface.show(np.full((1, *task.observation_space.shape), 0.5))
+    action = interface.execute(np.full((1, *action_space.shape), 0.5).astype(action_space.dtype))
+    return task.problem, task.action_mode, observation.tobytes(), action.tobytes()
 
 
-def _representative(envs: list[Any]) -> Any:
-    if len(envs) > 1 and any(_kinds(layer) & _NORMALISING for layer in _layers(envs[0])):
+def _check_alike(descriptions: list[Hashable]) -> None:
+    if len(set(descriptions)) > 1:
         raise NotApplicableError(
-            "each sub-environment normalises observations by its own statistics, "
+            "the sub-environments differ in their arguments, wrappers or statistics, "
             "so score on one of them at a time"
         )
-    return envs[0]
 
 
-def _remote_task(tasks: Any, descriptions: Any) -> Task:
-    """The task of sub-environments in other processes, which say only their wrappers' names."""
-    _check_alike(tasks, descriptions)
+def _remote_interface(tasks: Any, descriptions: Any) -> Interface:
+    """Sub-environments in other processes say no more of their wrappers than their names."""
+    pairs = zip(tasks, descriptions, strict=True)
+    _check_alike([(task.problem, task.action_mode, description) for task, description in pairs])
     *wrappers, _ = descriptions[0].split("<")[1:-1]
     for name in wrappers:
         if name not in _WATCHING:
@@ -121,7 +120,7 @@ def _remote_task(tasks: Any, descriptions: Any) -> Task:
                 f"the wrapper {name} is in another process, where scoring cannot apply it. "
                 "Score on one environment with the same wrappers."
             )
-    return tasks[0]
+    return Interface(tasks[0])
 
 
 def _kinds(wrapper: Any) -> set[str]:
@@ -150,9 +149,12 @@ def _wrapped(inner: Interface, wrapper: Any) -> Interface:
         note = f"The regret is in physical cost; {name}'s rewards play no part."
         return replace(inner, notes=(*inner.notes, note))
     if kinds <= _OBSERVING | _NORMALISING:
-        maps = (*inner.observation_maps, _observation_map(wrapper, inner.task))
-        notes = [f"{name}'s statistics were applied, frozen."] if kinds & _NORMALISING else []
-        return replace(inner, observation_maps=maps, notes=(*inner.notes, *notes))
+        function = _observation_map(wrapper, inner.task)
+        outer = replace(inner, observation_maps=(*inner.observation_maps, function))
+        if not kinds & _NORMALISING:
+            return outer
+        notes = (*inner.notes, f"{name}'s statistics were applied, frozen.")
+        return replace(outer, normalisers=(*inner.normalisers, function), notes=notes)
     if kinds <= _ACTING:
         return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
     raise _refusal(wrapper, "it has its own step or reset, so it may change more than one value")

@@ -1,0 +1,240 @@
+"""Offline datasets in Minari's format, whose steps carry the optimal action and exact advantage."""
+
+from __future__ import annotations
+
+import logging
+import math
+import numbers
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from exactgym.baselines.catalog import baseline
+from exactgym.envs.lookup import make, solve, task_of
+from exactgym.envs.task import Task
+from exactgym.experiments.scoring import load_agent, score
+from exactgym.experiments.scoring.policy import Policy
+from exactgym.experiments.scoring.wrappers import interface_of
+from exactgym.oracle.arrays import Floats, as_integer
+from exactgym.oracle.errors import InputError, TooLargeError
+from exactgym.oracle.extras import require_extra
+from exactgym.oracle.files import refuse_existing
+from exactgym.oracle.progress import track
+from exactgym.oracle.solution import Solution
+
+if TYPE_CHECKING:
+    from minari import MinariDataset
+    from minari.data_collector import EpisodeBuffer
+
+FORMAT_VERSION = 1
+_BATCH = 250
+_MAX_EPISODES = 1_000_000
+_REFERENCE_EPISODES = 2_000
+
+logger = logging.getLogger("exactgym")
+
+
+def write_dataset(
+    target: Any,
+    agent: str = "oracle",
+    *,
+    episodes: int = 1_000,
+    noise: float = 0.0,
+    seed: int = 0,
+    dataset_id: str | None = None,
+    overwrite: bool = False,
+) -> MinariDataset:
+    """Play episodes and store them among Minari's local datasets.
+
+    Row t of an episode's `infos` belongs to observation t: `optimal_action` is in the units of the
+    action space, and `value` (V*), `advantage` (Q* − V*) and `cost` are physical costs. The last
+    row, that of the end, is zero. On Ctrl-C, a new dataset keeps the episodes finished by then.
+
+    Args:
+        target: An environment, its id, a problem file or a `Problem`.
+        agent: A baseline's name, `module:object` or a model file.
+        episodes: How many episodes to play.
+        noise: The standard deviation of Gaussian noise added to every action.
+        seed: Fixes the scenarios and the noise.
+        dataset_id: By default, one such as `exactgym/LOB/oracle-noise0_1-v0`.
+        overwrite: Replace a dataset that has this id, once the new one is complete.
+    """
+    require_extra("data", "Writing a dataset")
+    import minari
+
+    task = task_of(target)
+    episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
+    if episodes > _MAX_EPISODES:
+        raise TooLargeError(f"a dataset holds at most {_MAX_EPISODES:,} episodes, not {episodes:,}")
+    if isinstance(noise, bool) or not isinstance(noise, numbers.Real) or not 0 <= noise < math.inf:
+        raise InputError(f"noise must be a finite number of at least 0, not {noise!r}")
+    player = load_agent(agent, task, seed)
+    policy = Policy(player, interface_of(task, player), batched=False)
+    dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
+    folder = _folder_of(dataset_id, overwrite)
+    recipe = {"agent": agent, "noise": float(noise), "seed": seed}
+    with _storage(task, dataset_id, recipe, folder) as storage:
+        for batch in _batches(task, policy, episodes, noise, seed):
+            storage.update_episodes(batch)
+    return minari.load_dataset(dataset_id)
+
+
+def _batches(
+    task: Task, policy: Policy, episodes: int, noise: float, seed: int
+) -> Iterator[list[EpisodeBuffer]]:
+    """Episodes in real environments, so that each can be played again from its stored seed."""
+    solution = solve(task)
+    seed_rng, noise_rng = np.random.default_rng(seed).spawn(2)
+    seeds = seed_rng.integers(2**63, size=episodes).tolist()
+    # An agent that takes one observation may keep state, so it plays one episode at a time.
+    envs = [make(task).unwrapped for _ in range(min(_BATCH, episodes) if policy.batched else 1)]
+    for first in track(range(0, episodes, len(envs)), "Writing episodes"):
+        some = seeds[first : first + len(envs)]
+        shape = (len(some), task.problem.n_stages, task.problem.n_actions)
+        yield _play(task, solution, policy, envs, some, noise * noise_rng.standard_normal(shape))
+
+
+def _play(
+    task: Task,
+    solution: Solution,
+    policy: Policy,
+    envs: list[gym.Env],
+    seeds: list[int],
+    noise: Floats,
+) -> list[EpisodeBuffer]:
+    """One episode for each seed, side by side, with `noise` [episode, stage, action]."""
+    from minari.data_collector import EpisodeBuffer
+
+    envs, space, stages = envs[: len(seeds)], task.action_space, task.problem.n_stages
+    policy.reset()
+    seen = [np.array([env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)])]
+    taken, earned, labels = [], [], []
+    for stage in range(stages):
+        wanted = policy(stage, seen[-1]) + noise[:, stage]
+        taken.append(wanted.clip(space.low, space.high).astype(space.dtype))
+        labels.append(_labels(task, solution, stage, seen[-1], taken[-1].astype(np.float64)))
+        steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
+        seen.append(np.array([step[0] for step in steps]))
+        earned.append([step[1] for step in steps])
+    labels.append({name: np.zeros_like(column) for name, column in labels[0].items()})
+    observations, actions, rewards = (np.stack(part, axis=1) for part in (seen, taken, earned))
+    infos = {name: np.stack([row[name] for row in labels], axis=1) for name in labels[0]}
+    return [
+        EpisodeBuffer(
+            seed=seed,
+            observations=observations[i],
+            actions=actions[i],
+            rewards=rewards[i],
+            terminations=np.arange(stages) == stages - 1,
+            truncations=np.zeros(stages, dtype=bool),
+            infos={name: column[i] for name, column in infos.items()},
+        )
+        for i, seed in enumerate(seeds)
+    ]
+
+
+def _labels(
+    task: Task, solution: Solution, stage: int, observations: Floats, actions: Floats
+) -> dict[str, Floats]:
+    """What the oracle says about a batch of decisions."""
+    place = (stage, *task.decode(observations)[1:])
+    executed, values = task.to_physical(*place, actions), solution.value(*place)
+    return {
+        "optimal_action": task.from_physical(*place, solution.action(*place)),
+        "value": values,
+        "advantage": solution.q_value(*place, executed) - values,
+        "cost": task.problem.cost(*place, executed),
+    }
+
+
+def _default_id(task: Task, agent: str, noise: float) -> str:
+    model, _, model_version = task.name.rpartition("-v")
+    name = Path(agent).name.removesuffix(".zip") + (f"-noise{noise:g}" if noise else "")
+    return f"exactgym/{model}/{re.sub(r'[^-A-Za-z0-9]', '_', name)}-v{model_version}"
+
+
+def _folder_of(dataset_id: str, overwrite: bool) -> Path:
+    """Where the dataset will be, once it is clear that it may go there."""
+    from minari.dataset.minari_dataset import parse_dataset_id
+    from minari.storage import get_dataset_path
+
+    try:
+        parse_dataset_id(dataset_id)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the dataset's id must look like namespace/name-v0, not {dataset_id!r}"
+        ) from None
+    folder = Path(get_dataset_path(dataset_id))
+    if not overwrite:
+        refuse_existing(folder)
+    elif folder.exists() and not (folder / "data" / "metadata.json").is_file():
+        raise InputError(f"{folder} is not a Minari dataset, so it will not be replaced")
+    return folder
+
+
+@contextmanager
+def _storage(task: Task, dataset_id: str, recipe: dict[str, Any], folder: Path) -> Iterator[Any]:
+    """A new Minari storage, which moves to `folder` when the block ends."""
+    from minari.dataset.minari_storage import MinariStorage
+
+    metadata = _metadata(task, dataset_id, recipe)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial", dir=folder.parent) as scratch:
+        data = Path(scratch, "data")
+        spaces = task.observation_space, task.action_space
+        storage = MinariStorage.new(data, *spaces, make(task).spec, data_format="hdf5")
+        storage.update_metadata(metadata)
+        try:
+            yield storage
+        except KeyboardInterrupt:
+            if (count := storage.total_episodes) and not folder.exists():
+                _publish(data, dataset_id, folder)
+                logger.warning("Interrupted: %s keeps its first %d episodes.", dataset_id, count)
+            raise
+        _publish(data, dataset_id, folder)
+
+
+def _publish(data: Path, dataset_id: str, folder: Path) -> None:
+    from minari.namespace import create_namespace, list_local_namespaces
+
+    namespace = dataset_id.rpartition("/")[0]
+    if namespace and namespace not in list_local_namespaces():
+        create_namespace(namespace)
+    if folder.exists():
+        shutil.rmtree(folder)
+    folder.mkdir()
+    data.rename(folder / "data")
+
+
+def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, Any]:
+    """Minari's normalised score is 0 at the random agent's return and 1 at the optimal one."""
+    random = score(baseline("random", task, seed=0), task, episodes=_REFERENCE_EPISODES)
+    return {
+        "dataset_id": dataset_id,
+        "minari_version": version("minari"),
+        "algorithm_name": recipe["agent"],
+        "description": (
+            f"{task.name} played by {recipe['agent']} with action noise {recipe['noise']:g}. "
+            "Each step's infos hold the optimal action and the exact advantage."
+        ),
+        "requirements": [f"exactgym>={version('exactgym')}"],
+        "ref_max_score": -random.optimal_cost / task.cost_scale,
+        "ref_min_score": -random.cost / task.cost_scale,
+        "exactgym": {
+            "version": FORMAT_VERSION,
+            **recipe,
+            "cost_scale": task.cost_scale,
+            "optimal_cost": random.optimal_cost,
+            "optimal_interval": random.optimal_interval,
+            "random_regret_interval": random.interval,
+            "error_bound": random.error_bound,
+        },
+    }

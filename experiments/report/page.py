@@ -1,0 +1,138 @@
+"""The report's content, put into its template. Jinja escapes every text that goes in."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from exactgym.experiments.leaderboard import (
+    Record,
+    Results,
+    Standing,
+    aggregate_table,
+    differences_table,
+    leaderboard_table,
+    standings,
+)
+from exactgym.experiments.report.charts import comparison, gap_matrix
+from exactgym.experiments.report.diagnosis import diagnosis
+from exactgym.experiments.report.style import SMALLEST_GAP, as_data_url
+from exactgym.experiments.scoring.result import percent
+from exactgym.experiments.tables import Table, printable
+from exactgym.oracle.progress import track
+
+
+@dataclass(frozen=True)
+class _Diagnosis:
+    """Where one agent loses in one environment."""
+
+    agent: str
+    caption: str
+    note: str
+    chart: str
+    costliest: Table
+    is_open: bool
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One environment."""
+
+    name: str
+    optimal_cost: str
+    ranking: Table
+    chart: str
+    diagnoses: list[_Diagnosis]
+    differences: Table
+
+
+def render(results: Results) -> str:
+    """The whole page."""
+    templates = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["printable"] = printable
+    return templates.get_template("report.html.jinja").render(
+        results=results,
+        headline=as_data_url(gap_matrix, results) if results.records else "",
+        aggregates=aggregate_table(results),
+        sections=[_section(results, env) for env in track(results.envs, "Drawing the report")],
+        particulars=_particulars(results),
+    )
+
+
+def _section(results: Results, env: str) -> _Section:
+    here = replace(results, records=tuple(r for r in results.records if r.env == env))
+    listed, table = standings(here), leaderboard_table(here)
+    order = sorted(range(len(listed)), key=lambda row: _rank(listed[row]))
+    ranked = [listed[row] for row in order]
+    differences = differences_table(here)
+    losing = [each.agent for each in ranked if each.gap is not None and each.gap >= SMALLEST_GAP]
+    return _Section(
+        name=env,
+        optimal_cost=str(table.rows[0][1] or ""),
+        ranking=Table(table.header[2:], [table.rows[row][2:] for row in order]),
+        chart=as_data_url(comparison, ranked, here.records) if losing else "",
+        diagnoses=[_diagnose(here, agent) for agent in losing],
+        differences=Table(differences.header[1:], [row[1:] for row in differences.rows]),
+    )
+
+
+def _rank(standing: Standing) -> tuple[bool, float]:
+    return standing.gap is None, math.inf if standing.gap is None else standing.gap
+
+
+def _diagnose(results: Results, agent: str) -> _Diagnosis:
+    """Of the median seed. The built-in baselines start folded away."""
+    scored = [(r.score, r) for r in results.records if r.agent == agent and r.score is not None]
+    score, record = sorted(scored, key=lambda pair: pair[0].regret)[len(scored) // 2]
+    caption = [f"gap {percent(score.gap)}"]
+    if len(scored) > 1:
+        caption.append(f"seed {record.seed}, the median of {len(scored)}")
+    if record.steps is not None:
+        caption.append(f"trained for {record.steps:,} steps")
+    return _Diagnosis(
+        agent=agent,
+        caption=" · ".join(caption),
+        note=score.note,
+        chart=as_data_url(diagnosis, record),
+        costliest=_costliest(record),
+        is_open=agent not in results.settings.get("baselines", ()),
+    )
+
+
+def _costliest(record: Record) -> Table:
+    state, action = ", ".join(record.state_names), ", ".join(record.action_names)
+    return Table(
+        ["stage", "mode", f"state ({state})", f"action ({action})", "optimal action", "loss"],
+        [
+            [
+                *(each.stage, each.mode, _numbers(each.state), _numbers(each.action)),
+                *(_numbers(each.optimal_action), _numbers([each.advantage])),
+            ]
+            for each in record.costliest
+        ],
+    )
+
+
+def _numbers(values: Sequence[float]) -> str:
+    return ", ".join(
+        f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}" for value in values
+    )
+
+
+def _particulars(results: Results) -> Table:
+    """The run's settings and the versions of the libraries that made its records."""
+    rows = {name: json.dumps(value, ensure_ascii=False) for name, value in results.settings.items()}
+    versions: dict[str, set[str]] = {}
+    for record in results.records:
+        for library, version in record.versions.items():
+            versions.setdefault(library, set()).add(version)
+    rows |= {library: ", ".join(sorted(found)) for library, found in sorted(versions.items())}
+    return Table(["setting or library", "value"], list(rows.items()))

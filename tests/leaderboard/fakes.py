@@ -1,0 +1,30 @@
+"""Records with chosen numbers, for tests that need no run."""
+
+from exactgym import Score
+from exactgym.experiments.leaderboard import Record, Results
+
+
+def record(agent, regret, *, env="A", seed=None, margin=0.0, blocks=(), optimum=100.0):
+    score = Score(
+        optimal_cost=optimum,
+        optimal_interval=(optimum, optimum),
+        cost=optimum + regret,
+        regret=regret,
+        interval=(regret - margin, regret + margin),
+        by_stage=(regret,),
+        method="sampled" if margin else "exact",
+        episodes=100,
+        error_bound=0.0,
+        note="",
+    )
+    names = {"env": env, "agent": agent, "seed": seed}
+    return Record(key=str(names), **names, status="scored", score=score, blocks=tuple(blocks))
+
+
+def unscored(agent, status, reason, *, env="A", seed=None):
+    names = {"env": env, "agent": agent, "seed": seed}
+    return Record(key=str(names), **names, status=status, reason=reason)
+
+
+def results(*records):
+    return Results(records, {})

@@ -1,0 +1,59 @@
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import closing
+
+import pytest
+
+from exactgym import InputError
+from exactgym.experiments.jobs import Failure, run_jobs
+
+
+def test_every_way_of_failing_costs_only_that_job(capfd):
+    def work(job):
+        print("chatter")
+        return {
+            "raises": lambda: 1 / 0,
+            "exits": lambda: sys.exit(3),
+            "vanishes": lambda: os._exit(3),
+            "killed": lambda: os.kill(os.getpid(), signal.SIGKILL),
+            "unsendable": threading.Lock,
+            "asks": input,
+            "works": lambda: 42,
+        }[job]()
+
+    jobs = ["raises", "exits", "vanishes", "killed", "unsendable", "asks", "works"]
+    results = dict(run_jobs(work, jobs, workers=1))
+    assert results.pop("works") == 42
+    assert all(isinstance(result, Failure) for result in results.values())
+    assert results["raises"].reason == "ZeroDivisionError: division by zero"
+    assert "Traceback" in results["raises"].details
+    assert "status 3" in results["vanishes"].reason
+    assert "signal 9" in results["killed"].reason
+    printed = capfd.readouterr()
+    assert (printed.out, "chatter" in printed.err) == ("", True)
+
+
+def test_processes_are_reused_except_by_isolated_jobs():
+    pids = dict(run_jobs(lambda job: os.getpid(), range(4), workers=1, isolated=lambda j: j == 2))
+    assert pids[0] == pids[1]
+    assert len({os.getpid(), pids[1], pids[2], pids[3]}) == 4
+
+
+def test_closing_the_iterator_ends_the_jobs_at_hand():
+    def work(seconds):
+        time.sleep(seconds)
+        return os.getpid()
+
+    with closing(run_jobs(work, [0, 1000, 1000], workers=1)) as results:
+        _, pid = next(results)
+    with pytest.raises(ProcessLookupError):
+        os.kill(pid, 0)
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, "2", 10**6])
+def test_an_odd_number_of_workers_is_refused_at_once(workers):
+    with pytest.raises(InputError, match="workers"):
+        run_jobs(abs, [1], workers=workers)

@@ -1,0 +1,98 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import exactgym
+from exactgym import NotApplicableError, score
+from exactgym.experiments.scoring import rollout
+
+sb3 = pytest.importorskip("stable_baselines3")
+from stable_baselines3.common import env_util, vec_env  # noqa: E402
+
+ID = "exactgym/MultiVenueLOB-v0"
+
+
+def lively(model):
+    """New policies act almost as a constant, which would hide what they are shown."""
+    model.policy.action_net.weight.data *= 50
+    return model
+
+
+@pytest.fixture(scope="module")
+def model():
+    return lively(sb3.PPO("MlpPolicy", gym.make(ID), seed=0, device="cpu"))
+
+
+def test_a_model_is_scored_exactly_as_its_deterministic_policy(model):
+    whole = score(model, ID)
+    singly = score(lambda o: model.predict(o, deterministic=True), ID)
+    assert whole.exact
+    assert singly.exact
+    assert whole.regret == pytest.approx(singly.regret, rel=1e-4)
+
+
+def test_a_models_stochastic_policy_is_sampled(model):
+    assert score(lambda o: model.predict(o)[0], ID, episodes=50, batched=True).method == "sampled"
+
+
+def test_monitors_change_nothing(model):
+    native = vec_env.VecMonitor(exactgym.make_sb3_vec_env(ID, n_envs=2))
+    assert score(model, env_util.make_vec_env(ID, 2)) == score(model, native) == score(model, ID)
+
+
+def test_vec_normalize_applies_whether_given_or_only_trained_under():
+    env = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, n_envs=2))
+    env.obs_rms.mean[:], env.obs_rms.var[:] = 0.5, 0.25
+    model = lively(sb3.PPO("MlpPolicy", env, seed=0, device="cpu"))
+    by_hand = score(lambda o: model.predict(2 * o - 1, deterministic=True), ID, batched=True)
+    assert score(model, env).regret == pytest.approx(by_hand.regret, rel=1e-4)
+    assert score(model, ID).regret == pytest.approx(by_hand.regret, rel=1e-4)
+    assert score(model.policy, ID).regret != pytest.approx(by_hand.regret, rel=1e-2)
+
+
+def test_a_learned_agent_that_normalises_for_itself_is_not_normalised_twice():
+    from exactgym.baselines.learned.agent import LearnedAgent
+    from exactgym.envs.lookup import task_of
+
+    env = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, n_envs=2))
+    env.obs_rms.mean[:] = 0.5
+    model = lively(sb3.PPO("MlpPolicy", env, seed=0, device="cpu"))
+    agent = LearnedAgent.of(model, task_of(ID))
+    assert score(agent, env).regret == pytest.approx(score(model, env).regret)
+
+
+def test_a_frame_stack_is_refused(model):
+    with pytest.raises(NotApplicableError, match="VecFrameStack"):
+        score(model, vec_env.VecFrameStack(env_util.make_vec_env(ID, 1), 2))
+
+
+@pytest.mark.slow
+def test_sub_processes_are_scored_as_one_environment(model):
+    options = {"vec_env_cls": vec_env.SubprocVecEnv, "vec_env_kwargs": {"start_method": "spawn"}}
+    env = env_util.make_vec_env(f"exactgym:{ID}", 1, **options)
+    try:
+        assert score(model, env) == score(model, ID)
+    finally:
+        env.close()
+
+
+def test_a_recurrent_model_carries_its_state_through_each_episode():
+    contrib = pytest.importorskip("sb3_contrib")
+    model = lively(contrib.RecurrentPPO("MlpLstmPolicy", gym.make(ID), seed=0, device="cpu"))
+
+    class ByHand:
+        def reset(self):
+            self.state = None
+
+        def __call__(self, observation):
+            action, self.state = model.predict(observation, self.state, deterministic=True)
+            return action
+
+    def actions(agent):
+        return rollout(agent, ID, episodes=5, seed=0).actions
+
+    forgetful = actions(lambda o: model.predict(o, deterministic=True)[0])
+    np.testing.assert_allclose(actions(model), actions(ByHand()), atol=1e-4)
+    assert np.abs(actions(model) - forgetful).max() > 1e-2
+    result = score(model, ID, episodes=50)
+    assert (result.method, "recurrent" in result.note) == ("sampled", True)

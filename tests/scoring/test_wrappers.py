@@ -1,0 +1,166 @@
+"""A wrapper is honoured or refused by name. It is never ignored."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+
+from exactgym import NotApplicableError, score
+
+ID = "exactgym/MultiVenueLOB-v0"
+SHAPE = (3,)
+
+
+def agent(observation):
+    return np.tanh(np.sum(observation) * np.array([0.1, -0.2, 0.3]))
+
+
+def regret(function, env):
+    result = score(function, env)
+    assert result.exact
+    return pytest.approx(result.regret, rel=1e-5)
+
+
+def doubled(env):
+    return wrappers.TransformObservation(env, lambda o: 2 * o, env.observation_space)
+
+
+class Shifted(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation + 1
+
+
+class Halved(gym.ActionWrapper):
+    def action(self, action):
+        return action / 2
+
+
+def test_observation_and_action_wrappers_apply_in_their_order():
+    env = wrappers.RescaleAction(Halved(Shifted(doubled(gym.make(ID)))), -1.0, 3.0)
+    by_hand = regret(lambda o: (agent(2 * o + 1) - 1) / 2 / 2, ID)
+    assert score(agent, env).regret == by_hand != score(agent, ID).regret
+
+
+def test_a_batched_agent_gets_wrapped_batches():
+    env = Halved(Shifted(gym.make(ID)))
+    batched = score(lambda batch: np.array([agent(o) for o in batch]), env, batched=True)
+    assert batched.regret == regret(lambda o: agent(o + 1) / 2, ID)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        wrappers.RecordEpisodeStatistics,
+        wrappers.FlattenObservation,
+        wrappers.ClipAction,
+        wrappers.Autoreset,
+        gym.Wrapper,
+        lambda env: wrappers.DtypeObservation(env, np.float32),
+        lambda env: wrappers.TimeLimit(env, 1000),
+    ],
+)
+def test_harmless_wrappers_leave_the_score_as_it_is(wrap):
+    assert score(agent, wrap(gym.make(ID))).regret == regret(agent, ID)
+
+
+@pytest.mark.parametrize("wrap", [wrappers.NormalizeReward, lambda e: wrappers.ClipReward(e, 0, 1)])
+def test_a_score_says_that_changed_rewards_play_no_part(wrap):
+    result = score(agent, wrap(gym.make(ID)))
+    assert result.regret == regret(agent, ID)
+    assert "rewards play no part" in result.note
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_normalisation_applies_with_its_statistics_frozen_and_left_untouched(vector):
+    if vector:
+        env = wrappers.vector.NormalizeObservation(gym.make_vec(ID, 3))
+    else:
+        env = wrappers.NormalizeObservation(gym.make(ID))
+    env.obs_rms.mean[:], env.obs_rms.var[:] = 0.5, 4.0
+    assert score(agent, env).regret == regret(lambda o: agent((o - 0.5) / 2), ID)
+    assert env.update_running_mean
+    assert (env.obs_rms.mean == 0.5).all()
+
+
+def test_a_noisy_wrapper_makes_the_score_sampled():
+    class Noisy(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation + 1e-9 * self.np_random.normal()
+
+    assert score(agent, Noisy(gym.make(ID)), episodes=20).method == "sampled"
+
+
+class Peeking(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation * self.unwrapped.anything_of_the_episode
+
+
+class Stepping(gym.Wrapper):
+    def step(self, action):
+        return self.env.step(-action)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: wrappers.FrameStackObservation(env, 2),
+        lambda env: wrappers.DelayObservation(env, 1),
+        lambda env: wrappers.StickyAction(env, 0.5),
+        lambda env: wrappers.TimeLimit(env, 2),
+        lambda env: wrappers.TransformObservation(env, lambda o: env.render() or o, None),
+        Peeking,
+        Stepping,
+    ],
+)
+def test_a_wrapper_that_cannot_be_honoured_is_refused_by_name(wrap):
+    env = wrap(gym.make(ID))
+    with pytest.raises(NotApplicableError, match=f"{type(env).__name__} cannot be honoured"):
+        score(agent, wrappers.RecordEpisodeStatistics(env))
+
+
+def test_wrappers_inside_and_around_a_vector_environment_apply():
+    inside = gym.make_vec(ID, 2, vectorization_mode="sync", wrappers=[Shifted])
+    env = wrappers.vector.RescaleAction(wrappers.vector.RecordEpisodeStatistics(inside), -2.0, 2.0)
+    assert score(agent, env).regret == regret(lambda o: agent(o + 1) / 2, ID)
+
+
+def test_unlike_sub_environments_are_refused():
+    env = gym.vector.SyncVectorEnv([lambda: gym.make(ID), lambda: gym.make(ID, duration=2.0)])
+    with pytest.raises(NotApplicableError, match="sub-environments differ"):
+        score(agent, env)
+
+
+def test_sub_environments_that_differ_only_in_a_wrappers_setting_are_refused():
+    makers = [lambda scale=scale: Scaled(gym.make(ID), scale) for scale in (1, 2)]
+
+    class Scaled(gym.ActionWrapper):
+        def __init__(self, env, scale):
+            super().__init__(env)
+            self.scale = scale
+
+        def action(self, action):
+            return action * self.scale
+
+    with pytest.raises(NotApplicableError, match="sub-environments differ"):
+        score(agent, gym.vector.SyncVectorEnv(makers))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_an_asynchronous_environment_is_scored_only_without_wrappers_that_matter():
+    plain = gym.make_vec(ID, 1, vectorization_mode="async")
+    wrapped = gym.make_vec(ID, 1, vectorization_mode="async", wrappers=[Shifted])
+    try:
+        assert score(agent, plain).regret == regret(agent, ID)
+        with pytest.raises(NotApplicableError, match="Shifted is in another process"):
+            score(agent, wrapped)
+    finally:
+        plain.close()
+        wrapped.close()
+
+
+def test_scoring_leaves_the_environments_episode_alone():
+    env, twin = Shifted(gym.make(ID)), Shifted(gym.make(ID))
+    env.reset(seed=1)
+    twin.reset(seed=1)
+    score(agent, env)
+    np.testing.assert_array_equal(env.step(np.zeros(SHAPE))[0], twin.step(np.zeros(SHAPE))[0])
