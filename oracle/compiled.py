@@ -31,6 +31,11 @@ def inlined(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
+def innermost(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so need not count references to its arrays."""
+    return _compile(function, _nrt=False)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     jit = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
     chosen = numba.config.CACHE_DIR

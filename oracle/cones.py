@@ -8,10 +8,8 @@ import numpy as np
 
 from exactgym.oracle import projection
 from exactgym.oracle.arrays import Bools, Floats, Ints
+from exactgym.oracle.threads import in_slices
 from exactgym.oracle.tolerances import CANCELLATION, THIN
-
-_ROWS_PER_CALL = 2_000_000
-"""A kernel returns to Python after about this many rows, so that Ctrl-C is heard."""
 
 
 def lengths(rows: Floats) -> Floats:
@@ -39,41 +37,53 @@ def substituted(rows: Floats, variable: int, rules: Floats) -> Floats:
     return result
 
 
-def thickness(first: Floats, i: Ints, second: Floats, j: Ints) -> Floats:
-    """The radius of the widest ball, at unit distance, in each first[i] ∩ second[j]."""
-    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
-    i, j = np.ascontiguousarray(i), np.ascontiguousarray(j)
-    step = max(_ROWS_PER_CALL // (first.shape[1] + second.shape[1] + 1), 1)
-    parts = [
-        projection.thicknesses(first, i[k : k + step], second, j[k : k + step])
-        for k in range(0, len(i) + 1, step)
-    ]
-    return np.concatenate(parts)
+def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Floats]:
+    """For each first[i] ∩ second[j], a central point and the thickness there: an angle."""
+    first, i, second, j = map(np.ascontiguousarray, (first, i, second, j))
+    work = first.shape[1] + second.shape[1]
+    parts = in_slices(lambda k: projection.centres(first, i[k], second, j[k])[0], len(i), work)
+    points = np.concatenate(parts)
+    return points[:, :-1], lengths(points)
 
 
-def has_interior(cones: Floats, within: Floats | None = None) -> Bools:
-    """Whether each cone has an interior, or has one inside the single cone `within` [row, n]."""
-    other = np.zeros((0, cones.shape[2])) if within is None else within
-    return thickness(cones, np.arange(len(cones)), other[None], np.zeros(len(cones), int)) > THIN
+def meet(first: Floats, i: Ints, second: Floats, j: Ints) -> Bools:
+    """Whether each first[i] ∩ second[j] has an interior."""
+    return centres(first, i, second, j)[1] > THIN
 
 
-def depth(cones: Floats, i: Ints, directions: Floats) -> Floats:
-    """How far each of cones[i] reaches in its direction, at unit distance from the origin."""
-    return projection.depths(*map(np.ascontiguousarray, (cones, i, directions)))
+def own_centres(cones: Floats) -> tuple[Floats, Floats]:
+    """The `centres` of the cones themselves."""
+    each = np.arange(len(cones))
+    return centres(cones, each, cones[:, :0], each)
 
 
-def centres(cones: Floats) -> Floats:
-    """A unit vector as far inside each cone as can be."""
-    return normalised(projection.centres(np.ascontiguousarray(cones))[0], 0.0)
+def has_interior(cones: Floats) -> Bools:
+    return own_centres(cones)[1] > THIN
+
+
+def hidden_equality(rows: Floats) -> Floats | None:
+    """A row that is zero all over one cone [row, n], or None if the cone has an interior."""
+    first = np.zeros(1, dtype=np.int64)
+    point, tightest = projection.centres(rows[None].copy(), first, rows[None, :0].copy(), first)
+    return None if lengths(point[0]) > THIN else tightest[0]
+
+
+def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:
+    """Each target's projection onto cones[i]: the direction in which the cone reaches furthest
+    towards it. The projection's length is that reach, at unit distance from the origin."""
+    return projection.projections(*map(np.ascontiguousarray, (cones, i, targets)))
+
+
+def depth(cones: Floats, i: Ints, rows: Floats) -> Floats:
+    """By how much each of cones[i] breaks `row @ z <= 0`, at unit distance from the origin."""
+    return lengths(projections(cones, i, rows))
 
 
 def pruned(cones: Floats) -> Floats:
     """The same cones with their facets only, and the padding last. Each must have an interior."""
     cones = np.ascontiguousarray(cones)
-    step = max(_ROWS_PER_CALL // (cones.shape[1] ** 2 + 1), 1)
-    needed = np.concatenate(
-        [projection.facets(cones[k : k + step]) for k in range(0, len(cones) + 1, step)]
-    )
+    parts = in_slices(lambda k: projection.facets(cones[k]), len(cones), cones.shape[1] ** 2)
+    needed = np.concatenate(parts)
     counts = needed.sum(axis=1)
     result = np.zeros((len(cones), counts.max(initial=0), cones.shape[2]))
     result[np.arange(result.shape[1]) < counts[:, None]] = cones[needed]

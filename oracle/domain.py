@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exactgym.oracle import cones, projection
+from exactgym.oracle import cones
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import TooLargeError
 from exactgym.oracle.tolerances import THIN
@@ -32,14 +32,12 @@ class Domain:
         _check_count(len(rows))
         substitution = np.eye(rows.shape[1])
         rows = np.vstack([-substitution[-1], cones.normalised(rows)])  # The constant is positive.
-        while not cones.has_interior(rows[None])[0]:
-            equality = projection.centres(rows[None])[1]
-            variable = _pivot(equality[0], n_states)
+        while (equality := cones.hidden_equality(rows)) is not None:
+            variable = _pivot(equality, n_states)
             if variable is None:
                 return None
-            equality[0, variable + 1 : -1] *= variable < n_states
-            equality[0, n_states:-1] *= variable >= n_states
-            rule = equality / -equality[0, variable]
+            equality[max(variable + 1, n_states) : -1] = 0  # Too small to have been the pivot.
+            rule = equality[None] / -equality[variable]
             rows = cones.normalised(cones.substituted(rows[None], variable, rule)[0])
             substitution = cones.substituted(substitution[None], variable, rule)[0]
         return cls(cones.pruned(rows[None])[0], substitution)

@@ -11,28 +11,30 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym.oracle.arrays import Bools, Floats, Ints
-from exactgym.oracle.compiled import inlined, kernel
+from exactgym.oracle.compiled import inlined, innermost, kernel
 from exactgym.oracle.tolerances import SETTLED, THIN
 
 _Work: TypeAlias = tuple[Floats, Floats, Floats, Ints]
-_TARGET, _POINT, _WEIGHTS, _TRIAL = range(4)
+_TARGET, _POINT, _WEIGHTS, _TRIAL, _ALONG = range(5)
+_CANCELLED = 0.1
+"""A vector that orthogonalising shrank by more than this is orthogonalised again."""
 
 
 @kernel
 def _workspace(capacity: int, n: int) -> _Work:
-    """Room for a cone's rows, a QR factorisation, four vectors and the active rows."""
+    """Room for a cone's rows, a QR factorisation, five vectors and the active rows."""
     return (
         np.zeros((capacity + 1, n + 1)),
         np.zeros((2, n + 2, n + 2)),
-        np.zeros((4, n + 2)),
+        np.zeros((5, n + 2)),
         np.zeros(n + 2, np.int64),
     )
 
 
 @inlined
-def _load(work: _Work, count: int, cones: Floats, cone: int) -> int:
+def _load(rows: Floats, count: int, cones: Floats, cone: int) -> int:
     """Append a cone's rows to the `count` already loaded, each with a 1 after it."""
-    rows, n = work[0], cones.shape[2]
+    n = cones.shape[2]
     for r in range(cones.shape[1]):
         present = False
         for k in range(n):
@@ -49,6 +51,7 @@ def _orthogonalise(rows: Floats, row: int, qr: Floats, place: int, n: int) -> No
     for k in range(n):
         qr[0, place, k] = rows[row, k]
         qr[1, k, place] = 0.0
+    norm = 0.0
     for _ in range(2):
         for a in range(place):
             along = 0.0
@@ -57,27 +60,33 @@ def _orthogonalise(rows: Floats, row: int, qr: Floats, place: int, n: int) -> No
             for k in range(n):
                 qr[0, place, k] -= along * qr[0, a, k]
             qr[1, a, place] += along
-    norm = 0.0
-    for k in range(n):
-        norm += qr[0, place, k] ** 2
+        norm = 0.0
+        for k in range(n):
+            norm += qr[0, place, k] ** 2
+        if norm > _CANCELLED**2:
+            break
     qr[1, place, place] = np.sqrt(norm)
+    scale = 1 / qr[1, place, place]
     for k in range(n):
-        qr[0, place, k] /= qr[1, place, place]
+        qr[0, place, k] *= scale
 
 
 @inlined
-def _refit(work: _Work, size: int, n: int) -> int:
+def _refit(rows: Floats, qr: Floats, v: Floats, active: Ints, size: int, n: int) -> int:
     """Fit the target by the active rows, the last one new, dropping any whose weight turns."""
-    rows, qr, v, active = work
-    stale = size - 1
+    # The point is the target less the old rows' share. In a thin cone it is tiny, and only it is
+    # accurate enough to give the new row's weight its sign.
+    stale, source = size - 1, _POINT
     while True:
         for a in range(stale, size):
             _orthogonalise(rows, active[a], qr, a, n)
+            along = 0.0
+            for k in range(n):
+                along += qr[0, a, k] * v[source, k]
+            v[_ALONG, a] = along
         leaving, step = -1, np.inf
         for a in range(size - 1, -1, -1):
-            total = 0.0
-            for k in range(n):
-                total += qr[0, a, k] * v[_TARGET, k]
+            total = v[_ALONG, a]
             for b in range(a + 1, size):
                 total -= qr[1, a, b] * v[_TRIAL, b]
             v[_TRIAL, a] = total / qr[1, a, a]
@@ -87,34 +96,42 @@ def _refit(work: _Work, size: int, n: int) -> int:
             v[_WEIGHTS, a] += min(step, 1.0) * (v[_TRIAL, a] - v[_WEIGHTS, a])
         if leaving < 0:
             return size
-        size, stale = size - 1, leaving
+        size, stale, source = size - 1, leaving, _TARGET
         for a in range(leaving, size):
             active[a], v[_WEIGHTS, a] = active[a + 1], max(v[_WEIGHTS, a + 1], 0.0)
 
 
-@kernel
-def _project(work: _Work, count: int, n: int) -> tuple[float, int]:
+@inlined
+def _residual(qr: Floats, v: Floats, size: int, n: int) -> float:
+    """Set the point to the part of the target that the active rows leave. Returns its length."""
+    length = 0.0
+    for k in range(n):
+        rest = v[_TARGET, k]
+        for a in range(size):
+            rest -= v[_ALONG, a] * qr[0, a, k]
+        v[_POINT, k] = rest
+        length += rest**2
+    if THIN**2 < length < _CANCELLED**2:
+        for a in range(size):
+            along = 0.0
+            for k in range(n):
+                along += qr[0, a, k] * v[_POINT, k]
+            for k in range(n):
+                v[_POINT, k] -= along * qr[0, a, k]
+    return np.sqrt(length)
+
+
+@innermost
+def _project(work: _Work, count: int, n: int) -> int:
     """Project the target onto the loaded cone in n dimensions, leaving the result in `_POINT`.
 
-    Returns the projection's length, which is the most that target·z reaches over the unit z in the
-    cone, and the number of active rows. The length only falls, so the search stops at `THIN`.
+    Returns the number of active rows. The projection's length is the most that target·z reaches
+    over the unit z in the cone. It only falls during the search, which so stops early at `THIN`.
     """
     rows, qr, v, active = work
-    size, length = 0, 0.0
+    size = 0
     for _ in range(20 * n + count):
-        for k in range(n):
-            v[_POINT, k] = v[_TARGET, k]
-        for _ in range(2):
-            for a in range(size):
-                along = 0.0
-                for k in range(n):
-                    along += qr[0, a, k] * v[_POINT, k]
-                for k in range(n):
-                    v[_POINT, k] -= along * qr[0, a, k]
-        length = 0.0
-        for k in range(n):
-            length += v[_POINT, k] ** 2
-        length = np.sqrt(length)
+        length = _residual(qr, v, size, n)
         if length <= THIN or size == n:
             break
         entering, worst = -1, SETTLED * length
@@ -127,64 +144,49 @@ def _project(work: _Work, count: int, n: int) -> tuple[float, int]:
         if entering < 0:
             break
         active[size], v[_WEIGHTS, size] = entering, 0.0
-        size = _refit(work, size + 1, n)
-    return length, size
+        size = _refit(rows, qr, v, active, size + 1, n)
+    return size
 
 
 @kernel
-def _thickness(work: _Work, count: int, n: int) -> tuple[float, int]:
-    """Project (0, 1) onto {(z, s) : rows @ z + s <= 0}. The length is the sine of an angle that
-    grows with the widest ball in the cone, and equals its radius when that is small."""
-    for k in range(n + 1):
-        work[2][_TARGET, k] = k == n
-    return _project(work, count, n + 1)
+def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Floats]:
+    """For each first[i] ∩ second[j], its most central point and the row that most confines it.
 
-
-@kernel
-def thicknesses(first: Floats, i: Ints, second: Floats, j: Ints) -> Floats:
-    """The thickness of each intersection first[i] ∩ second[j]. At most `THIN` means none."""
+    This projects (0, 1) onto {(z, s) : rows @ z + s <= 0}. The result is returned whole: its z is
+    the centre, and its length grows with the widest ball in the cone and equals the radius when
+    that is small. In a cone with no interior, the confining row is an equality in disguise.
+    """
     n = first.shape[2]
     work = _workspace(first.shape[1] + second.shape[1], n)
-    result = np.empty(len(i))
-    for pair in range(len(i)):
-        count = _load(work, _load(work, 0, first, i[pair]), second, j[pair])
-        result[pair] = _thickness(work, count, n)[0]
-    return result
-
-
-@kernel
-def centres(cones: Floats) -> tuple[Floats, Floats]:
-    """For each cone, a point as far inside as can be, and the row that does most to confine it.
-
-    In a cone with no interior, that row is an equality in disguise.
-    """
-    n = cones.shape[2]
-    work = _workspace(cones.shape[1], n)
     rows, _, v, active = work
-    points, tightest = np.zeros((len(cones), n)), np.zeros((len(cones), n))
-    for cone in range(len(cones)):
-        size = _thickness(work, _load(work, 0, cones, cone), n)[1]
+    v[_TARGET, n] = 1.0
+    points, tightest = np.empty((len(i), n + 1)), np.empty((len(i), n))
+    for pair in range(len(i)):
+        count = _load(rows, _load(rows, 0, first, i[pair]), second, j[pair])
         heaviest = 0
-        for a in range(size):
+        for a in range(_project(work, count, n + 1)):
             if v[_WEIGHTS, a] > v[_WEIGHTS, heaviest]:
                 heaviest = a
         for k in range(n):
-            points[cone, k] = v[_POINT, k]
-            tightest[cone, k] = rows[active[heaviest], k] * (size > 0)
+            points[pair, k], tightest[pair, k] = v[_POINT, k], rows[active[heaviest], k]
+        points[pair, n] = v[_POINT, n]
     return points, tightest
 
 
 @kernel
-def depths(cones: Floats, i: Ints, directions: Floats) -> Floats:
-    """The most that each direction·z reaches over the unit z in cones[i], or at most `THIN`."""
+def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:
+    """Each target's projection onto cones[i]."""
     n = cones.shape[2]
     work = _workspace(cones.shape[1], n)
-    result = np.empty(len(i))
+    rows, v = work[0], work[2]
+    points = np.empty((len(i), n))
     for pair in range(len(i)):
         for k in range(n):
-            work[2][_TARGET, k] = directions[pair, k]
-        result[pair] = _project(work, _load(work, 0, cones, i[pair]), n)[0]
-    return result
+            v[_TARGET, k] = targets[pair, k]
+        _project(work, _load(rows, 0, cones, i[pair]), n)
+        for k in range(n):
+            points[pair, k] = v[_POINT, k]
+    return points
 
 
 @kernel
@@ -195,7 +197,7 @@ def facets(cones: Floats) -> Bools:
     rows, v = work[0], work[2]
     needed = np.zeros((len(cones), cones.shape[1]), np.bool_)
     for cone in range(len(cones)):
-        count = place = _load(work, 0, cones, cone)
+        count = place = _load(rows, 0, cones, cone)
         for r in range(cones.shape[1] - 1, -1, -1):
             present = False
             for k in range(n):
@@ -207,6 +209,10 @@ def facets(cones: Floats) -> Bools:
                 for k in range(n):
                     rows[place, k] = rows[count, k]
                     rows[count, k] = cones[cone, r, k]
-                needed[cone, r] = _project(work, count, n)[0] > THIN
+                _project(work, count, n)
+                depth = 0.0
+                for k in range(n):
+                    depth += v[_POINT, k] ** 2
+                needed[cone, r] = np.sqrt(depth) > THIN
                 count += needed[cone, r]
     return needed

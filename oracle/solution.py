@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from exactgym.oracle.files import PathLike
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.storage import read_solution, write_solution
 from exactgym.oracle.tolerances import FEASIBILITY
-from exactgym.oracle.units import Units
+from exactgym.oracle.units import Units, is_scale_free
+from exactgym.oracle.verification import Verification, verify
 
 _LARGEST_ENTRY = 1e100
 """Of a state or action, in the solvers' units: its square must stay far from overflow."""
+_MAX_SAMPLES = 100_000
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of action values."""
 
@@ -49,7 +52,8 @@ class Solution:
     def value(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Any:
         """The least expected cost from here to the end; `inf` where the state is infeasible."""
         stage, modes, states, unbatch = self._query(stage, mode, x)
-        return unbatch(self._values(stage, modes, states))
+        sizes = self._sizes(states)
+        return unbatch(self._values(stage, modes, states / sizes) * np.ravel(sizes) ** 2)
 
     def action(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Floats:
         """The optimal action: [actions] for one state, [N, actions] for a batch.
@@ -58,14 +62,15 @@ class Solution:
             InfeasibleError: From one of the states no policy meets the constraints.
         """
         stage, modes, states, unbatch = self._query(stage, mode, x)
-        actions = self._backend.actions(stage, modes, states / self._units.states)
+        sizes = self._sizes(states)
+        actions = self._backend.actions(stage, modes, states / (sizes * self._units.states))
         if np.isnan(actions).any():
             row = np.argmax(np.isnan(actions).any(axis=1))
             raise InfeasibleError(
                 f"the state {states[row].tolist()} is infeasible at stage {stage} in mode "
                 f"{modes[row]}: no policy meets the constraints from there, so its value is inf"
             )
-        return unbatch(actions * self._units.actions)
+        return unbatch(actions * (sizes * self._units.actions))
 
     def q_value(self, stage: int, mode: ArrayLike, x: ArrayLike, u: ArrayLike) -> Any:
         """The expected cost of taking `u` now and acting optimally afterwards.
@@ -74,14 +79,15 @@ class Solution:
         """
         stage, modes, states, unbatch = self._query(stage, mode, x)
         actions = self._actions_given(u, len(states))
-        problem = self.problem
+        sizes = self._sizes(states, actions)
+        problem, states, actions = self.problem, states / sizes, actions / sizes
         per_row = problem.dynamics[0, 0].size + problem.inequalities[0, 0].size
         chunk = max(_CHUNK_ENTRIES // per_row, 1)
         values = np.empty(len(states))
         for first in range(0, len(states), chunk):
             rows = slice(first, first + chunk)
             values[rows] = self._q_values(stage, modes[rows], states[rows], actions[rows])
-        return unbatch(values)
+        return unbatch(values * np.ravel(sizes) ** 2)
 
     def regions(self, stage: int, mode: int) -> list[Region]:
         """The partition of the feasible states, with the policy and value on each region."""
@@ -95,6 +101,11 @@ class Solution:
             for region in self._backend.regions(stage, mode)
         ]
 
+    def verify(self, samples: int = 200, seed: int = 0) -> Verification:
+        """Check the Bellman equation at about `samples` states, by direct minimisation."""
+        samples = as_integer(samples, "samples", 1, _MAX_SAMPLES)
+        return verify(self, self._units, samples, as_integer(seed, "seed", 0))
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the solution and its problem to one file."""
         write_solution(path, self.problem, self._units, self._backend, overwrite=overwrite)
@@ -107,6 +118,19 @@ class Solution:
     def __repr__(self) -> str:
         accuracy = f"within {self.error_bound:.3g}" if self.error_bound else "exact"
         return f"Solution({self.method}, {accuracy}, of {self.problem!r})"
+
+    @cached_property
+    def _scale_free(self) -> bool:
+        return is_scale_free(self.problem)
+
+    def _sizes(self, states: Floats, actions: Floats | None = None) -> Floats | float:
+        """Powers of two [N, 1] that bring each query to order one, if nothing else sets a scale."""
+        if not self._scale_free:
+            return 1.0
+        largest = np.abs(states / self._units.states).max(axis=1, keepdims=True)
+        if actions is not None:
+            largest = np.maximum(largest, np.abs(actions / self._units.actions).max(1)[:, None])
+        return np.ldexp(1.0, np.maximum(np.frexp(largest)[1], -500))
 
     def _values(self, stage: int, modes: Ints, states: Floats) -> Floats:
         return self._backend.values(stage, modes, states / self._units.states) * self._units.cost

@@ -48,6 +48,9 @@ SEAM = 1e-7
 BELLMAN = 1e-8
 """The largest residual that `verify` passes. Relative to the value, or to a unit of cost."""
 
+CLEARLY_OUTSIDE = 1e-7
+"""`verify` insists on an infinite value at a state this far from the feasible set. An angle."""
+
 LAST_DIGITS = 1e-14
 """Coefficients this close differ only by rounding. Relative to their size."""
 

@@ -63,6 +63,15 @@ def natural_units(problem: Problem) -> Units:
     return Units(sizes[: problem.n_states], sizes[problem.n_states : -1], float(sizes[-1]))
 
 
+def is_scale_free(problem: Problem) -> bool:
+    """Whether no constant and no start says how large a state is.
+
+    Doubling the state then doubles the action and quadruples the value, as in formulation (2).
+    """
+    parts = problem.costs, problem.inequalities, problem.equalities, problem.dynamics
+    return problem.start is None and not any(part[..., -1].any() for part in parts)
+
+
 def _scale_equations(problem: Problem) -> tuple[Floats, Floats, Floats]:
     """Linear equations in the log units of (x, u, cost): "this coefficient has size one"."""
     width = problem.costs.shape[-1]

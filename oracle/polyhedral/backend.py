@@ -1,6 +1,6 @@
 """Answering queries from the partitions of all stages and modes, and storing them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.backend import Region
-from exactgym.oracle.errors import UnsolvableError
 from exactgym.oracle.polyhedral.partition import Partition
 from exactgym.oracle.polyhedral.pieces import Pieces
 from exactgym.oracle.problem import Problem
@@ -29,10 +28,10 @@ class PolyhedralBackend:
         return 0.0
 
     def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return self._evaluate(stage, modes, x)[0]
+        return self._by_mode(Partition.values, stage, modes, x)
 
     def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return self._evaluate(stage, modes, x)[1]
+        return self._by_mode(Partition.actions, stage, modes, x)
 
     def regions(self, stage: int, mode: int) -> list[Region]:
         partition = self.partitions[stage][mode]
@@ -65,6 +64,8 @@ class PolyhedralBackend:
         sizes, rest = arrays["sizes"], np.require(arrays["numbers"], np.float64, "CW")
         if sizes.shape != (problem.n_stages, problem.n_modes, 3) or (sizes < 0).any():
             raise ValueError("the partitions' sizes do not fit the problem")
+        if (sizes[..., 1] == 0).any():
+            raise ValueError("every cell has at least one row")
         if rest.ndim != 1 or not np.isfinite(rest).all():
             raise ValueError("the partitions' numbers are not a list of finite numbers")
 
@@ -81,19 +82,14 @@ class PolyhedralBackend:
 
         return cls([[partition(*size) for size in by_mode] for by_mode in sizes])
 
-    def _evaluate(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Floats]:
-        partitions = self.partitions[stage]
-        if len(modes) and modes.min() == modes.max():
-            values, actions = partitions[modes[0]].evaluate(x)
-        else:
-            values = np.empty(len(x))
-            actions = np.empty((len(x), partitions[0].pieces.policies.shape[1]))
-            for mode in np.flatnonzero(np.bincount(modes)):
-                rows = np.flatnonzero(modes == mode)
-                values[rows], actions[rows] = partitions[mode].evaluate(x[rows])
-        if np.isnan(values).any():
-            raise UnsolvableError(
-                f"at stage {stage} in mode {modes[np.isnan(values)][0]} rounding left a feasible "
-                'state outside every region, so its value is not known. Solve with method="tree".'
-            )
-        return values, actions
+    def _by_mode(
+        self, query: Callable[[Partition, Floats], Floats], stage: int, modes: Ints, x: Floats
+    ) -> Floats:
+        partitions, present = self.partitions[stage], np.flatnonzero(np.bincount(modes))
+        if len(present) == 1:
+            return query(partitions[present[0]], x)
+        results = np.empty((len(x), *query(partitions[0], x[:0]).shape[1:]))
+        for mode in present:
+            rows = np.flatnonzero(modes == mode)
+            results[rows] = query(partitions[mode], x[rows])
+        return results

@@ -12,10 +12,14 @@ from exactgym.oracle.compiled import kernel
 from exactgym.oracle.polyhedral.matching import ranges
 from exactgym.oracle.tolerances import THIN
 
-_LEAF_SIZE = 6
-_MAX_DEPTH = 40
+_LEAF_SIZE = 4
+_MAX_DEPTH = 30
+_MAX_COPIES = 8
+_MAX_POINTS = 10_000_000
+"""Splitting stops once a level lists each cell that many times, or holds that many numbers."""
+_INSET = 0.05
 _CANDIDATES = 48
-_WITNESSES = 48
+_WITNESSES = 64
 """A split is the best of that many facets, judged on the points of that many cells."""
 
 
@@ -38,25 +42,28 @@ class Index(NamedTuple):
     @classmethod
     def of(cls, cells: Floats) -> Index:
         """Split level by level, along the cells' own facets."""
-        points = _outline(cells, cones.centres(cells))
+        limit = min(_MAX_COPIES * len(cells), _MAX_POINTS // cells[0].size)
         paths = np.zeros((1, 0, cells.shape[2]))  # The cone of each node on this level,
-        node, cell = np.zeros(len(cells), int), np.arange(len(cells))  # and the cells in each.
+        node, cell = np.zeros(len(cells), int), np.arange(len(cells))  # the cells in each,
+        points = _corners(cells)  # and points that sketch each cell's part of its node.
         levels, total = [], 0
         while len(paths):
             counts = np.bincount(node, minlength=len(paths))
-            planes = _splits(cells, points, paths, np.append(0, np.cumsum(counts)), cell)
-            inner = planes.any(axis=1)
+            planes = _splits(cells, points, np.append(0, np.cumsum(counts)), cell)
+            inner = planes.any(axis=1) & (len(levels) < _MAX_DEPTH) & (len(cell) < limit)
             rank = np.cumsum(inner) - 1
             total += len(paths)
             levels.append((planes, inner * (total + 2 * rank), counts * ~inner, cell[~inner[node]]))
 
             halves = np.stack([planes[inner], -planes[inner]], axis=1).reshape(-1, planes.shape[1])
             paths = np.concatenate([paths[inner].repeat(2, axis=0), halves[:, None]], axis=1)
-            node, cell = 2 * rank[node[inner[node]]], cell[inner[node]]
-            node, cell = np.concatenate([node, node + 1]), np.concatenate([cell, cell])
-            inside = np.flatnonzero(cones.thickness(cells, cell, paths, node) > THIN)
-            inside = inside[np.argsort(node[inside], kind="stable")]
-            node, cell = node[inside], cell[inside]
+            entry = np.tile(np.flatnonzero(inner[node]), 2)
+            node = 2 * rank[node[entry]] + (np.arange(len(entry)) >= len(entry) // 2)
+            centres, thickness = cones.centres(cells, cell[entry], paths, node)
+            kept = np.flatnonzero(thickness > THIN)
+            kept = kept[np.argsort(node[kept], kind="stable")]
+            node, cell = node[kept], cell[entry[kept]]
+            points = _drawn_in(points[entry[kept]], centres[kept], halves[node])
         planes, below, counts, members = map(np.concatenate, zip(*levels, strict=True))
         return cls(planes, below, np.append(0, np.cumsum(counts)), members)
 
@@ -71,38 +78,44 @@ class Index(NamedTuple):
             cell = self.members[ranges(self.begins[node[leaf]], counts)]
             found.append(query[leaf].repeat(counts) * size + cell)
             query, node = query[~leaf], node[~leaf]
-            low, high = (cones.thickness(queries, query, p, node) > THIN for p in (planes, -planes))
+            low, high = (cones.meet(queries, query, side, node) for side in (planes, -planes))
             query = np.concatenate([query[low], query[high]])
             node = np.concatenate([self.below[node[low]], self.below[node[high]] + 1])
         return np.divmod(np.unique(np.concatenate(found)), size)
 
 
-def _outline(cells: Floats, centres: Floats) -> Floats:
-    """Points [cell, row, n] that sketch each cell: from its centre, most of the way to an edge."""
-    slack = -np.einsum("crk,ck->cr", cells, centres)
-    points = np.empty_like(cells)
-    for row in range(cells.shape[1]):
-        direction = -cells[:, row]
-        speed = np.einsum("crk,ck->cr", cells, direction)
-        reach = np.divide(slack, speed, out=np.ones_like(slack), where=speed > slack)
-        points[:, row] = centres + 0.95 * reach.min(axis=1)[:, None] * direction
-    return points
+def _corners(cells: Floats) -> Floats:
+    """Points [cell, row, n] just inside each cell, at the corner furthest from each facet."""
+    count, width, n = cells.shape
+    corners = cones.projections(cells, np.arange(count).repeat(width), -cells.reshape(-1, n))
+    centres = cones.normalised(cones.own_centres(cells)[0], 0.0)
+    return cones.normalised(corners, 0.0).reshape(cells.shape) + _INSET * centres[:, None]
+
+
+def _drawn_in(points: Floats, centres: Floats, planes: Floats) -> Floats:
+    """Move the points that are past their plane towards their centre, until they are inside."""
+    centres = cones.normalised(centres, 0.0)
+    past = np.maximum(np.einsum("epk,ek->ep", points, planes), 0)
+    room = np.maximum(-np.einsum("ek,ek->e", centres, planes), THIN)
+    shift = (1 + _INSET) * past / room[:, None]
+    return cones.normalised(points + shift[..., None] * centres[:, None], 0.0)
 
 
 @kernel
-def _splits(cells: Floats, points: Floats, paths: Floats, begins: Ints, members: Ints) -> Floats:
+def _splits(cells: Floats, points: Floats, begins: Ints, members: Ints) -> Floats:
     """For each node, the facet that leaves the fewest cells on its sides; zeros for a leaf."""
     width, n = cells.shape[1:]
-    planes = np.zeros((len(paths), n))
-    for node in range(len(paths)):
+    planes = np.zeros((len(begins) - 1, n))
+    for node in range(len(planes)):
         first, count = begins[node], begins[node + 1] - begins[node]
-        if count <= _LEAF_SIZE or paths.shape[1] >= _MAX_DEPTH:
+        if count <= _LEAF_SIZE:
             continue
         witnesses = min(count, _WITNESSES)
         best = 1.5 * witnesses**2
-        for candidate in range(_CANDIDATES):
-            cell = members[first + candidate * count // _CANDIDATES]
-            facets = 0
+        candidates = min(4 * count, _CANDIDATES)
+        for candidate in range(candidates):
+            cell = members[first + candidate * count // candidates]
+            facets = 1
             for row in range(width):
                 for k in range(n):
                     if cells[cell, row, k] != 0:
@@ -110,7 +123,7 @@ def _splits(cells: Floats, points: Floats, paths: Floats, begins: Ints, members:
             row = candidate % facets
             low = high = 0
             for witness in range(witnesses):
-                other = members[first + witness * count // witnesses]
+                other = first + witness * count // witnesses
                 least, most = np.inf, -np.inf
                 for point in range(width):
                     side = 0.0

@@ -30,6 +30,20 @@ def close_pairs(first: Floats, second: Floats, distance: float) -> Iterator[tupl
         yield i[close], j[close]
 
 
+def labels(vectors: Floats, distances: float | Floats) -> Ints:
+    """For each vector, the index of the first in a run of vectors that are nearly the same.
+
+    Only neighbours in a sorted order are compared, so now and then a match is missed.
+    """
+    order = np.argsort(vectors @ generic(vectors.shape[1]))
+    begins = np.ones(len(order), dtype=bool)
+    allowed = np.broadcast_to(distances, len(order))[order[1:]]
+    begins[1:] = lengths(np.diff(vectors[order], axis=0)) > allowed
+    result = np.empty_like(order)
+    result[order] = np.minimum.reduceat(order, np.flatnonzero(begins))[np.cumsum(begins) - 1]
+    return result
+
+
 def ranges(begins: Ints, counts: Ints) -> Ints:
     """`arange(begin, begin + count)` for each pair, end to end."""
     return np.arange(counts.sum()) + (begins - np.cumsum(counts) + counts).repeat(counts)

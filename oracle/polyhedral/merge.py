@@ -4,21 +4,21 @@ import numpy as np
 
 from exactgym.oracle import cones
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.polyhedral.matching import close_pairs, generic
+from exactgym.oracle.polyhedral.matching import close_pairs, labels
 from exactgym.oracle.polyhedral.pieces import Pieces
 from exactgym.oracle.tolerances import SAME_PIECE, SAME_PLANE
 
 
 def merged(pieces: Pieces) -> Pieces:
     """Join two cells with the same policy and value whose union is convex, until none are left."""
-    labels = _labels(pieces)
-    repeated = np.bincount(labels)[labels] > 1
+    kinds = _same_piece(pieces)
+    repeated = np.bincount(kinds)[kinds] > 1
     if not repeated.any():
         return pieces
     members = np.flatnonzero(repeated)
     cells = pieces.cells[members]
     while True:
-        first, second, unions = _unions(cells, labels[members])
+        first, second, unions = _unions(cells, kinds[members])
         if not len(first):
             break
         rest = np.delete(np.arange(len(cells)), [*first, *second])
@@ -28,27 +28,20 @@ def merged(pieces: Pieces) -> Pieces:
     return Pieces(cones.joined(pieces.cells[~repeated], cells), kept.roots, kept.policies)
 
 
-def _labels(pieces: Pieces) -> Ints:
+def _same_piece(pieces: Pieces) -> Ints:
     """A number for each piece, shared only by pieces with the same coefficients."""
     parts = [np.reshape(part, (len(pieces), -1)) for part in (pieces.matrices, pieces.policies)]
-    order = np.argsort(np.hstack(parts) @ generic(sum(part.shape[1] for part in parts)))
-    differs = np.zeros(len(pieces), dtype=bool)
-    for part in parts:
-        ordered = part[order]
-        allowed = SAME_PIECE * np.minimum(cones.lengths(ordered[1:]), 1)
-        differs[1:] |= cones.lengths(np.diff(ordered, axis=0)) > allowed
-    labels = np.empty_like(order)
-    labels[order] = np.cumsum(differs)
-    return labels
+    smallest = np.minimum(cones.lengths(parts[0]), 1)
+    return labels(np.hstack(parts), SAME_PIECE * smallest)
 
 
-def _unions(cells: Floats, labels: Ints) -> tuple[Ints, Ints, Floats]:
-    """Disjoint pairs of cells with the same label and a convex union, and those unions.
+def _unions(cells: Floats, kinds: Ints) -> tuple[Ints, Ints, Floats]:
+    """Disjoint pairs of cells of the same kind and a convex union, and those unions.
 
     The union is convex if the two share a facet and each keeps to all the other's other facets.
     """
     cell, row = np.nonzero(cells.any(axis=2))
-    normals, tags = cells[cell, row], labels[cell, None]
+    normals, tags = cells[cell, row], kinds[cell, None]
     batches = close_pairs(np.hstack([normals, tags]), np.hstack([-normals, tags]), SAME_PLANE)
     i, j = (np.concatenate(side) for side in zip(*batches, strict=True))
     i, j = i[cell[i] < cell[j]], j[cell[i] < cell[j]]

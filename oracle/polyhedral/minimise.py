@@ -11,6 +11,7 @@ gives the action.
 """
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,20 @@ from exactgym.oracle import cones
 from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.domain import Domain
 from exactgym.oracle.errors import UnsolvableError
-from exactgym.oracle.polyhedral.matching import close_pairs
-from exactgym.oracle.polyhedral.pieces import SIGNS, Pieces
-from exactgym.oracle.tolerances import LEVEL, NEARLY_PARALLEL, SAME_PLANE, SEAM, THIN
+from exactgym.oracle.polyhedral.matching import close_pairs, labels
+from exactgym.oracle.polyhedral.pieces import SIGNS, Pieces, lost_to_rounding
+from exactgym.oracle.tolerances import LEVEL, NEARLY_PARALLEL, SAME_PLANE, SEAM, SMOOTH_JOIN, THIN
+
+
+class Shape(IntEnum):
+    """The worst that may happen between the cells of a function. Minimising never improves it."""
+
+    SMOOTH = 0
+    """Nothing: the function is differentiable, as the paper's Theorem 1 has it."""
+    KINKED = 1
+    """Kinks, all convex, as they are while every minimiser has been unique."""
+    SUSPECT = 2
+    """Concave kinks too, which can follow a cell that is linear in its action."""
 
 
 class _Slopes(NamedTuple):
@@ -30,6 +42,8 @@ class _Slopes(NamedTuple):
     rows: Floats
     flat: Bools
     """Whether the value is linear in the action."""
+    tied: Bools
+    """Whether the action makes no difference at all."""
     row_noise: Floats
     curvature_noise: Floats
 
@@ -44,30 +58,37 @@ class _Walls(NamedTuple):
     pushing: Floats
     """`pushing @ z <= 0` where the value falls towards the wall. Zero if it is level all over."""
 
+    def only(self, which: Ints) -> "_Walls":
+        return _Walls(*(field[which] for field in self))
 
-def minimise(pieces: Pieces, domain: Domain, variable: int, suspect: bool) -> tuple[Pieces, bool]:
-    """The minimum over `variable` of a function whose cells tile `domain`.
 
-    While every curvature so far has been positive, minimisers are unique and kinks are convex.
-    After a flat cell the function is `suspect`, and is searched for concave kinks. The second
-    result says whether the minimum is suspect.
-    """
+def minimise(pieces: Pieces, domain: Domain, variable: int, shape: Shape) -> tuple[Pieces, Shape]:
+    """The minimum over `variable` of a function whose cells tile `domain`, and its shape."""
     slopes = _slopes(pieces, variable)
     walls = _walls(pieces.cells, slopes, variable)
+    edges = domain.rows[np.abs(domain.rows[:, variable]) > THIN]
     _refuse_unbounded(pieces.cells, slopes, walls, variable)
-    if suspect:
+    if shape is Shape.SUSPECT:
         _refuse_ridges(pieces.cells, walls, variable)
 
     inner, inner_cells = _stationary(pieces.cells, slopes, walls, variable)
     inner_rules = slopes.rows[inner] / -slopes.rows[inner, variable, None]
-    stuck, stuck_cells = _against_walls(pieces.cells, walls, domain.rows, variable)
+    if shape is Shape.SMOOTH and not (slopes.flat | slopes.tied).any():
+        walls = _without_smooth(walls, edges)
+    stuck, stuck_cells = _against_walls(pieces.cells, walls, edges, variable)
     minimum = pieces.decided(
         np.concatenate([inner, walls.cell[stuck]]),
         variable,
         np.concatenate([inner_rules, walls.rule[stuck]]),
         cones.joined(inner_cells, stuck_cells),
     )
-    return minimum, suspect or bool(slopes.flat.any())
+    if not len(minimum):
+        raise lost_to_rounding()
+    if slopes.flat.any():
+        return minimum, Shape.SUSPECT
+    # A kink is born where the action passes from one edge to another on the same side.
+    cornered = max(np.count_nonzero(sign * edges[:, variable] > 0) for sign in SIGNS) > 1
+    return minimum, max(shape, Shape.KINKED) if cornered or slopes.tied.any() else shape
 
 
 def _slopes(pieces: Pieces, variable: int) -> _Slopes:
@@ -85,7 +106,7 @@ def _slopes(pieces: Pieces, variable: int) -> _Slopes:
     tied = flat & (cones.lengths(rows) <= row_noise)
     rows[tied] = np.eye(rows.shape[1])[variable]
     row_noise[tied] = curvature_noise[tied] = LEVEL
-    return _Slopes(rows, flat & ~tied, row_noise, curvature_noise)
+    return _Slopes(rows, flat & ~tied, tied, row_noise, curvature_noise)
 
 
 def _walls(cells: Floats, slopes: _Slopes, variable: int) -> _Walls:
@@ -94,8 +115,20 @@ def _walls(cells: Floats, slopes: _Slopes, variable: int) -> _Walls:
     rule = normal / -normal[:, variable, None]
     slope = slopes.rows[cell] + slopes.rows[cell, variable, None] * rule
     noise = slopes.row_noise[cell] + slopes.curvature_noise[cell] * cones.lengths(rule)
-    pushing = cones.normalised(slope * np.sign(normal[:, variable, None]), noise)
-    return _Walls(cell, row, normal, rule, pushing)
+    side = np.sign(normal[:, variable, None])
+    slope = cones.normalised(slope, noise)
+    # Where two cells join smoothly, both must use the very same row. Otherwise rounding opens a
+    # sliver between their pieces, and a stiff cost widens it at every earlier stage.
+    joins = np.hstack([side * normal * (SMOOTH_JOIN / SAME_PLANE), slope])
+    return _Walls(cell, row, normal, rule, side * slope[labels(joins, SMOOTH_JOIN)])
+
+
+def _without_smooth(walls: _Walls, edges: Floats) -> _Walls:
+    """Leave out the inner walls that cannot hold the minimum of a differentiable function."""
+    level = walls.normal[~walls.pushing.any(axis=1)]
+    planes = np.unique(np.vstack([edges, level, -level]), axis=0)
+    near = [i for i, _ in close_pairs(walls.normal, planes, NEARLY_PARALLEL)]
+    return walls.only(np.unique(np.concatenate(near)))
 
 
 def _stationary(
@@ -120,7 +153,6 @@ def _against_walls(
     live = np.flatnonzero(cones.has_interior(faces))
     faces, normals = faces[live], walls.normal[live]
     # Beyond an edge the cost is infinite: a neighbour that pushes back everywhere.
-    edges = edges[np.abs(edges[:, variable]) > THIN]
     beyond = np.zeros((len(edges), 0, edges.shape[1]))
     found = [
         *_facing(faces, normals, beyond, -edges, variable),
@@ -149,7 +181,7 @@ def _facing(
     """Batches of faces that lie against one of `others`, with the part that the two share."""
     for i, j in close_pairs(normals, -other_normals, NEARLY_PARALLEL):
         opposed = normals[i, variable] * other_normals[j, variable] < 0
-        meet = opposed & (cones.thickness(faces, i, others, j) > THIN)
+        meet = opposed & cones.meet(faces, i, others, j)
         i, j = i[meet], j[meet]
         shared = cones.pruned(np.concatenate([faces[i], others[j]], axis=1))
         rules = normals[i] / -normals[i, variable, None]
@@ -176,6 +208,5 @@ def _refuse_ridges(cells: Floats, walls: _Walls, variable: int) -> None:
     faces = _faces(cells, walls, -walls.pushing, variable)
     live = walls.pushing.any(axis=1) & cones.has_interior(faces)
     for _, ridges in _kinks(faces[live], walls.normal[live], variable):
-        each = np.arange(len(ridges))
-        if (cones.thickness(ridges, each, ridges[:, :0], each) > SEAM).any():
+        if (cones.own_centres(ridges)[1] > SEAM).any():
             raise UnsolvableError("the cost-to-go has several local minima in the action")

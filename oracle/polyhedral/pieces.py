@@ -8,6 +8,7 @@ import numpy as np
 
 from exactgym.oracle import cones
 from exactgym.oracle.arrays import Bools, Floats, Ints
+from exactgym.oracle.errors import UnsolvableError
 from exactgym.oracle.tolerances import CANCELLATION
 
 SIGNS = np.array([1.0, -1.0])
@@ -55,6 +56,11 @@ class Pieces:
         kept = np.r_[:n_states, -1]
         parts = self.cells[..., kept], triangular(self.roots[..., kept]), self.policies[..., kept]
         return Pieces(*map(np.ascontiguousarray, parts))
+
+
+def lost_to_rounding() -> UnsolvableError:
+    """The error for a feasible set that no cell is left to cover."""
+    return UnsolvableError("the feasible set is too thin to tell from rounding error")
 
 
 def roots_of(matrix: Floats) -> Floats:

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym.oracle import cones
+from exactgym.oracle.arrays import Floats
 from exactgym.oracle.domain import Domain
 from exactgym.oracle.errors import TooLargeError, UnsolvableError
 from exactgym.oracle.feasibility import branches, stage_rows, state_rows
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.polyhedral.backend import PolyhedralBackend
 from exactgym.oracle.polyhedral.merge import merged
-from exactgym.oracle.polyhedral.minimise import minimise
-from exactgym.oracle.polyhedral.overlay import overlay
+from exactgym.oracle.polyhedral.minimise import Shape, minimise
+from exactgym.oracle.polyhedral.overlay import Successors
 from exactgym.oracle.polyhedral.partition import Partition
 from exactgym.oracle.polyhedral.pieces import Pieces, composed, roots_of
 from exactgym.oracle.problem import Problem
@@ -44,13 +46,13 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     """
     budget = _Budget(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
     partitions: list[list[Partition]] = []
-    suspect = False
+    shape = Shape.SMOOTH
     for stage in track(range(problem.n_stages - 1, -1, -1), "partitioning"):
-        later = partitions[-1] if partitions else None
+        later = Successors(partitions[-1], budget.check) if partitions else None
         partitions.append([])
         for mode in range(problem.n_modes):
             try:
-                partition, suspect = _partition(problem, stage, mode, later, suspect, budget)
+                partition, shape = _partition(problem, stage, mode, later, shape, budget)
             except UnsolvableError as error:
                 raise UnsolvableError(
                     f"at stage {stage} in mode {mode} {error}, so no optimum can be guaranteed. "
@@ -70,26 +72,35 @@ def _partition(
     problem: Problem,
     stage: int,
     mode: int,
-    later: list[Partition] | None,
-    suspect: bool,
+    later: Successors | None,
+    shape: Shape,
     budget: _Budget,
-) -> tuple[Partition, bool]:
+) -> tuple[Partition, Shape]:
     m, p = problem.n_states, problem.n_actions
-    inherited = None if later is None else [partition.constraints for partition in later]
+    inherited = None if later is None else [partition.constraints for partition in later.partitions]
     domain = Domain.of(stage_rows(problem, stage, mode, inherited), m)
     if domain is None:
         shapes = (0, 1, m + 1), (0, 2, m + 1, m + 1), (0, p, m + 1)
-        return Partition(Pieces(*map(np.zeros, shapes)), state_rows(None, m)), suspect
+        return Partition(Pieces(*map(np.zeros, shapes)), state_rows(None, m)), shape
 
     free = domain.substitution
     cost = composed(roots_of(problem.costs[stage, mode]), free)
     pieces = Pieces(domain.rows[None], cost[None], free[None, m:-1])
     if later is not None:
-        for chance, to, step in branches(problem, stage, mode):
-            pieces = overlay(pieces, later[to], chance, step @ free, budget.check)
+        for step, chances in _by_step(problem, stage, mode):
+            pieces = later.added_to(pieces, chances, cones.product(step, free))
     for variable in reversed(range(m, m + p)):
         if domain.is_free(variable):
-            pieces, suspect = minimise(pieces, domain, variable, suspect)
+            pieces, shape = minimise(pieces, domain, variable, shape)
             pieces, domain = merged(pieces), domain.without(variable)
             budget.check(len(pieces))
-    return Partition(pieces.of_states(m), domain.of_states(m).constraints), suspect
+    return Partition(pieces.of_states(m), domain.of_states(m).constraints), shape
+
+
+def _by_step(problem: Problem, stage: int, mode: int) -> list[tuple[Floats, dict[int, float]]]:
+    """Each distinct map to the next state, with the chance of it and each next mode."""
+    groups: dict[bytes, tuple[Floats, dict[int, float]]] = {}
+    for chance, to, step in branches(problem, stage, mode):
+        _, chances = groups.setdefault(step.tobytes(), (step, {}))
+        chances[to] = chances.get(to, 0.0) + chance
+    return list(groups.values())
