@@ -18,6 +18,8 @@ from exactgym.oracle.arrays import Bools, Floats
 from exactgym.oracle.planar.reduction import Reduced
 from exactgym.oracle.planar.rounding import difference, product
 
+_WIDEST_FACTOR = 1e100
+
 
 @dataclass(frozen=True, eq=False)
 class Impulses:
@@ -44,7 +46,7 @@ def as_impulses(reduced: Reduced) -> Impulses | None:
         return None
     costs, moves = reduced.costs[:-1], reduced.moves[:-1]
     shrinks = moves[:, 0, [0, 1], [0, 1]]
-    if (reduced.noises[:-1] != (1, 0, 1)).any() or (shrinks <= 0).any():
+    if (reduced.noises[:-1] != (1, 0, 1)).any() or not can_shrink_by(shrinks):
         return None
     if difference(moves[..., :2], shrinks[:, None, None] * np.eye(2)).any():
         return None
@@ -62,6 +64,11 @@ def as_impulses(reduced: Reduced) -> Impulses | None:
     finish[..., 0, 0], finish[..., 1, 1], finish[..., 2, 0] = 1.0, 1.0, reaches
     potentials = -_coefficients(finish.swapaxes(2, 3) @ costs @ finish)
     return Impulses(shrinks, _coefficients(reduced.costs), potentials, pushes, reaches)
+
+
+def can_shrink_by(shrinks: Floats) -> bool:
+    """Whether the factors are positive, and they and their ratios far from overflow."""
+    return bool(((shrinks > 1 / _WIDEST_FACTOR) & (shrinks < _WIDEST_FACTOR)).all())
 
 
 def _ends_without_choice(reduced: Reduced) -> bool:

@@ -17,22 +17,20 @@ from exactgym.oracle.compiled import kernel
 class Layer(NamedTuple):
     """At the ratio r in mode s, W's (c0, c1, c2) is
 
-        tops[s] + Σ weights[s, slots[j]]·changes[j],  over the j with ratios[j] > r.
+        tops[s] + Σ weights[s, j]·changes[j],  over the j with ratios[j] > r.
 
-    `ratios` descend. A breakpoint keeps its slot for good, so that no weight is ever moved.
+    `ratios` descend. `weights` may have spare columns, which hold nothing.
     """
 
     tops: Floats
     ratios: Floats
     changes: Floats
-    slots: Ints
     weights: Floats
 
     @classmethod
     def of(cls, tops: Floats) -> "Layer":
         """One quadratic in each mode."""
-        slots = np.empty(0, dtype=np.int64)
-        return cls(tops, np.empty(0), np.empty((0, 3)), slots, np.empty((len(tops), 0)))
+        return cls(tops, np.empty(0), np.empty((0, 3)), np.empty((len(tops), 0)))
 
     def waiting(
         self,
@@ -46,10 +44,11 @@ class Layer(NamedTuple):
         a, b = shrinks
         factors = np.array([a * a, a * b, b * b])
         tops = costs + factors * (probabilities[:, None] @ self.tops[next_modes])[:, 0]
-        weights = np.empty((len(tops), len(self.slots) + spare))
-        _average(self.weights, len(self.slots), probabilities, next_modes, weights)
-        with np.errstate(over="ignore"):
-            return Layer(tops, self.ratios / b * a, self.changes * factors, self.slots, weights)
+        ratios, changes = np.empty_like(self.ratios), np.empty_like(self.changes)
+        weights = np.empty((len(tops), len(ratios) + spare))
+        _carry_back(self.ratios, self.changes, a / b, factors, ratios, changes)
+        _average(self.weights, len(ratios), probabilities, next_modes, weights)
+        return Layer(tops, ratios, changes, weights)
 
     def following(self, starts: Ints, lows: Floats, pieces: Floats) -> "Layer":
         """This value of waiting under a policy. It uses up `self`.
@@ -57,19 +56,20 @@ class Layer(NamedTuple):
         The policy's lists are laid out as in `Table`. A piece holds what W's (c0, c1, c2) gains on
         coming down into it, then the action's (k0, k1), then 1 if it jumps and 0 if it waits.
         """
-        known = len(self.slots)
+        known = len(self.ratios)
         count = known + starts[-1] - starts[0] - len(self.tops)
         weights = self.weights
         if weights.shape[1] < count:
-            weights = np.empty((len(weights), count))
-            weights[:, :known] = self.weights[:, :known]
+            weights = np.hstack([weights, np.empty((len(weights), count - weights.shape[1]))])
         ratios, changes = np.empty(count), np.empty((count, 3))
         ratios[:known], changes[:known] = self.ratios, self.changes
-        _follow(starts, lows, pieces, self.slots, ratios, changes, weights)
+        _follow(starts, lows, pieces, known, ratios, changes, weights)
         order = (-ratios).argsort(kind="stable")
-        slots = np.concatenate([self.slots, np.arange(known, count)])
-        tops = pieces[starts[1:] - 1, :3]
-        return Layer(tops, ratios[order], changes.take(order, axis=0), slots[order], weights)
+        # New rays are mostly low, so only the end of each row of weights has to move.
+        moved = slice((order != np.arange(count)).argmax() if count else 0, count)
+        ratios[moved], changes[moved] = ratios[order[moved]], changes.take(order[moved], axis=0)
+        weights[:, moved] = weights.take(order[moved], axis=1)
+        return Layer(pieces[starts[1:] - 1, :3], ratios, changes, weights)
 
     def at(self, modes: Ints, ratios: Floats) -> Floats:
         """W's (c0, c1, c2) at each ratio."""
@@ -81,18 +81,34 @@ class Layer(NamedTuple):
 
 
 @kernel
+def _carry_back(
+    ratios: Floats,
+    changes: Floats,
+    stretch: float,
+    factors: Floats,
+    new_ratios: Floats,
+    new_changes: Floats,
+) -> None:
+    for place in range(len(ratios)):
+        new_ratios[place] = ratios[place] * stretch
+        for power in range(3):
+            new_changes[place, power] = changes[place, power] * factors[power]
+
+
+@kernel
 def _average(
     weights: Floats, count: int, probabilities: Floats, next_modes: Ints, out: Floats
 ) -> None:
     for mode in range(len(out)):
         row = out[mode]
-        for slot in range(count):
-            row[slot] = 0.0
-        for branch in range(probabilities.shape[1]):
+        probability, source = probabilities[mode, 0], weights[next_modes[mode, 0]]
+        for place in range(count):
+            row[place] = probability * source[place]
+        for branch in range(1, probabilities.shape[1]):
             probability, source = probabilities[mode, branch], weights[next_modes[mode, branch]]
             if probability > 0:
-                for slot in range(count):
-                    row[slot] += probability * source[slot]
+                for place in range(count):
+                    row[place] += probability * source[place]
 
 
 @kernel
@@ -100,16 +116,15 @@ def _follow(
     starts: Ints,
     lows: Floats,
     pieces: Floats,
-    slots: Ints,
+    known: int,
     ratios: Floats,
     changes: Floats,
     weights: Floats,
 ) -> None:
     """Clear the weights of the breakpoints that are jumped over, and append the policy's own."""
-    known = len(slots)
     for mode in range(len(weights)):
-        for slot in range(known, len(ratios)):
-            weights[mode, slot] = 0.0
+        for place in range(known, len(ratios)):
+            weights[mode, place] = 0.0
     added = known
     for mode in range(len(weights)):
         top = starts[mode + 1] - 1
@@ -117,7 +132,7 @@ def _follow(
             high = lows[piece + 1] if piece < top else np.inf
             if pieces[piece, 5] != 0:
                 for place in range(_above(ratios, known, high), _above(ratios, known, lows[piece])):
-                    weights[mode, slots[place]] = 0.0
+                    weights[mode, place] = 0.0
             if piece < top:
                 ratios[added], weights[mode, added] = high, 1.0
                 for power in range(3):
@@ -143,15 +158,15 @@ def _add_down(
     layer: Layer, passed: Ints, modes: Ints, ratios: Floats, order: Ints, found: Floats
 ) -> None:
     """Take the queries from the highest ratio down, with each mode's sum so far in `layer.tops`."""
-    sums, edges, changes, slots, weights = layer
+    sums, edges, changes, weights = layer
     above = 0
     for query in order:
         while above < len(edges) and edges[above] > ratios[query]:
             above += 1
         mode = modes[query]
         c0, c1, c2 = sums[mode, 0], sums[mode, 1], sums[mode, 2]
-        for place in range(passed[mode], above):
-            weight = weights[mode, slots[place]]
+        for place in range(np.uint64(passed[mode]), np.uint64(above)):
+            weight = weights[mode, place]
             c0 += weight * changes[place, 0]
             c1 += weight * changes[place, 1]
             c2 += weight * changes[place, 2]

@@ -16,7 +16,7 @@ from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.planar.envelope import lower_envelope
 from exactgym.oracle.planar.frames import Frames, NotPlanarError, stored_floats
-from exactgym.oracle.planar.impulse import Impulses
+from exactgym.oracle.planar.impulse import Impulses, can_shrink_by
 from exactgym.oracle.planar.layers import Layer
 from exactgym.oracle.planar.piecewise import Piecewise
 from exactgym.oracle.planar.queries import PlanarBackend
@@ -54,7 +54,7 @@ class RayBackend(PlanarBackend):
     @classmethod
     def from_arrays(cls, problem: Problem, arrays: Mapping[str, NDArray[Any]]) -> Self:
         shrinks = stored_floats(arrays, "shrinks", (problem.n_stages - 1, 2))
-        if (shrinks <= 0).any():
+        if not can_shrink_by(shrinks):
             raise ValueError("shrinks must be positive")
         table = Table.from_arrays(problem, arrays, PIECE_WIDTH)
         frames = Frames.from_arrays(problem, arrays)
@@ -68,7 +68,7 @@ class RayBackend(PlanarBackend):
 
     def _function(self, stage: int, mode: int) -> Piecewise:
         layer = self._layer(stage)
-        lows = np.unique(np.append(layer.ratios[layer.weights[mode, layer.slots] > 0], 0.0))
+        lows = np.unique(np.append(layer.ratios[layer.weights[mode, : len(layer.ratios)] > 0], 0.0))
         modes = np.full(len(lows), mode)
         actions = self.table.at(stage, modes, lows)[:, 3:5]
         pieces = np.column_stack(
@@ -133,7 +133,7 @@ def solve_rays(reduced: Reduced, impulses: Impulses, limits: Limits) -> RayBacke
         )
         layer = waiting.following(*policy)
         policies.append(policy)
-        _check_growth(limits, stage, last, len(layer.slots), modes)
+        _check_growth(limits, stage, last, len(layer.ratios), modes)
     starts, lows, pieces = zip(*reversed(policies), strict=True)
     table = Table(
         np.append(0, np.diff(starts).cumsum()),
@@ -159,4 +159,4 @@ def _last_layer(table: Table, stage: int) -> Layer:
 
 
 def _layer_bytes(breakpoints: int, modes: int) -> int:
-    return 8 * breakpoints * (modes + 5)
+    return 8 * breakpoints * (modes + 4)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import inlined, kernel
 from exactgym.oracle.planar.frames import NotPlanarError
 from exactgym.oracle.planar.layers import Layer
 from exactgym.oracle.tolerances import CANCELLATION, MAX_CANCELLATION
@@ -64,36 +64,31 @@ def _scan(
     waiting: Layer, mode: int, psi: Quadratic, push: float, reach: float, rows: Floats, row: int
 ) -> int:
     """One mode's pass. It fills `rows` downwards from before `row`, and returns the last filled."""
-    ratios, changes, slots = waiting.ratios, waiting.changes, waiting.slots
-    weights = waiting.weights[mode]
     change = waiting.tops[mode, 0], waiting.tops[mode, 1], waiting.tops[mode, 2]
     h = _plus(change, 1.0, psi)
     target, level = _NOWHERE, h
-    high, largest = np.inf, abs(psi[0])
-    for place in range(len(ratios) + 1):
-        low = ratios[place] if place < len(ratios) else 0.0
-        while low < high and not _uneventful(h, push, low, high, target != _NOWHERE):
+    place, largest = -1, max(abs(psi[0]), abs(h[0]))
+    while place < len(waiting.ratios):
+        sign = 1.0 if target == _NOWHERE else -1.0
+        place, h, low, high = _next_turn(waiting, mode, push, sign, place, h)
+        largest = max(largest, abs(h[0]))
+        while low < high:
             if target == _NOWHERE:
-                edge = _local_minimum(h, psi, push, low, high)
+                high = _local_minimum(h, psi, push, low, high)
             else:
-                edge = _crossing(h, level, psi, push, low, high)
-            if edge == _NOWHERE:
+                high = _crossing(h, level, psi, push, low, high)
+            if high == _NOWHERE:
                 break
             if row < 2:
                 return _FULL
-            if edge < np.inf:
+            if high < np.inf:
                 row -= 1
-                _write(rows[row], edge, change, target, push, reach)
+                _write(rows[row], high, change, target, push, reach)
             if target == _NOWHERE:
-                target, level = edge, _level(h, push, edge)
-                change = _plus(level, -1.0, h if edge < np.inf else psi)
+                target, level = high, _level(h, push, high)
+                change = _plus(level, -1.0, h if high < np.inf else psi)
             else:
                 target, change = _NOWHERE, _plus(h, -1.0, level)
-            high = edge
-        largest = max(largest, abs(h[0]))
-        if place < len(ratios):
-            step = changes[place, 0], changes[place, 1], changes[place, 2]
-            h, high = _plus(h, weights[slots[place]], step), low
     if not largest <= MAX_CANCELLATION * abs((h if target == _NOWHERE else level)[0] - psi[0]):
         return _IMPRECISE
     if row < 1:
@@ -103,14 +98,35 @@ def _scan(
 
 
 @kernel
-def _uneventful(h: Quadratic, push: float, low: float, high: float, jumping: bool) -> bool:
-    """Whether the height plainly falls on the way down if waiting, or rises if jumping."""
-    constant, rate = _incline(h, push)
-    at_low, at_high = constant + rate * low, constant + rate * high
-    return (at_low <= 0 and at_high <= 0) if jumping else (at_low >= 0 and at_high >= 0)
+def _next_turn(
+    waiting: Layer, mode: int, push: float, sign: float, place: int, h: Quadratic
+) -> tuple[int, Quadratic, float, float]:
+    """Go down from piece `place`, whose H is `h`, while the height's derivative has this sign.
+
+    Returns the first piece on which it has not, or else the lowest: its place, H and two ends.
+    Nearly all the solver's time is spent here.
+    """
+    ratios, changes = waiting.ratios, waiting.changes
+    weights, count = waiting.weights[mode], len(waiting.ratios)
+    if place < 0:
+        return 0, h, ratios[0] if count else 0.0, np.inf
+    high = ratios[place]
+    # Unsigned indices spare the compiled loop its handling of negative ones.
+    for edge in range(np.uint64(place), np.uint64(count)):
+        step = changes[edge, 0], changes[edge, 1], changes[edge, 2]
+        h = _plus(h, weights[edge], step)
+        below = np.int64(edge) + 1
+        if below == count:
+            break
+        low = ratios[np.uint64(below)]
+        constant, rate = _incline(h, push)
+        if not (sign * (constant + rate * low) >= 0 and sign * (constant + rate * high) >= 0):
+            return below, h, low, high
+        high = low
+    return count, h, 0.0, high
 
 
-@kernel
+@inlined
 def _incline(h: Quadratic, push: float) -> tuple[float, float]:
     """The linear function of r that has the sign of the height's derivative."""
     return push * h[1] - 2 * h[0], 2 * push * h[2] - h[1]
@@ -190,6 +206,6 @@ def _sizes(h: Quadratic, psi: Quadratic) -> Quadratic:
     return abs(h[0]) + abs(psi[0]), abs(h[1]) + abs(psi[1]), abs(h[2]) + abs(psi[2])
 
 
-@kernel
+@inlined
 def _plus(one: Quadratic, weight: float, other: Quadratic) -> Quadratic:
     return one[0] + weight * other[0], one[1] + weight * other[1], one[2] + weight * other[2]
