@@ -1,12 +1,15 @@
 # Every target installs what it needs into $(VENV), at the versions in constraints.txt.
 # ARGS goes to the command that a target runs: make bench ARGS=--quick, make test ARGS="-k lob".
 
-PYTHON ?= python3
+# The first interpreter that the pinned versions support.
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 VENV ?= .venv
 ARGS ?=
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install -qq --constraint constraints.txt
 LAYERS := oracle envs baselines experiments
 
 .DEFAULT_GOAL := help
@@ -15,7 +18,11 @@ LAYERS := oracle envs baselines experiments
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "%-10s %s\n", $$1, $$2 }'
 
-bench: $(VENV)/.rl ## Solve the environments, train PPO briefly and score every agent
+# A quick run needs no PyTorch. Where it cannot be installed, the run says that PPO is left out.
+bench: $(VENV)/.core ## Solve the environments, train PPO briefly and score every agent
+ifeq ($(filter --quick,$(ARGS)),)
+	-@$(MAKE) --silent --no-print-directory $(VENV)/.rl
+endif
 	$(BIN)/exactgym bench $(ARGS)
 
 speed: $(VENV)/.peers ## Time the solvers and simulators beside their peers
@@ -49,8 +56,7 @@ clean: ## Remove the environment and what the checks leave behind
 	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
-		"exactgym needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(if $(PYTHON),,$(error Python 3.11, 3.12 or 3.13 is needed. Name one: make PYTHON=/path/to/python))
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
 $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
@@ -58,6 +64,7 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/.rl: $(VENV)/.core
+	@echo "Installing PyTorch, up to several GB. 'make bench ARGS=--quick' does without it." >&2
 	$(INSTALL) torch==2.13.0
 	$(INSTALL) --editable '.[rl]'
 	@touch $@

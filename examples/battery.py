@@ -30,6 +30,5 @@ battery = Problem.from_stages(
 if __name__ == "__main__":
     print(f"best expected profit: {-exactgym.solve(battery).value(0, 1, [1.0]):.2f}")
     for name in ("naive", "qp", "mlq"):
-        print(
-            f"{name} loses {exactgym.score(exactgym.baseline(name, battery), battery).regret:.2f}"
-        )
+        result = exactgym.score(exactgym.baseline(name, battery), battery)
+        print(f"{name} loses {result.regret:.2f}")

@@ -1,17 +1,19 @@
 """Problems as JSON or TOML files, with their equations as text. See `docs/formats.md`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from exactgym.oracle.errors import InputError, TooLargeError
 from exactgym.oracle.files import PathLike, refuse_existing, writing
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem_file.node import Node, quoted
 from exactgym.oracle.problem_file.reader import problem_from_document
 from exactgym.oracle.problem_file.syntax import SUFFIXES, dump_document, load_document, suffix_of
 from exactgym.oracle.problem_file.writer import document_from_problem
 
-__all__ = ["SUFFIXES", "read_problem", "write_problem"]
+__all__ = ["SUFFIXES", "parameters_in", "read_problem", "write_problem"]
 
 
 def read_problem(path: PathLike, parameters: Mapping[str, Any] | None = None) -> Problem:
@@ -25,11 +27,17 @@ def read_problem(path: PathLike, parameters: Mapping[str, Any] | None = None) ->
         InputError: The file is missing or malformed. The message gives the place in it.
         TooLargeError: The file, or the problem in it, passes a limit on size.
     """
-    suffix = suffix_of(path)
-    try:
-        return problem_from_document(load_document(path, suffix), parameters or {})
-    except (InputError, TooLargeError) as error:
-        raise type(error)(f"{os.fspath(path)}: {error}") from None
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must map names to values, not {quoted(parameters)}")
+    with _document(path) as document:
+        return problem_from_document(document, parameters or {})
+
+
+def parameters_in(path: PathLike) -> dict[str, Any]:
+    """The `parameters` table of a problem file, as it is written."""
+    with _document(path) as document:
+        entries = Node(document).table().get("parameters", Node({})).table()
+        return {name: node.value for name, node in entries.items()}
 
 
 def write_problem(problem: Problem, path: PathLike, overwrite: bool = False) -> None:
@@ -42,3 +50,14 @@ def write_problem(problem: Problem, path: PathLike, overwrite: bool = False) -> 
     content = dump_document(document_from_problem(problem), suffix)
     with writing(path, overwrite=overwrite) as file:
         file.write(content)
+
+
+@contextmanager
+def _document(path: PathLike) -> Iterator[Any]:
+    """What the file holds. Any complaint in the block begins with the file's name."""
+    suffix = suffix_of(path)
+    try:
+        yield load_document(path, suffix)
+    except (InputError, TooLargeError) as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else InputError
+        raise kind(f"{os.fspath(path)}: {error}") from None

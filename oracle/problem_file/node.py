@@ -86,9 +86,10 @@ class Node(NamedTuple):
 
 def unknown(what: str, given: str, known: Collection[str]) -> str:
     """The sentence for a name that is not among the `known`."""
-    close = difflib.get_close_matches(given[:_LONGEST_QUOTE], known, n=1)
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(given[:_LONGEST_QUOTE].casefold(), folded, n=1)
     if close:
-        return f"unknown {what} {quoted(given)}; did you mean {close[0]!r}?"
+        return f"unknown {what} {quoted(given)}; did you mean {folded[close[0]]!r}?"
     listed = ", ".join(list(known)[:20]) + (", ..." if len(known) > 20 else "")
     choices = f"the {what}s here are {listed}" if known else f"there are no {what}s here"
     return f"unknown {what} {quoted(given)}; {choices}"

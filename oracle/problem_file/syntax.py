@@ -49,6 +49,8 @@ def load_document(path: PathLike, suffix: str) -> Any:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
     check_size(len(content), "it holds")
     text = _decode(content)
+    if not text.strip():
+        raise InputError("the file is empty")
     try:
         if suffix == ".toml":
             return tomllib.loads(text)

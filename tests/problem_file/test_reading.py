@@ -2,6 +2,7 @@ import copy
 import json
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,47 +23,9 @@ BATTERY = Path(__file__).parents[2] / "examples" / "battery.toml"
 TOML = BATTERY.read_text()
 JSON = json.dumps(tomllib.loads(TOML), indent=2)
 
-EVERYTHING = {
-    "version": 1,
-    "states": ["stock", "debt"],
-    "actions": ["make", "sell"],
-    "modes": ["calm", "busy"],
-    "parameters": {
-        "rate": 0.25,
-        "growth": "1 + rate",
-        "price": {"by_mode": [2, "2 * growth"]},
-        "limit": {"by_stage": [5, 6, 7]},
-        "demand": {"by_stage": [[1, 2], [3, 4], [5, 6]]},
-    },
-    "transitions": [[["1/4", "3/4"], {"calm": 1}], [[0.5, 0.5], [0, 1]]],
-    "final_cost": ["debt", "price * debt"],
-    "start": {
-        "state": [1, 0],
-        "high": {"stock": 3},
-        "zero_probabilities": [0.5, 0],
-        "mode": {"busy": 0.75, "calm": 0.25},
-    },
-    "stages": [
-        {
-            "repeat": 2,
-            "cost": "make^2 - price * sell",
-            "subject_to": ["0 <= make <= limit", "sell == demand"],
-            "next_state": {"debt": "growth * debt + make"},
-        },
-        {
-            "cost": "sell^2",
-            "by_mode": [
-                {"next_state": [0, "debt"]},
-                {
-                    "outcomes": [
-                        {"probability": "rate", "next_state": {"debt": 0}, "mode": "calm"},
-                        {"probability": "1 - rate"},
-                    ]
-                },
-            ],
-        },
-    ],
-}
+VERSION_1 = Path(__file__).with_name("version-1.json")
+"""Uses every key. Every later release must read it as it is."""
+EVERYTHING = json.loads(VERSION_1.read_text())
 
 
 def edited(place, value):
@@ -108,7 +71,7 @@ def test_every_key_means_what_its_python_counterpart_means():
         final_cost=[debt, 2.5 * debt],
         start=Start([1, 0], [0.25, 0.75], high=[3, 0], zero_probabilities=[0.5, 0]),
     )
-    assert problem_from_document(EVERYTHING, {}) == expected
+    assert read_problem(VERSION_1) == expected
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -153,6 +116,7 @@ def test_integers_and_floats_stand_for_each_other():
         ("start.state", {"debt": 1}, "'stock' is missing"),
         ("start.mode", 2, "from 0 to 1"),
         ("start.mode", "storm", "unknown mode 'storm'"),
+        ("start.mode", "BUSY", "did you mean 'busy'"),
         ("stages", [], "at least one stage"),
         ("stages[0]", {"costs": "make"}, "unknown key 'costs'; did you mean 'cost'?"),
         ("stages[0].repeat", 1.5, "whole number"),
@@ -185,7 +149,8 @@ def test_a_mistake_is_reported_with_its_place(place, value, cause):
         ("a.toml", TOML.replace("wear = 4", "wear = inf"), "parameters.wear: .*inf"),
         ("a.toml", TOML.replace("# MWh", "# é"), "line 15 is neither UTF-8"),
         ("a.toml", TOML.replace("wear = 4", "wear =\u00a04"), r"line 18.*near 'wear =\\xa04'"),
-        ("a.toml", "", "'version' is missing"),
+        ("a.toml", "\n", "is empty"),
+        ("a.toml", "# To do", "'version' is missing"),
         ("a.yaml", TOML, "must end in .toml or .json"),
     ],
     ids=lambda value: value[:24],
@@ -223,6 +188,8 @@ def test_a_misspelt_or_impossible_parameter_is_refused_by_name():
         read_problem(BATTERY, {"capcity": 3})
     with pytest.raises(InputError, match="given for power: expected a finite number"):
         read_problem(BATTERY, {"power": float("nan")})
+    with pytest.raises(InputError, match="map names to values"):
+        read_problem(BATTERY, [("power", 1)])
 
 
 @pytest.mark.parametrize(
@@ -273,3 +240,26 @@ def test_any_one_edit_gives_a_sound_problem_or_a_clear_error(place, value):
         return
     assert np.isfinite(problem.costs).all()
     assert problem.probabilities.sum(axis=2) == pytest.approx(1)
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(list(EVERYTHING["parameters"])), odd_values)
+def test_any_value_for_a_parameter_gives_a_sound_problem_or_a_clear_error(name, value):
+    with suppress(InputError, TooLargeError):
+        assert np.isfinite(problem_from_document(EVERYTHING, {name: value}).costs).all()
+
+
+@settings(max_examples=300)
+@given(st.sampled_from([("a.toml", TOML), ("a.json", JSON)]), st.data())
+def test_a_file_with_any_bytes_changed_is_read_or_refused_by_name(tmp_path_factory, file, data):
+    path, content = tmp_path_factory.getbasetemp() / file[0], bytearray(file[1].encode())
+    first = data.draw(st.integers(0, len(content)))
+    content[first : first + data.draw(st.sampled_from([0, 1, 5, 999]))] = data.draw(
+        st.binary(max_size=2)
+    )
+    path.write_bytes(content)
+    try:
+        outcome = np.isfinite(read_problem(path).costs).all()
+    except (InputError, TooLargeError) as error:
+        outcome = str(error).startswith(f"{path}: ")
+    assert outcome
