@@ -67,7 +67,7 @@ def _solve_each(
     """`chosen` holds each node's piece. A root's piece of -1 asks for a cold start."""
     nodes, (n, width), rows = len(chosen), model.dynamics.shape[2:], model.rows.shape[1]
     z, residuals = np.zeros((nodes, width)), np.empty((nodes, width))
-    multipliers, excesses = np.empty((nodes, rows)), np.empty((nodes, rows))
+    multipliers, excesses = np.zeros((nodes, rows)), np.empty((nodes, rows))
     costates = np.empty((nodes, n))
     for query in range(len(roots)):
         if 2 * pieces.count[0] > len(pieces.keys):

@@ -89,7 +89,7 @@ class TreeBackend:
         off_domain = np.abs(roots @ domains[cell].T).max(axis=1) / np.abs(roots).max(axis=1)
         values = np.where(off_domain > FEASIBILITY, np.inf, np.nan)
         z = np.zeros((len(roots), model.costs.shape[1]))
-        if self.strictly_convex and model.rows.shape[1] <= MAX_ROWS:
+        if self.strictly_convex and model.action_rows <= MAX_ROWS:
             left = np.isnan(values)
             values[left], z[left] = solve_by_active_sets(model, tree, roots[left], self.memory // 2)
         if (left := np.isnan(values)).any():

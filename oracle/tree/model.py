@@ -24,6 +24,8 @@ class Model(NamedTuple):
     dynamics: Floats
     repeats: Bools
     """Whether a branch has the dynamics of the one before it, so that both share their work."""
+    action_rows: int
+    """In no cell does a row after so many involve the action."""
 
 
 class Reduction(NamedTuple):
@@ -67,7 +69,9 @@ def without_equalities(problem: Problem) -> Reduction:
 
     repeats = np.zeros(chances.shape, dtype=np.bool_)
     repeats[:, 1:] = (dynamics[:, 1:] == dynamics[:, :-1]).all(axis=(2, 3))
-    model = Model(costs, _packed(rows), chances, next_cells, dynamics, repeats)
+    rows = _packed(rows, n)
+    action_rows = int(rows[..., n:].any(axis=2).sum(axis=1).max())
+    model = Model(costs, rows, chances, next_cells, dynamics, repeats, action_rows)
     return Reduction(model, domains, to_action)
 
 
@@ -125,8 +129,13 @@ def _opposed(rows: Floats) -> Bools:
     return paired
 
 
-def _packed(rows: Floats) -> Floats:
-    """As few rows a cell as will do, but at least one. The padding reads -1 <= 0."""
+def _packed(rows: Floats, n: int) -> Floats:
+    """As few rows a cell as will do, but at least one, with those on the state alone last.
+
+    The padding reads -1 <= 0.
+    """
+    order = np.argsort(~rows[..., n:].any(axis=2), axis=1, kind="stable")
+    rows = np.take_along_axis(rows, order[..., None], axis=1)
     used = rows.any(axis=2)
     counts = used.sum(axis=1)
     packed = np.zeros((len(rows), max(counts.max(), 1), rows.shape[2]))

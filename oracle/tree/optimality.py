@@ -32,7 +32,7 @@ def checked_value(
     All arrays begin with the node. Either way, `residuals` receives what is left of the first
     condition and `excesses` receives G z.
     """
-    costs, rows, chances, _, dynamics, _ = model
+    costs, rows, chances, dynamics = model.costs, model.rows, model.chances, model.dynamics
     cells, first, weights = tree
     n, width = dynamics.shape[2:]
     value = residual = gap = gradient_terms = cost_terms = 0.0

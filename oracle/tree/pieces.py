@@ -40,13 +40,13 @@ class Pieces(NamedTuple):
 
 def piece_bytes(model: Model) -> int:
     """The memory that one piece takes."""
-    _, rows, width = model.rows.shape
+    rows, width = model.action_rows, model.rows.shape[2]
     return 8 * ((rows + width) ** 2 + rows + CHILDREN + model.chances.shape[1] + 4)
 
 
 def no_pieces(model: Model, capacity: int) -> Pieces:
     """An empty table."""
-    _, rows, width = model.rows.shape
+    rows, width = model.action_rows, model.rows.shape[2]
     return Pieces(
         keys=np.empty((capacity, CHILDREN + model.chances.shape[1]), dtype=np.int64),
         tableaus=np.empty((capacity, rows + width, rows + width)),

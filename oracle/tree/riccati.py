@@ -19,7 +19,7 @@ _ROUNDING = 1e-15
 @kernel
 def action_value(model: Model, cell: int, children: Ints, forms: Floats, into: int) -> None:
     """Set the top left of forms[into] to C + Σ chance F'PF, P being that of forms[child]."""
-    costs, _, chances, _, dynamics, repeats = model
+    costs, chances, dynamics, repeats = model.costs, model.chances, model.dynamics, model.repeats
     n, width = dynamics.shape[2:]
     for i in range(width):
         for j in range(width):
@@ -85,7 +85,7 @@ def newton_step(
     model: Model, tree: Tree, factors: Floats, residuals: Floats, forces: Floats, roots: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The changes in z, ν and G z that cancel residuals + G'·forces as the root's y moves."""
-    _, rows, chances, _, dynamics, _ = model
+    rows, chances, dynamics = model.rows, model.chances, model.dynamics
     cells, first, _ = tree
     n, width = dynamics.shape[2:]
     dz, excesses = np.zeros(residuals.shape), np.zeros(forces.shape)
