@@ -15,9 +15,11 @@ from exactgym.cli.options import (
     Episodes,
     Force,
     Settings,
+    Steps,
     Workers,
     arguments_for,
     check_output,
+    parse_count,
     parse_value,
 )
 from exactgym.cli.output import show
@@ -54,9 +56,7 @@ def bench(
     algo: Annotated[
         str | None, typer.Option(metavar="A,B", help="Train these of ppo, sac and td3.")
     ] = None,
-    steps: Annotated[
-        str, typer.Option(metavar="N", help="The training budget: brief, full or a number.")
-    ] = "brief",
+    steps: Steps = "brief",
     seeds: Annotated[
         str, typer.Option(metavar="N", help="How many seeds, or a list of them such as [3,4].")
     ] = "1",
@@ -80,7 +80,15 @@ def bench(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Score many agents in many environments, on the same scenarios."""
+    """Score many agents in many environments, on the same scenarios.
+
+    Each job is kept as it finishes, so the same command resumes, or reports on a finished run.
+
+    \b
+    Examples:
+      exactgym bench --quick
+      exactgym bench LOB-v0 --agent mine=my_agents:make --seeds 5 --report lob.html
+    """
     with working(f"The finished jobs are in {out}; the same command, without --fresh, resumes."):
         from exactgym.experiments import leaderboard
 
@@ -99,13 +107,13 @@ def bench(
             seeds=parse_value(seeds),
             episodes=episodes,
             scenario_seed=scenario_seed,
-            steps=parse_value(steps),
+            steps=parse_count(steps),
             quick=quick,
             large=large,
             workers=workers,
             cluster=cluster,
             # Replacing a report must not cost hours of results, so each kind has its own flag.
-            overwrite=(fresh or force) and (fresh if _holds_results(out) else force),
+            overwrite=fresh if _holds_results(out) else force,
         )
         logger.info("The results are in %s.", out)
         for report in dict.fromkeys(reports or ()):
@@ -115,7 +123,7 @@ def bench(
         tables = [leaderboard.leaderboard_table(results)]
         if compare:
             tables += [leaderboard.aggregate_table(results), leaderboard.differences_table(results)]
-    show(as_json, data, *(_without_repeats(table) for table in tables if table.rows))
+    show(as_json, data, *(_without_repeats(table) for table in tables))
     if results.failures:
         stop(f"{len(results.failures)} job(s) failed; {out} has their tracebacks.", FAILED)
 
@@ -125,7 +133,7 @@ def _by_name(agents: Sequence[str]) -> dict[str, str]:
     specs: dict[str, str] = {}
     for given in agents:
         name, _, spec = given.partition("=")
-        if not (name and spec) or "/" in name or os.path.exists(given):
+        if not (name and spec) or os.path.exists(given):
             name = spec = given
         if specs.setdefault(name, spec) != spec:
             raise InputError(f"two agents are named {name!r}")

@@ -24,7 +24,12 @@ def dataset(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write a Minari dataset labelled by the oracle."""
+    """Write a Minari dataset labelled by the oracle.
+
+    \b
+    Examples:
+      exactgym dataset LOB-v0 --agent oracle --noise 0.1
+    """
     with working():
         from exactgym.experiments.dataset import write_dataset
 

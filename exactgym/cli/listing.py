@@ -53,12 +53,19 @@ def _description(
     }
     shown = {key: ", ".join(it) if isinstance(it, tuple) else str(it) for key, it in data.items()}
     if is_problem_file(target):
-        return data, [fields(shown)]
+        from exactgym.oracle.problem_file import parameters_in
+
+        data["defaults"] = parameters_in(target)
+        return data, [fields(shown), _defaults_table("parameter", data["defaults"])]
     known = model_class(task.name).model_fields
     defaults = {name: field.default for name, field in known.items() if not field.is_required()}
     data |= {"defaults": defaults, "manual": _manual(task.name)}
-    rows = [(name, json.dumps(value)) for name, value in defaults.items()]
-    return data, [fields(shown), data["manual"], Table(["argument", "default"], rows)]
+    return data, [fields(shown), data["manual"], _defaults_table("argument", defaults)]
+
+
+def _defaults_table(what: str, defaults: dict[str, Any]) -> Table:
+    rows = [(name, json.dumps(value, ensure_ascii=False)) for name, value in defaults.items()]
+    return Table([what, "default"], rows)
 
 
 def _manual(name: str) -> str:

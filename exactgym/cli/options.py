@@ -32,7 +32,11 @@ Agent = Annotated[
     str, typer.Option(metavar="SPEC", help="A baseline's name, module:object or model.zip.")
 ]
 Episodes = Annotated[int, typer.Option(metavar="N", help="Episodes for a score that is sampled.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes on this machine.")]
+Steps = Annotated[
+    str,
+    typer.Option(metavar="N", help="Training steps: a number, full (as tuned) or brief."),
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes; two by default.")]
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
 ]
@@ -52,6 +56,12 @@ def parse_value(text: str) -> Any:
     return text
 
 
+def parse_count(text: str) -> Any:
+    """As `parse_value`, with 1e6 an integer. Whatever else is given, the library judges."""
+    value = parse_value(text)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def is_problem_file(target: str) -> bool:
     from exactgym.oracle.problem_file import SUFFIXES
 
@@ -59,7 +69,7 @@ def is_problem_file(target: str) -> bool:
 
 
 def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dict[str, Any]:
-    """The keyword arguments that `--set` stands for. For files, most names are parameters."""
+    """The keyword arguments that `--set` stands for. A file's own parameters come first."""
     given: dict[str, Any] = {}
     for setting in settings or ():
         name, equals, text = (part.strip() for part in setting.partition("="))
@@ -70,7 +80,13 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
         given[name] = parse_value(text)
     if not targets or not all(map(is_problem_file, targets)):
         return given
-    arguments = {name: given.pop(name) for name in _ARGUMENTS_OF_ANY_FILE if name in given}
+    from exactgym.oracle.problem_file import parameters_in
+
+    arguments = {
+        name: given.pop(name)
+        for name in _ARGUMENTS_OF_ANY_FILE
+        if name in given and not any(name in parameters_in(target) for target in targets)
+    }
     if given and "parameters" in arguments:
         raise InputError(f"--set gives both {min(given)!r} and a whole table of parameters")
     return arguments | ({"parameters": given} if given else {})

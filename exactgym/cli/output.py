@@ -27,7 +27,7 @@ def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A console's code page may lack ± or σ.
     console = Console(width=None if sys.stdout.isatty() else _WIDTH_OF_A_FILE)
-    print(*(_as_text(part, console) for part in parts if part), sep="\n\n")
+    print(*filter(None, (_as_text(part, console) for part in parts)), sep="\n\n")
 
 
 def fields(values: Mapping[str, str | None]) -> str:
@@ -48,6 +48,8 @@ def printable_lines(text: str) -> str:
 def _as_text(part: str | Table, console: Console) -> str:
     if isinstance(part, str):
         return printable_lines(part)
+    if not part.rows:
+        return ""
     with console.capture() as captured:
         console.print(_rendered(part))
     return "\n".join(line.rstrip() for line in captured.get().splitlines())

@@ -25,7 +25,12 @@ def reproduce(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Compute the paper's results, beside the printed values."""
+    """Compute the paper's results, beside the printed values.
+
+    \b
+    Examples:
+      exactgym reproduce table4 figure2 --out paper
+    """
     with working("The same command resumes."):
         from exactgym.experiments import paper
 
@@ -42,7 +47,7 @@ def reproduce(
         as_json,
         outcome.to_dict(),
         Table(["result", *verdicts, "cut down"], counts),
-        Table(["failed in", "quantity", "printed", "computed"], failures) if failures else "",
+        Table(["failed in", "quantity", "printed", "computed"], failures),
         f"The report is {outcome.report}.",
     )
     if not outcome.passed:

@@ -33,7 +33,16 @@ def score(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure how far an agent is from the optimum."""
+    """Measure how far an agent is from the optimum.
+
+    The baselines are oracle, random, naive, qp, mpc, mlq and grid. Your own agent is a function of
+    one observation, or has `predict`; its module may be in the current folder.
+
+    \b
+    Examples:
+      exactgym score LOB-v0 --agent mpc
+      exactgym score Electricity-v0 --agent my_agents:act --by-stage
+    """
     with working():
         from exactgym.experiments import scoring
 

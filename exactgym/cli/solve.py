@@ -18,6 +18,7 @@ from exactgym.cli.options import (
     arguments_for,
     check_output,
     is_problem_file,
+    parse_count,
     parse_value,
     task_from,
 )
@@ -44,7 +45,7 @@ def solve(
         int | None, typer.Option(metavar="N", help="The most regions at one stage and mode.")
     ] = None,
     max_memory: Annotated[
-        float | None, typer.Option(metavar="BYTES", help="The most memory, such as 8e9.")
+        str | None, typer.Option(metavar="SIZE", help="The most memory, such as 8GB.")
     ] = None,
     cache: Annotated[bool, typer.Option(help="Use the cache of solutions.")] = True,
     state: Annotated[
@@ -65,7 +66,14 @@ def solve(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Find the optimal cost and policy."""
+    """Find the optimal cost and policy.
+
+    \b
+    Examples:
+      exactgym solve LOB-v0 --set volatility=3 --verify
+      exactgym solve LOB-v0 --stage 4 --mode 5 --state 6000,2.5
+      exactgym solve Electricity-v0 --export model.toml
+    """
     with working():
         from exactgym.envs.lookup import solve as solve_task
         from exactgym.oracle.problem_file import write_problem
@@ -78,8 +86,8 @@ def solve(
         if export:
             write_problem(problem, export, overwrite=force)
             logger.info("Wrote the problem to %s.", export)
-        given = {"tolerance": tolerance, "max_regions": max_regions}
-        given["max_memory"] = _whole(max_memory)
+        memory = None if max_memory is None else _bytes(max_memory)
+        given = {"tolerance": tolerance, "max_regions": max_regions, "max_memory": memory}
         options: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
         solution = solve_task(subject, method=method, cache=cache, **options)
         if save:
@@ -104,8 +112,13 @@ def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, P
     return task, task.problem
 
 
-def _whole(number: float | None) -> float | None:
-    return int(number) if number is not None and math.isfinite(number) else number
+def _bytes(size: str) -> int:
+    from pydantic import ByteSize, TypeAdapter, ValidationError
+
+    try:
+        return int(TypeAdapter(ByteSize).validate_python(parse_count(size)))
+    except (ValidationError, OverflowError):
+        raise InputError(f"--max-memory takes a size such as 8GB or 8e9, not {size!r}") from None
 
 
 def _summary(solution: Solution) -> dict[str, Any]:

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from exactgym.cli.options import AsJson, Episodes, Force, Settings, Target, check_output, task_from
+from exactgym.cli.options import (
+    AsJson,
+    Episodes,
+    Force,
+    Settings,
+    Steps,
+    Target,
+    check_output,
+    parse_count,
+    task_from,
+)
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import logger, working
 from exactgym.cli.score import score_lines
@@ -18,9 +28,7 @@ def train(
     target: Target,
     settings: Settings = None,
     algo: Annotated[str, typer.Option(metavar="NAME", help="ppo, sac or td3.")] = "ppo",
-    steps: Annotated[
-        int | None, typer.Option(metavar="N", help="Environment steps; by default, as tuned.")
-    ] = None,
+    steps: Steps = "full",
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the training.")] = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The model; by default ID-ALGO-SEED.zip.")
@@ -33,7 +41,12 @@ def train(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train an agent with Stable-Baselines3, save it and score it."""
+    """Train an agent with Stable-Baselines3, save it and score it.
+
+    \b
+    Examples:
+      exactgym train LOB-v0 --algo ppo --every 100000 --out lob.zip
+    """
     with working():
         require_extra("rl", "Training")
         from exactgym.baselines import learned
@@ -45,9 +58,12 @@ def train(
         path = out or Path(f"{Path(target).stem}-{algo}-{seed}.zip")
         check_output(path, force, [".zip"])
         as_integer(episodes, "--episodes", 2)
+        budget = parse_count(steps)
+        if budget in ("brief", "full"):
+            budget = learned.default_steps(task, algo, brief=budget == "brief")
         callback = None if every is None else RegretCallback(task, every=every)
         try:
-            agent = learned.train(task, algo, steps=steps, seed=seed, callback=callback)
+            agent = learned.train(task, algo, steps=budget, seed=seed, callback=callback)
         except learned.Interrupted as interrupted:
             interrupted.agent.save(path, overwrite=force)
             logger.warning("Saved what %d steps have taught as %s.", interrupted.agent.steps, path)
@@ -61,6 +77,6 @@ def train(
     show(
         as_json,
         data | {"curve": curve, "score": result.to_dict() if result else None},
-        Table(["steps", "gap"], [(at, percent(gap)) for at, gap in curve]) if curve else "",
+        Table(["steps", "gap"], [(at, percent(gap)) for at, gap in curve]),
         fields(lines | {"model": str(path)} | (score_lines(result) if result else {})),
     )
