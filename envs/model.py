@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import reprlib
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -14,11 +15,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from exactgym.envs.interface import Interface
 from exactgym.oracle.arrays import Floats, subscript
 from exactgym.oracle.chance import as_probabilities
-from exactgym.oracle.errors import InputError
+from exactgym.oracle.errors import InputError, TooLargeError
+from exactgym.oracle.limits import MAX_PROBLEM_ENTRIES
 from exactgym.oracle.problem import Problem
 
 _LARGEST = 1e30
 """Products of several parameters must stay far from overflow."""
+_DEEPEST = 16
 
 Real: TypeAlias = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=_LARGEST)]
@@ -58,7 +61,9 @@ class Model(BaseModel):
     @classmethod
     def _explain(cls, error: ValidationError) -> str:
         # A union fails once for each of its members; the deepest failure came closest to fitting.
-        faults = [fault for fault in error.errors() if fault["loc"][0] == error.errors()[0]["loc"][0]]
+        faults = [
+            fault for fault in error.errors() if fault["loc"][0] == error.errors()[0]["loc"][0]
+        ]
         fault = max(faults, key=lambda f: (not f["type"].endswith("_type"), len(f["loc"])))
         argument = str(fault["loc"][0])
         if fault["type"] == "extra_forbidden":
@@ -86,7 +91,7 @@ def _requirement(fault: Mapping[str, Any]) -> str:
     for key, limit in fault.get("ctx", {}).items():
         if key in relations:
             return f"it must be {relations[key]} {limit:g}"
-    return fault["msg"].replace("Input should", "it must").replace("a valid ", "a valid ")
+    return fault["msg"].replace("Input should", "it must")
 
 
 def as_chain(transitions: Any, name: str, modes: int, periods: int) -> Floats:
@@ -100,12 +105,18 @@ def as_chain(transitions: Any, name: str, modes: int, periods: int) -> Floats:
     return chain
 
 
-def as_plain(value: Any) -> Any:
-    """`value` with arrays and tuples as lists and NumPy's scalars as Python's, as JSON has them."""
+def as_plain(value: Any, name: str, depth: int = 0) -> Any:
+    """`value` as JSON has it: arrays and tuples as lists, and NumPy's scalars as Python's."""
+    if depth > _DEEPEST:
+        raise InputError(f"{name} is nested more than {_DEEPEST} levels deep")
     if isinstance(value, np.ndarray | np.generic):
+        if value.size > MAX_PROBLEM_ENTRIES:
+            raise TooLargeError(
+                f"{name} has {value.size:,} entries; the limit is {MAX_PROBLEM_ENTRIES:,}"
+            )
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [as_plain(item) for item in value]
+        return [as_plain(item, name, depth + 1) for item in value]
     if isinstance(value, Mapping):
-        return {key: as_plain(item) for key, item in value.items()}
-    return value
+        return {key: as_plain(item, name, depth + 1) for key, item in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

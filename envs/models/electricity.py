@@ -157,7 +157,11 @@ class Electricity(Model):
         """Each size of jump in a period, zero included, with its chance."""
         if self.jumps is None:
             return [(0.0, 1.0)]
-        sizes, given, chance = self.jumps.sizes, self.jumps.probabilities, self.jumps.rate * interval
+        sizes, given, chance = (
+            self.jumps.sizes,
+            self.jumps.probabilities,
+            self.jumps.rate * interval,
+        )
         if chance > 1:
             raise InputError(
                 f"jumps['rate'] cannot be {self.jumps.rate:g}: a period holds at most one jump, "
@@ -165,7 +169,9 @@ class Electricity(Model):
             )
         weights = [1 / len(sizes)] * len(sizes) if given is None else given
         if len(weights) != len(sizes):
-            raise InputError(f"jumps['probabilities'] needs one entry for each of {len(sizes)} sizes")
+            raise InputError(
+                f"jumps['probabilities'] needs one entry for each of {len(sizes)} sizes"
+            )
         chances = chance * as_probabilities(weights, "jumps['probabilities']")
         return [(0.0, 1 - chance), *zip(sizes, chances.tolist(), strict=True)]
 

@@ -120,7 +120,9 @@ class Inventory(Model):
         slots = states - 1
         if self.start is None:
             empty = [0.0] + [0.5] * slots
-            return Start([-3] + [0] * slots, modes, high=[6] + [4] * slots, zero_probabilities=empty)
+            return Start(
+                [-3] + [0] * slots, modes, high=[6] + [4] * slots, zero_probabilities=empty
+            )
         if not 1 <= len(self.start) <= states or min(self.start[1:], default=0) < 0:
             raise InputError(
                 f"start must be the net inventory and then at most {slots} pipeline amounts, "

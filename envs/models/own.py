@@ -1,12 +1,14 @@
 """The user's own problem as an environment."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
 from exactgym.envs.model import Model
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem_file import read_problem
+from exactgym.oracle.problem_file.reader import problem_from_document
 
 
 class OwnProblem(Model):
@@ -16,20 +18,29 @@ class OwnProblem(Model):
     of that range, or the point nearest zero if the range is unbounded.
 
     Args:
-        problem: A `Problem` with a start, or the path of a problem file.
+        problem: A `Problem` with a start, the path of a problem file, or that file's content.
+        parameters: Values to use in place of those in the file's `parameters` table.
         tolerance: The relative error that a solve accepts. By default it is exact.
     """
 
-    problem: InstanceOf[Problem]
+    problem: InstanceOf[Problem] | str | dict[str, Any]
+    parameters: dict[str, Any] | None = None
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
 
     def build(self) -> Problem:
-        if self.problem.start is None:
+        problem = self.problem
+        if isinstance(problem, str):
+            problem = read_problem(problem, self.parameters)
+        elif isinstance(problem, dict):
+            problem = problem_from_document(problem, self.parameters or {})
+        elif self.parameters:
+            raise InputError("parameters go with a problem file; a Problem has its numbers already")
+        if problem.start is None:
             raise InputError(
                 "problem has no start, so an episode cannot begin. Give it one: "
                 "`start=[...]` or `start=exactgym.Start(...)` in Python, or `start` in its file."
             )
-        return self.problem
+        return problem
 
     def default_tolerance(self) -> float | None:
         return self.tolerance

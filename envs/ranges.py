@@ -1,0 +1,143 @@
+"""How far states and actions can go: what the spaces and the action map need to know."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exactgym.envs.interface import Interface
+from exactgym.envs.kernels import LARGEST
+from exactgym.envs.tables import Bounds, by_stage_and_action
+from exactgym.oracle.arrays import Bools, Floats, Ints
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.feasibility import action_bounds, feasible_states
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.start import Start
+from exactgym.oracle.tolerances import FEASIBILITY
+
+_PATHS = 2048
+"""The most states of one stage that the search for the largest optimal actions follows."""
+
+
+class Reach(NamedTuple):
+    """Boxes [lowest or highest, variable] that hold every state and every executed action."""
+
+    states: Floats
+    actions: Floats
+
+
+def bounds_of(
+    problem: Problem, start: Start, interface: Interface, tolerance: float | None
+) -> Bounds:
+    """The bounds of every action, with a stand-in wherever the problem has none."""
+    if interface.lookahead:
+        _check_start(problem, start)
+    bounds = Bounds.of(action_bounds(problem, lookahead=interface.lookahead), problem.n_states)
+    if interface.action_box is not None:
+        return bounds.filled(by_stage_and_action(interface.action_box, problem))
+    if bounds.missing[_reachable_modes(problem, start)].any():
+        return bounds.filled(_optimal_box(problem, start, tolerance))
+    return bounds
+
+
+def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bounds) -> Reach:
+    """By interval arithmetic, within the interface's `state_box` if it has one."""
+    states, widest = problem.n_states, (-LARGEST, LARGEST)
+    limits = interface.state_box or widest
+    box = np.ones((2, states + problem.n_actions + 1))
+    box[:, :states] = start.box
+    seen = np.empty((problem.n_stages + 1, *box.shape))
+    for stage, modes in enumerate(_reachable_modes(problem, start)):
+        rows, missing = bounds.rows[stage, modes], bounds.missing[stage, modes]
+        for action in range(problem.n_actions):
+            ends = interval(rows[:, action], box)
+            lower, upper = ends[..., 0].max(axis=-1), ends[..., 1].min(axis=-1)
+            # A stand-in gives way to a true bound on the other side.
+            lowest = upper[0].min(where=missing[:, action, 0], initial=lower[0].min())
+            highest = lower[1].max(where=missing[:, action, 1], initial=upper[1].max())
+            box[:, states + action] = np.clip(sorted([lowest, highest]), *widest)
+        seen[stage] = box
+        possible = (problem.probabilities[stage] > 0) & modes[:, None]
+        low, high = interval(problem.dynamics[stage, possible], box)
+        box[:, :states] = np.clip([low.min(axis=0), high.max(axis=0)], *limits)
+    seen[-1] = box
+    hull = np.stack([seen[:, 0].min(axis=0), seen[:, 1].max(axis=0)])
+    return Reach(hull[:, :states], hull[:, states:-1])
+
+
+def interval(functions: Floats, box: Floats) -> Floats:
+    """[lowest or highest, ...]: the range of linear functions [..., z] on a box [2, z]."""
+    ends = np.maximum(functions, 0) @ box.T + np.minimum(functions, 0) @ box[::-1].T
+    return np.moveaxis(ends, -1, 0)
+
+
+def power_of_two(sizes: Floats) -> Floats:
+    """The nearest powers of two, and 1 for a size of zero. Scaling by these rounds nothing."""
+    return np.exp2(np.round(np.log2(np.where(sizes > 1 / LARGEST, sizes, 1.0))))
+
+
+def _reachable_modes(problem: Problem, start: Start) -> Bools:
+    reachable = np.zeros((problem.n_stages, problem.n_modes), dtype=bool)
+    reachable[0, start.modes] = True
+    for stage in range(problem.n_stages - 1):
+        possible = (problem.probabilities[stage] > 0) & reachable[stage, :, None]
+        reachable[stage + 1, problem.next_modes[stage, possible]] = True
+    return reachable
+
+
+def _check_start(problem: Problem, start: Start) -> None:
+    box = np.column_stack([np.array(start.box), np.ones(2)])
+    by_mode = feasible_states(problem)[0]
+    for mode in start.modes:
+        for row in by_mode[mode]:
+            corner = np.where(row > 0, box[1], box[0])
+            if row @ corner > FEASIBILITY * np.abs(row * corner).sum():
+                state = dict(zip(problem.state_names, corner[:-1].tolist(), strict=True))
+                raise InputError(
+                    f"the start is infeasible: from {state} in mode {mode}, no policy meets the "
+                    "constraints in every scenario. Move the start, or loosen a constraint."
+                )
+
+
+def _optimal_box(problem: Problem, start: Start, tolerance: float | None) -> Floats:
+    """[stage, action, 2]: at least twice the largest size of each action on optimal paths.
+
+    Every path from a fixed start is followed while they are few. After that, those that reach
+    furthest in some direction are, since under a linear policy they lead to the extremes.
+    """
+    from exactgym.oracle.solver import solve
+
+    solution, rng = solve(problem, tolerance=tolerance), np.random.default_rng(0)
+    modes, x = _extreme_starts(start, rng)
+    largest = np.zeros(problem.n_actions)
+    for stage in range(problem.n_stages):
+        u = solution.action(stage, modes, x)
+        largest = np.maximum(largest, np.abs(u).max(axis=0))
+        modes, x = _outermost(*problem.successors(stage, modes, x, u)[2:], rng)
+    ends = power_of_two(largest * 2**1.5)[:, None] * [-1, 1]
+    return np.broadcast_to(ends, (problem.n_stages, *ends.shape))
+
+
+def _extreme_starts(start: Start, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Corners and inner points of the start's box, in each first mode."""
+    low, high = start.box
+    shares = rng.random((max(_PATHS // len(start.modes), 2), len(low)))
+    shares[::2] = shares[::2].round()
+    x = np.unique(low + shares * (high - low), axis=0)
+    return np.repeat(start.modes, len(x)), np.tile(x, (len(start.modes), 1))
+
+
+def _outermost(modes: Ints, x: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    if len(x) <= _PATHS:
+        return modes, x
+    present, states = np.unique(modes), x.shape[1]
+    directions = np.vstack(
+        [np.eye(states), rng.random((_PATHS // 8 // len(present), states)) - 0.5]
+    )
+    directions /= power_of_two(np.ptp(x, axis=0))
+    kept = [np.arange(0, len(x), 2 * len(x) // _PATHS)]
+    for mode in present:
+        rows = np.flatnonzero(modes == mode)
+        along = x[rows] @ directions.T
+        kept += [rows[along.argmin(axis=0)], rows[along.argmax(axis=0)]]
+    rows = np.unique(np.concatenate(kept))
+    return modes[rows], x[rows]

@@ -1,0 +1,99 @@
+"""The class behind `make_sb3_vec_env`. Importing it loads Stable-Baselines3 and torch."""
+
+import copy
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from exactgym.envs.rendering import METADATA, check_render_mode, render
+from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats
+from exactgym.oracle.errors import InputError, NotApplicableError
+
+
+class ExactVecEnv(VecEnv):
+    """Episodes of one task, in step with each other. When they end, the next ones begin."""
+
+    def __init__(self, task: Task, n_envs: int, render_mode: str | None = None) -> None:
+        self.task, self.render_mode = task, check_render_mode(render_mode)
+        self._simulator = Simulator(task, n_envs, record=render_mode is not None)
+        self._simulator.keys = np.random.default_rng().integers(2**64, size=n_envs, dtype=np.uint64)
+        self._actions, self._returns = np.zeros((n_envs, task.problem.n_actions)), np.zeros(n_envs)
+        self._began = time.time()
+        super().__init__(n_envs, *copy.deepcopy((task.observation_space, task.action_space)))
+        self.metadata = METADATA.copy()
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """As SB3's, which would draw a missing seed from NumPy's global generator."""
+        return super().seed(int(np.random.default_rng().integers(2**32)) if seed is None else seed)
+
+    def reset(self) -> Floats:
+        if options := next(filter(None, self._options), None):
+            self._reset_options()
+            raise InputError(f"reset takes no options, not {options!r}")
+        if self._seeds[0] is not None:
+            self._simulator.keys = keys_of(self._seeds)
+        self._reset_seeds()
+        self._returns.fill(0)
+        return self._simulator.begin()
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = self._simulator.checked(actions, self._actions.shape)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        simulator, length = self._simulator, self.task.problem.n_stages
+        if simulator.stage == length:
+            raise ResetNeededError("no episodes are in progress; call reset() before step()")
+        observations, costs = simulator.step(self._actions)
+        rewards, dones = costs / -self.task.cost_scale, simulator.ended
+        self._returns += rewards
+        infos: list[dict[str, Any]] = [
+            {"cost": cost, "TimeLimit.truncated": False} for cost in costs.tolist()
+        ]
+        if simulator.stage == length:
+            elapsed = round(time.time() - self._began, 6)
+            for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
+                info["terminal_observation"] = last
+                info["episode"] = {"r": total, "l": length, "t": elapsed}
+            self._returns.fill(0)
+            observations = simulator.begin()
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def get_images(self) -> Sequence[Any]:
+        return [render(self._simulator, i, self.render_mode) for i in range(self.num_envs)]
+
+    def render(self, mode: str | None = None) -> Any:
+        if self.render_mode == "ansi" and mode in (None, "ansi"):
+            return "\n\n".join(self.get_images())
+        return super().render(mode)
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise _no_sub_environments(f"set {attr_name} on")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        raise _no_sub_environments(f"call {method_name} on")
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        """It reports episodes as `Monitor` does, which is what `evaluate_policy` asks about."""
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+def _no_sub_environments(purpose: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"this is one batched simulator, with no sub-environments to {purpose}. "
+        "Use SB3's make_vec_env for that."
+    )

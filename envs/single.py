@@ -1,0 +1,72 @@
+"""The Gymnasium environment behind every id."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from exactgym.envs.lookup import task_of
+from exactgym.envs.rendering import METADATA, check_render_mode, render
+from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.oracle.arrays import Floats
+from exactgym.oracle.errors import InputError
+
+
+class ExactEnv(gym.Env[Floats, Any]):
+    """One episode at a time of a task. `docs/environments.md` describes each id.
+
+    The observation holds the time left, the mode and the scaled state. The reward is minus the
+    cost over `task.cost_scale`, and `info["cost"]` is the cost itself.
+    """
+
+    metadata = METADATA
+
+    def __init__(self, task: Any, render_mode: str | None = None, **arguments: Any) -> None:
+        self.task = task_of(task, **arguments)
+        self.render_mode = check_render_mode(render_mode)
+        self.observation_space = copy.deepcopy(self.task.observation_space)
+        self.action_space = copy.deepcopy(self.task.action_space)
+        self._simulator = Simulator(self.task, 1, record=render_mode is not None)
+        self._end, self._shape = self.task.problem.n_stages, self.task.action_space.shape
+        self._keyed_by: np.random.Generator | None = None
+
+    @property
+    def stage(self) -> int:
+        """The index of the decision to come."""
+        return int(self._simulator.stages[0])
+
+    @property
+    def mode(self) -> int:
+        return int(self._simulator.modes[0])
+
+    @property
+    def state(self) -> Floats:
+        """x, in physical units."""
+        return self._simulator.states[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
+        if options:
+            raise InputError(f"reset takes no options, not {options!r}; give them to gym.make")
+        if seed is not None:
+            self._simulator.keys = keys_of([seed])
+            super().reset(seed=int(seed))
+        elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
+            self._simulator.keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
+        self._keyed_by = self._np_random
+        return self._simulator.begin()[0], {}
+
+    def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        simulator = self._simulator
+        if simulator.stage == self._end:
+            raise ResetNeededError("no episode is in progress; call reset() before step()")
+        observations, costs = simulator.step(simulator.checked(action, self._shape))
+        cost, ended = costs.item(), simulator.stage == self._end
+        return observations[0], -cost / self.task.cost_scale, ended, False, {"cost": cost}
+
+    def render(self) -> Any:
+        if self.render_mode is not None and self._keyed_by is None:
+            raise ResetNeededError("there is no episode to show; call reset() before render()")
+        return render(self._simulator, 0, self.render_mode)
