@@ -1,5 +1,6 @@
 """What every baseline shares: the way from an observation to a state, and back to an action."""
 
+import reprlib
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, as_floats
+from exactgym.oracle.arrays import Floats, Ints, as_floats, as_integer
 from exactgym.oracle.errors import InputError
+from exactgym.oracle.problem import Problem
 
 
 class Agent(ABC):
@@ -53,3 +55,26 @@ class Agent(ABC):
     @abstractmethod
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         """Physical actions [N, actions] for a batch. They are clipped to what is feasible."""
+
+
+def as_query(
+    problem: Problem, stage: int, mode: ArrayLike, x: ArrayLike
+) -> tuple[int, Ints, Floats]:
+    """A user's stage, mode or modes, and state or states, checked and as a batch."""
+    stage = as_integer(stage, "stage", 0, problem.n_stages - 1)
+    states, modes, width = as_floats(x, "x"), as_floats(mode, "mode"), problem.n_states
+    if states.ndim not in (1, 2) or states.shape[-1] != width:
+        raise InputError(
+            f"x has shape {states.shape}; it must have shape ({width},), or (N, {width}) for a "
+            f"batch: {', '.join(problem.state_names)}"
+        )
+    if (
+        modes.shape not in ((), states.shape[:-1])
+        or not np.isin(modes, range(problem.n_modes)).all()
+    ):
+        raise InputError(
+            f"mode must be an integer from 0 to {problem.n_modes - 1}, or one for each state, "
+            f"not {reprlib.repr(mode)}"
+        )
+    states = np.atleast_2d(states)
+    return stage, np.broadcast_to(modes, len(states)).astype(np.int64), states

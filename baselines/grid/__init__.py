@@ -1,0 +1,1 @@
+"""The `grid` baseline: backward induction on a grid, with interpolation."""

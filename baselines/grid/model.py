@@ -1,0 +1,83 @@
+"""A task in the grid's coordinates, with the branches that share a table gathered."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exactgym.baselines.grid.axes import Axes, find_axes
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Bools, Floats, Ints
+from exactgym.oracle.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """The way from one stage to the next.
+
+    Branches that differ only in the next mode are one group. Their mean value is tabulated once,
+    so a book with eleven depths to move to takes one interpolation and not eleven.
+    """
+
+    chances: Floats
+    """[mode, group]"""
+    maps: Floats
+    """[mode, group, axis, (s, u, 1)]"""
+    which: Ints
+    """[mode, group]: the group's row of `mixtures`."""
+    mixtures: Floats
+    """[table, next mode]: the distinct distributions of the next mode."""
+
+    @property
+    def copies(self) -> Bools:
+        """[next axis, axis]: whether the first is always the second unchanged, as in a pipeline."""
+        maps = self.maps[self.chances > 0]
+        itself = np.eye(maps.shape[2])[: maps.shape[1]]
+        return (maps == maps[:1]).all(axis=(0, 2))[:, None] & (maps[0, :, None] == itself).all(
+            axis=2
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GridModel:
+    """All that backward induction needs, whatever the grid. `moves` lacks the last stage."""
+
+    task: Task
+    axes: Axes
+    moves: list[Moves]
+
+
+def grid_model(task: Task) -> GridModel:
+    axes = find_axes(task.problem)
+    stages = range(task.problem.n_stages - 1)
+    return GridModel(task, axes, [_moves(task.problem, axes, stage) for stage in stages])
+
+
+def _moves(problem: Problem, axes: Axes, stage: int) -> Moves:
+    modes, branches = np.nonzero(problem.probabilities[stage])
+    taken = stage, modes, branches
+    maps = axes.rows @ problem.dynamics[taken][..., axes.columns]
+    firsts, groups = _distinct(np.column_stack([modes, maps.reshape(len(maps), -1)]))
+    weights = np.zeros((len(firsts), problem.n_modes))
+    np.add.at(weights, (groups, problem.next_modes[taken]), problem.probabilities[taken])
+    chances = weights.sum(axis=1)
+    mixtures = weights / chances[:, None]
+    tables, which = _distinct(mixtures)
+
+    owners = modes[firsts]
+    slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
+
+    def by_mode(values: NDArray[Any]) -> NDArray[Any]:
+        padded = np.zeros((problem.n_modes, slots.max() + 1, *values.shape[1:]), values.dtype)
+        padded[owners, slots] = values
+        return padded
+
+    return Moves(by_mode(chances), by_mode(maps[firsts]), by_mode(which), mixtures[tables])
+
+
+def _distinct(rows: Floats) -> tuple[Ints, Ints]:
+    """Where each distinct row first stands, and which of these each row is."""
+    seen: dict[bytes, int] = {}
+    which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
+    return np.unique(which, return_index=True)[1], which

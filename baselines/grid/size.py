@@ -1,0 +1,74 @@
+"""What a grid costs in time and memory, and the resolution that follows from a budget."""
+
+import math
+import os
+from decimal import Decimal
+
+from exactgym.baselines.grid.model import GridModel
+from exactgym.oracle.errors import TooLargeError
+
+DEFAULT_WORK = 40_000_000
+"""What the default resolution spends, in the units of `oracle/threads.py`: about four seconds."""
+_LEAST_POINTS = 3
+"""Fewer along an axis show no curvature."""
+_MOST_POINTS = 2001
+_MOST_WORK = 30 * DEFAULT_WORK
+"""Past this, a grid is made only if its resolution is asked for."""
+
+
+def node_work(model: GridModel, stage: int, *, on_nodes: bool = True) -> int:
+    """About how much work one search takes. From a node, a copied axis needs no interpolation."""
+    axes, actions = len(model.axes), model.task.problem.n_actions
+    nanoseconds = (axes + actions) ** 2 + 10 * actions
+    if stage < len(model.moves):
+        moves = model.moves[stage]
+        between = axes - on_nodes * int(moves.copies.any(axis=1).sum())
+        nanoseconds += moves.chances.shape[1] * (10 * axes + 2 * 2**between)
+    return math.ceil(nanoseconds * (10 if actions == 1 else 15 * actions) / 100)
+
+
+def points_within(model: GridModel, work: int) -> int:
+    """The most points along each axis for about so much work."""
+    per_node = max(_work_per_node(model), 1)
+    points = int(math.exp((math.log(work) - math.log(per_node)) / len(model.axes)))
+    return min(max(points, _LEAST_POINTS), _MOST_POINTS)
+
+
+def is_affordable(model: GridModel) -> bool:
+    """Whether even the coarsest useful grid is quick enough to be made unasked."""
+    return _work_per_node(model) * _LEAST_POINTS ** len(model.axes) <= _MOST_WORK
+
+
+def check_memory(model: GridModel, shape: tuple[int, ...], allowed: float, keep_all: bool) -> None:
+    """Refuse a grid whose tables would pass `allowed` bytes, or the machine's memory."""
+    counts = sorted(len(moves.mixtures) for moves in model.moves)
+    tables = sum(counts if keep_all else counts[-2:]) + model.task.problem.n_modes
+    needed = 8 * tables * math.prod(shape) + 16 * 2 ** len(shape)
+    installed = _installed_memory()
+    if needed > min(allowed, installed):
+        limit = f"max_memory is {allowed / 1e9:.3g} GB"
+        if installed < allowed:
+            limit = f"this machine has {installed / 1e9:.3g} GB"
+        raise TooLargeError(
+            f"a grid of {describe(shape)} points needs {Decimal(needed) / 10**9:.3g} GB, and "
+            f"{limit}; choose a lower resolution"
+        )
+
+
+def describe(shape: tuple[int, ...]) -> str:
+    if len(shape) > 3 and len(set(shape)) == 1:
+        return f"{shape[0]}^{len(shape)}"
+    return " × ".join(map(str, shape))
+
+
+def _work_per_node(model: GridModel) -> int:
+    """Over all modes, and all stages but the first, which needs no table."""
+    stages = range(1, model.task.problem.n_stages)
+    return model.task.problem.n_modes * sum(node_work(model, stage) for stage in stages)
+
+
+def _installed_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows does not say.
+        return math.inf

@@ -1,0 +1,39 @@
+"""The `mlq` baseline: the policy that is optimal without the inequalities, clipped."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exactgym.baselines.agent import Agent, as_query
+from exactgym.baselines.moments import mean_at_start
+from exactgym.baselines.riccati import relax
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats, Ints, frozen, with_constant
+
+
+class RelaxedAgent(Agent):
+    """The Markov-jump linear-quadratic (MLQ) policy, clipped to what is feasible.
+
+    Attributes:
+        gains: [stage, mode, action, (x, 1)]. Before clipping, the action is `gains @ (x, 1)`.
+        relaxed_value: The least expected cost without the inequalities, which is a lower bound
+            on the optimal cost.
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._relaxation = relax(task.problem)
+        self.gains = frozen(self._relaxation.gains)
+        self.relaxed_value = mean_at_start(task.start, self._relaxation.values[0])
+
+    def value(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Any:
+        """A lower bound on the optimal value, at one state or a batch: the relaxation's value."""
+        stage, modes, states = as_query(self.task.problem, stage, mode, x)
+        y = with_constant(states)
+        values = np.einsum("ni,nij,nj->n", y, self._relaxation.values[stage, modes], y)
+        values[~self._relaxation.is_bounded[stage, modes]] = -np.inf
+        return values if np.ndim(x) == 2 else float(values[0])
+
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        return np.einsum("nij,nj->ni", self.gains[stage, modes], with_constant(x))

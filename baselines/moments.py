@@ -1,0 +1,72 @@
+"""Exact expectations of quadratics under a problem's chain, with y = (x, 1) and z = (x, u, 1)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exactgym.oracle.arrays import Floats, as_floats
+from exactgym.oracle.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.start import Start
+
+
+def state_columns(problem: Problem) -> list[int]:
+    """Where y stands in z."""
+    return [*range(problem.n_states), -1]
+
+
+def action_columns(problem: Problem) -> slice:
+    """Where u stands in z."""
+    return slice(problem.n_states, -1)
+
+
+def next_state_maps(problem: Problem, stage: int) -> Floats:
+    """The maps from z to the next y: [mode, branch, states + 1, width]."""
+    modes, branches, _, width = problem.dynamics[stage].shape
+    constant = np.broadcast_to(np.eye(width)[-1], (modes, branches, 1, width))
+    return np.concatenate([problem.dynamics[stage], constant], axis=2)
+
+
+def action_values(problem: Problem, stage: int, later: Floats) -> Floats:
+    """Q[mode] such that z'Qz is the stage's cost plus the mean of y' later[next mode] y."""
+    maps = next_state_maps(problem, stage)
+    by_branch = maps.swapaxes(2, 3) @ later[problem.next_modes[stage]] @ maps
+    return problem.costs[stage] + np.einsum("lb,lbij->lij", problem.probabilities[stage], by_branch)
+
+
+def start_of(problem: Problem) -> Start:
+    """The problem's start, which every baseline needs."""
+    if problem.start is None:
+        raise InputError("the problem has no start; give it one with `start=`")
+    return problem.start
+
+
+def mean_at_start(start: Start, values: Floats) -> float:
+    """The mean of y' values[mode] y over the first state and mode."""
+    low, high, kept = start.low, start.high, 1 - start.zero_probabilities
+    middle = (low + high) / 2
+    variances = kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2)
+    mean = np.append(kept * middle, 1.0)
+    moments = np.outer(mean, mean) + np.diag(np.append(variances, 0.0))
+    chances = start.mode_probabilities[start.modes]
+    return float(np.einsum("l,lij,ij->", chances, values[start.modes], moments))
+
+
+def expected_cost(problem: Problem, schedule: ArrayLike) -> float:
+    """The exact mean cost of taking `schedule[stage, action]` whatever happens.
+
+    The constraints are not looked at. With one action, the schedule may be a plain list.
+    """
+    plan = as_floats(schedule, "schedule")
+    if plan.ndim == 1 and problem.n_actions == 1:
+        plan = plan[:, None]
+    if plan.shape != (problem.n_stages, problem.n_actions):
+        raise InputError(
+            f"schedule has shape {plan.shape}; "
+            f"it must have shape ({problem.n_stages}, {problem.n_actions}): [stage, action]"
+        )
+    to_z = np.eye(problem.costs.shape[-1])[:, state_columns(problem)]
+    values = np.zeros((problem.n_modes, problem.n_states + 1, problem.n_states + 1))
+    for stage in reversed(range(problem.n_stages)):
+        to_z[action_columns(problem), -1] = plan[stage]
+        values = to_z.T @ action_values(problem, stage, values) @ to_z
+    return mean_at_start(start_of(problem), values)

@@ -1,0 +1,55 @@
+"""The `mpc` baseline: the fixed plan, made again at every step from the current state."""
+
+from functools import partial
+
+import numpy as np
+
+from exactgym.baselines.agent import Agent
+from exactgym.baselines.planning.planner import Planner
+from exactgym.baselines.trials import play
+from exactgym.envs.task import Task
+from exactgym.oracle.arrays import Floats, Ints, as_integer
+from exactgym.oracle.errors import TooLargeError
+
+_TRIALS = 200
+
+
+class ReplanningAgent(Agent):
+    """Model predictive control: plan to the end as `qp` does, and take the plan's first action.
+
+    Of the two kinds of plan that `qp` compares, it prefers the one that does better in trial
+    episodes. At a state that has no such plan it makes the other, and failing that acts naively.
+
+    Args:
+        recourse: As for `qp`.
+        max_variables: The most actions that one plan may hold.
+    """
+
+    def __init__(
+        self, task: Task, *, recourse: bool | None = None, max_variables: int = 200
+    ) -> None:
+        super().__init__(task)
+        stages, variables = task.problem.n_stages, task.problem.n_stages * task.problem.n_actions
+        if variables > as_integer(max_variables, "max_variables", 1):
+            raise TooLargeError(
+                f"a plan of {variables:,} actions is too costly to make at each of {stages:,} "
+                f"steps; max_variables is {max_variables:,}"
+            )
+        self._planner = Planner(task.problem, recourse)
+        kinds = self._planner.kinds
+        # With one kind the trial still shows now, and not in mid-episode, if plans have no minimum.
+        episodes = _TRIALS if len(kinds) > 1 else 1
+        self._kinds = min(
+            dict.fromkeys([kinds, kinds[::-1]]),
+            key=lambda order: play(task, partial(self._replan, order), episodes).cost,
+        )
+
+    def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        return self._replan(self._kinds, stage, modes, x)
+
+    def _replan(self, kinds: tuple[bool, ...], stage: int, modes: Ints, x: Floats) -> Floats:
+        actions = np.full((len(x), self.task.problem.n_actions), np.nan)
+        for robust in kinds:
+            rows = np.isnan(actions[:, 0])
+            actions[rows] = self._planner.first_actions(stage, modes[rows], x[rows], robust=robust)
+        return np.where(np.isnan(actions), self.task.naive(stage, modes, x), actions)

@@ -1,0 +1,180 @@
+"""The best fixed plan from any stage on, as one quadratic program in the plan's actions.
+
+Let y'Py, with y = (x, 1), be the mean cost from a stage and mode to the end if every action is
+zero, and z'Qz the same with u as the first action. A plan's expected cost telescopes into
+
+    E[ y₀'P₀y₀ + Σ_t (z_t'Q_t z_t − y_t'P_t y_t) ].
+
+Each term of the sum is linear in the state. So P and Q carry all the second moments, are the same
+for every plan, and need only the mean state of each scenario beside them.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from exactgym.baselines.moments import (
+    action_columns,
+    action_values,
+    mean_at_start,
+    start_of,
+    state_columns,
+)
+from exactgym.baselines.normal_form import distinct_rows, normal_form
+from exactgym.baselines.planning.quadratic import QuadraticProgram
+from exactgym.baselines.planning.scenarios import Scenarios
+from exactgym.baselines.planning.structure import (
+    has_sure_constraints,
+    needs_recourse,
+    states_that_matter,
+    without_implied_signs,
+)
+from exactgym.baselines.tolerances import ROUNDING
+from exactgym.oracle.arrays import Floats, Ints, with_constant
+from exactgym.oracle.errors import InputError, NotApplicableError
+from exactgym.oracle.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Minimise w' cost w over w = (parameters, plan), with rows in w that are <= 0 and == 0."""
+
+    cost: Floats
+    inequalities: Floats
+    equalities: Floats
+    parameters: int
+    is_complete: bool
+    """Whether the constraints are those of every path."""
+
+    def program(self) -> QuadraticProgram:
+        return QuadraticProgram(self.cost, self.inequalities, self.equalities, self.parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The fixed actions [stage, action], and their exact expected cost if that is known."""
+
+    actions: Floats
+    cost: float | None
+
+
+class Planner:
+    """Plans for one problem.
+
+    A robust plan meets the constraints in every scenario. With `recourse`, its last action is not
+    fixed: there is one for each scenario. The other kind of plan fixes every action, and meets the
+    constraints on average.
+    """
+
+    def __init__(self, problem: Problem, recourse: bool | None) -> None:
+        if recourse is not None and not isinstance(recourse, bool | np.bool_):
+            raise InputError(f"recourse must be True, False or None, not {recourse!r}")
+        self.units, self.problem = normal_form(without_implied_signs(problem))
+        self.recourse = needs_recourse(self.problem) if recourse is None else bool(recourse)
+        self._action_rows, self._idle_values = _idle_costs(self.problem)
+        self._matter = states_that_matter(self.problem, self.recourse)
+        self._programs: dict[tuple[int, int, bool], QuadraticProgram] = {}
+
+    @property
+    def kinds(self) -> tuple[bool, ...]:
+        """The values of `robust` that can give different plans."""
+        is_certain = not self.recourse and has_sure_constraints(self.problem, self._matter)
+        return (True,) if is_certain else (True, False)
+
+    def schedule(self, robust: bool) -> Schedule | None:
+        """The best plan that serves every start, if there is one."""
+        problem, start = self.problem, start_of(self.problem)
+        plan = self._plan(0, Scenarios.at_start(start, self._matter[0]), robust)
+        w = np.append(1.0, plan.program().minimise(np.ones((1, 1))))
+        if np.isnan(w).any():
+            return None
+        fixed = w[1 : 1 + (problem.n_stages - self.recourse) * problem.n_actions]
+        # Three points stand for a uniform start, which will do for a quadratic but not for recourse.
+        is_sampled = self.recourse and (start.low < start.high)[self._matter[0]].any()
+        cost = self.units.cost * float(mean_at_start(start, self._idle_values) + w @ plan.cost @ w)
+        return Schedule(
+            fixed.reshape(-1, problem.n_actions) * self.units.actions,
+            cost if plan.is_complete and not is_sampled else None,
+        )
+
+    def first_actions(self, stage: int, modes: Ints, x: Floats, *, robust: bool) -> Floats:
+        """How the best plan from each state begins; NaN if there is none."""
+        y = with_constant(x / self.units.states)
+        actions = np.empty((len(x), self.problem.n_actions))
+        for mode in np.unique(modes).tolist():
+            if (stage, mode, robust) not in self._programs:
+                scenarios = Scenarios.at_any_state(mode, self.problem.n_states)
+                self._programs[stage, mode, robust] = self._plan(stage, scenarios, robust).program()
+            plans = self._programs[stage, mode, robust].minimise(y[modes == mode])
+            actions[modes == mode] = plans[:, : self.problem.n_actions]
+        return actions * self.units.actions
+
+    def _plan(self, first: int, scenarios: Scenarios, robust: bool) -> Plan:
+        problem, parameters = self.problem, scenarios.maps.shape[-1]
+        terms = _Terms()
+        for stage in range(first, problem.n_stages):
+            last = stage == problem.n_stages - 1
+            shared = not (last and robust and self.recourse)
+            to_z = scenarios.with_action(problem.n_actions, shared=shared)
+            gains = self._action_rows[stage, scenarios.modes] @ to_z
+            gains *= scenarios.chances[:, None, None]
+            terms.cost.append(gains.sum(axis=0) if shared else np.vstack(list(gains)))
+            for name in ("inequalities", "equalities"):
+                rows = getattr(problem, name)[stage, scenarios.modes]
+                chances = None if robust else scenarios.chances
+                getattr(terms, name).append(_constraints(rows, to_z, chances))
+            if not last:
+                following = scenarios.following(problem, stage, to_z)
+                scenarios = following.merged(self._matter[stage + 1] & robust)
+        return terms.plan(parameters, robust and scenarios.is_complete)
+
+
+@dataclass
+class _Terms:
+    """Rows in w, gathered stage by stage while w grows."""
+
+    cost: list[Floats] = field(default_factory=list)
+    inequalities: list[Floats] = field(default_factory=list)
+    equalities: list[Floats] = field(default_factory=list)
+
+    def plan(self, parameters: int, is_complete: bool) -> Plan:
+        width = self.cost[-1].shape[1]
+        half = _stacked([np.zeros((parameters, 0)), *self.cost], width)
+        if not np.isfinite(half).all():
+            raise NotApplicableError(
+                "without feedback the state grows until a plan's cost overflows"
+            )
+        inequalities = distinct_rows(_stacked(self.inequalities, width))
+        equalities = distinct_rows(_stacked(self.equalities, width))
+        return Plan(half + half.T, inequalities, equalities, parameters, is_complete)
+
+
+def _constraints(rows: Floats, to_z: Floats, chances: Floats | None) -> Floats:
+    """The rows [scenario, row, z] as rows in w: all of them, or their means under `chances`."""
+    in_w, terms = rows @ to_z, np.abs(rows) @ np.abs(to_z)
+    if chances is not None:
+        in_w, terms = np.tensordot(chances, in_w, 1), np.tensordot(chances, terms, 1)
+    in_w[np.abs(in_w) <= ROUNDING * terms] = 0.0
+    return distinct_rows(in_w.reshape(-1, to_z.shape[-1]))
+
+
+def _stacked(blocks: list[Floats], width: int) -> Floats:
+    """The blocks one below the other, each filled up with zeros on the right."""
+    stacked, top = np.zeros((sum(map(len, blocks)), width)), 0
+    for block in blocks:
+        stacked[top : top + len(block), : block.shape[1]] = block
+        top += len(block)
+    return stacked
+
+
+def _idle_costs(problem: Problem) -> tuple[Floats, Floats]:
+    """R[stage, mode] such that z'Qz − y'Py = 2 u'R z, and the P of the first stage."""
+    y, u = state_columns(problem), action_columns(problem)
+    rows = np.empty_like(problem.costs[:, :, u])
+    values = np.zeros((problem.n_modes, len(y), len(y)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for stage in reversed(range(problem.n_stages)):
+            both = action_values(problem, stage, values)
+            rows[stage], values = both[:, u], both[:, y][:, :, y]
+    rows[..., u] /= 2
+    return rows, values

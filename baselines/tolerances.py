@@ -1,0 +1,25 @@
+"""The baselines' numerical tolerances. All apply in the units of `oracle/units.py`."""
+
+ROUNDING = 1e-11
+"""Numbers this close are the same number. Relative to the largest of their kind."""
+
+RANK = 1e-10
+"""A singular value or an eigenvalue this small is zero. Relative to its matrix's scale."""
+
+SLACK = 1e-10
+"""How far a plan may break a constraint of norm one. Relative to the state's largest entry."""
+
+RIDGE = 1e-7
+"""The curvature added to a plan's cost where it has none. Relative to its largest coefficient."""
+
+DESCENT = 1e-8
+"""A step this small ends the descent on a non-convex plan. Relative to the plan's largest entry."""
+
+ON_NODE = 1e-9
+"""A place this near a node of the grid is on it. Relative to a cell."""
+
+ACTION = 1e-5
+"""How finely the grid locates the best action. Relative to the width of its feasible range."""
+
+SWEEP = 1e-7
+"""A sweep over a vector action that gains this little is the last. Relative to the cost-to-go."""
