@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,7 +22,7 @@ from exactgym.cli.options import (
     parse_count,
     parse_value,
 )
-from exactgym.cli.output import show
+from exactgym.cli.output import counted, show
 from exactgym.cli.running import FAILED, logger, stop, working
 from exactgym.experiments.tables import Table
 from exactgym.oracle.errors import InputError
@@ -104,7 +104,7 @@ def bench(
             agents=_by_name(agents or ()),
             baselines=_split(baselines),
             algorithms=_split(algo),
-            seeds=parse_value(seeds),
+            seeds=_seeds(seeds),
             episodes=episodes,
             scenario_seed=scenario_seed,
             steps=parse_count(steps),
@@ -125,7 +125,7 @@ def bench(
             tables += [leaderboard.aggregate_table(results), leaderboard.differences_table(results)]
     show(as_json, data, *(_without_repeats(table) for table in tables))
     if results.failures:
-        stop(f"{len(results.failures)} job(s) failed; {out} has their tracebacks.", FAILED)
+        stop(f"{counted(len(results.failures), 'job')} failed; the details are in {out}.", FAILED)
 
 
 def _by_name(agents: Sequence[str]) -> dict[str, str]:
@@ -138,6 +138,13 @@ def _by_name(agents: Sequence[str]) -> dict[str, str]:
         if specs.setdefault(name, spec) != spec:
             raise InputError(f"two agents are named {name!r}")
     return specs
+
+
+def _seeds(text: str) -> Any:
+    seeds = parse_value(text)
+    if not isinstance(seeds, int | list | tuple):
+        raise InputError(f"--seeds takes a count, or a list such as [3,4], not {text!r}")
+    return seeds
 
 
 def _split(names: str | None) -> list[str] | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 
 from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
-from exactgym.cli.output import fields, show
+from exactgym.cli.output import fields, show, within
 from exactgym.cli.running import working
 from exactgym.experiments.tables import Table
 
@@ -72,11 +72,9 @@ def score_lines(result: Score) -> dict[str, str | None]:
         kind = "proven" if result.method == "exact" else "95% interval"
         return "(exact)" if result.exact else f"({kind}: {low} to {high})"
 
-    low, high = result.optimal_interval
-    uncertainty = f" ± {(high - low) / 2:.2g}" if low < high else ""
     basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
     return {
-        "optimal cost": f"{result.optimal_cost:.9g}{uncertainty}",
+        "optimal cost": within(result.optimal_cost, result.optimal_interval),
         "agent's cost": f"{result.cost:.9g}",
         "regret": f"{result.regret:.6g} {error(*(f'{end:.6g}' for end in result.interval))}",
         "gap": f"{percent(result.gap)} {error(*map(percent, result.gap_interval))}",

@@ -22,7 +22,7 @@ from exactgym.cli.options import (
     parse_value,
     task_from,
 )
-from exactgym.cli.output import fields, named, show
+from exactgym.cli.output import counted, fields, named, show, within
 from exactgym.cli.running import FAILED, logger, stop, working
 from exactgym.oracle.arrays import as_floats
 from exactgym.oracle.errors import InputError
@@ -158,15 +158,16 @@ def _query(
 
 
 def _verification(solution: Solution) -> dict[str, Any]:
-    found = asdict(solution.verify())
-    return {key: np.asarray(value).tolist() for key, value in found.items()}
+    found = solution.verify()
+    return asdict(found) | {"passed": bool(found.passed)}
 
 
 def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     bound = data["error_bound"]
     accuracy = f"every value proven to within {bound:.3g}" if bound else "exact"
+    sizes = counted(data["stages"], "stage"), counted(data["modes"], "mode")
     lines: dict[str, str | None] = {
-        "problem": f"{data['env']}: {data['stages']} stages, {data['modes']} mode(s)",
+        "problem": f"{data['env']}: {', '.join(sizes)}",
         "solution": f"{data['method']}, {accuracy}",
         "optimal cost": _optimal_cost(data["optimal_cost"], data["optimal_interval"], bound),
     }
@@ -188,7 +189,7 @@ def _optimal_cost(cost: float | None, interval: tuple[float, float], bound: floa
     if low == high:
         return f"{cost:.12g}"
     proven = (low, high) == (cost - bound, cost + bound)
-    return f"{cost:.9g} ± {(high - low) / 2:.2g} ({'proven' if proven else '95%, sampled starts'})"
+    return f"{within(cost, interval)} ({'proven' if proven else '95%, over sampled starts'})"
 
 
 def _place(place: dict[str, Any], names: tuple[str, ...]) -> str:

@@ -1,0 +1,140 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from exactgym.cli import progress
+from exactgym.cli.running import working
+from exactgym.oracle import extras
+from exactgym.oracle.progress import track
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("solve LOB-v1", "LOB-v0"),
+        ("solve [/red]", "[/red]"),
+        ("solve missing.toml", "missing.toml"),
+        ("solve LQ-v0", "problem"),
+        ("solve LOB-v0 --set periods", "name=value"),
+        ("solve LOB-v0 --set perods=3", "perods"),
+        ("solve LOB-v0 --set target=3", "target"),
+        ("solve LOB-v0 --set periods=many", "periods"),
+        ("solve LOB-v0 --set volatility=NaN", "volatility"),
+        ("solve LOB-v0 --set periods=2 --set periods=3", "twice"),
+        ("solve LOB-v0 --set periods=1000000000", "too many"),
+        ("solve battery.toml --set capcity=3", "capacity"),
+        ("solve LOB-v0 --method guess", "partition"),
+        ("solve LOB-v0 --tolerance nan", "tolerance"),
+        ("solve LOB-v0 --max-memory inf", "8GB"),
+        ("solve LOB-v0 --max-regions 2 --method partition", "regions"),
+        ("solve LOB-v0 --state [1,2,3]", "remaining, spread"),
+        ("solve LOB-v0 --state full", "--state"),
+        ("solve LOB-v0 --stage 3 --state [1,2]", "--mode"),
+        ("solve LOB-v0 --export model.yaml", ".toml"),
+        ("solve LOB-v0 --export a.toml --save a.toml", "both"),
+        ("solve LOB-v0 --save . --force", "folder"),
+        ("solve LOB-v0 --save battery.toml/inside", "cannot write"),
+        ("list --set periods=3", "needs an id"),
+        ("score LOB-v0 --agent best", "oracle"),
+        ("score LOB-v0 --agent nowhere:act", "nowhere"),
+        ("score LOB-v0 --agent missing.zip", "missing.zip"),
+        ("score LOB-v0 --agent naive --episodes 0", "episodes"),
+        ("score LOB-v0 --agent random --seed -1", "seed"),
+        ("train LOB-v0 --algo dqn", "ppo"),
+        ("train LOB-v0 --out model.pt", ".zip"),
+        ("bench --quick --algo ppo", "quick"),
+        ("train LOB-v0 --steps many", "steps"),
+        ("bench --seeds none", "'none'"),
+        ("bench --report report.pdf", ".html"),
+        ("bench --agent a=x:y --agent a=x:z", "two agents"),
+        ("reproduce table99", "table1"),
+    ],
+)
+def test_a_mistake_gets_one_message_that_names_it_and_leaves_no_file(cli, folder, command, cause):
+    run = cli(f"{command} --json")
+    assert (run.status, run.out) == (2, "")
+    assert run.err.count("Error: ") == 1
+    assert cause in run.err
+    assert os.listdir(folder) == ["battery.toml"]
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("solve LOB-v0 --export", "mine.toml"),
+        ("solve LOB-v0 --save", "mine.solution"),
+        ("train LOB-v0 --out", "mine.zip"),
+        ("bench --report", "mine.html"),
+    ],
+)
+def test_no_command_replaces_a_file_unasked(cli, folder, command, name):
+    (folder / name).write_text("mine")
+    assert "--force" in cli(command, name).err
+    assert (folder / name).read_text() == "mine"
+
+
+def test_force_replaces_a_file(cli, folder):
+    assert cli("solve Electricity-v0 --export battery.toml --force").status == 0
+    assert "demand" in (folder / "battery.toml").read_text()
+
+
+def test_a_terminal_escape_in_a_name_is_not_passed_on(cli):
+    run = cli("solve", "\x1b[2J.toml")
+    assert "[2J.toml" in run.err
+    assert "\x1b" not in run.err
+
+
+@pytest.mark.parametrize(
+    ("command", "extra"),
+    [
+        ("train LOB-v0", "rl"),
+        ("bench LOB-v0 --algo ppo", "rl"),
+        ("dataset LOB-v0", "data"),
+        ("bench LOB-v0 --quick --cluster tcp://127.0.0.1:1", "cluster"),
+    ],
+)
+def test_a_missing_extra_is_named(cli, monkeypatch, command, extra):
+    monkeypatch.setattr(extras, "find_spec", lambda module: None)
+    run = cli(command)
+    assert run.status == 2
+    assert f".[{extra}]" in run.err
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("terminal", ["0", "1"])
+def test_a_long_loop_shows_its_progress_on_stderr(capsys, monkeypatch, terminal):
+    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.01)
+    shown = ""
+    with working():
+        for step in track(range(3), "Counting [sheep]"):
+            while step == 2 and "2/3" not in shown:
+                time.sleep(0.05)
+                out, err = capsys.readouterr()
+                assert out == ""
+                shown += err
+    assert "Counting [sheep]" in shown
+
+
+@pytest.mark.timeout(300)
+def test_ctrl_c_ends_a_command_with_one_line_and_status_130(folder):
+    (folder / "slow.py").write_text(
+        "import time\ndef act(observation):\n    print('ready', flush=True)\n    time.sleep(999)\n"
+    )
+    command = [sys.executable, "-m", "exactgym", "score", "LOB-v0", "--agent", "slow:act"]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell starts its background jobs with Ctrl-C ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        assert "ready\n" in iter(process.stderr.readline, "")
+        process.send_signal(signal.SIGINT)
+        assert process.stderr.read().splitlines()[-1:] == ["Interrupted."]
+    assert process.returncode == 130
