@@ -11,213 +11,210 @@ later value function; then it gives up, and leaves the query to `interior`.
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined, kernel
+from exactgym.oracle.compiled import inlined, innermost
 from exactgym.oracle.tolerances import TREE_PIVOT, TREE_RANK
-from exactgym.oracle.tree.model import Model
-from exactgym.oracle.tree.nodes import Tree
-from exactgym.oracle.tree.optimality import checked_value
+from exactgym.oracle.tree.forest import Forest, Tree, child_places, grow, places
+from exactgym.oracle.tree.optimality import Point, check
 from exactgym.oracle.tree.pieces import (
     ACTIVE,
     CELL,
     CHILDREN,
     Pieces,
-    compute_tableau,
-    look_up,
+    evaluate,
+    find_piece,
     no_pieces,
     piece_bytes,
-    toggled,
 )
+from exactgym.oracle.tree.sparse import DYNAMICS, Sparse, add_product, clear, matrix
 
 _MAX_SWEEPS = 40
 _PIVOTS_PER_ROW = 4
 """After so many, a node stays where it is until the next sweep."""
-_SPARE_PIECES = 10_000
-_WORK_PER_CALL = 30_000_000
-"""Nodes times bytes of a piece, between two chances to be interrupted."""
+_PIECES_PER_PLACE = 16
+_SPARE_PIECES = 1000
+_PLACES = 2000
+"""Small trees are solved in forests of this size, whose arrays fit the processor's cache."""
+_COLD = -1
 
 
 def solve_by_active_sets(
-    model: Model, tree: Tree, roots: Floats, memory: int
+    model: Sparse, tree: Tree, roots: Floats, memory: int
 ) -> tuple[Floats, Floats]:
     """The value and the root's z for each y in `roots`; NaN where the method gave up.
 
     Each query starts from the pieces of the one before, so near ones should be neighbours.
     """
-    nodes, size = len(tree.cells), piece_bytes(model)
-    pieces = no_pieces(model, max(min(8 * nodes + _SPARE_PIECES, memory // size), 1))
-    chosen = np.full(nodes, -1)
-    values, actions = np.empty(len(roots)), np.empty((len(roots), model.costs.shape[1]))
-    chunk = max(_WORK_PER_CALL // (nodes * size), 1)
-    for start in range(0, len(roots), chunk):
-        part = slice(start, start + chunk)
-        _solve_each(model, tree, pieces, chosen, roots[part], values[part], actions[part])
-    return values, actions
-
-
-@kernel
-def _solve_each(
-    model: Model,
-    tree: Tree,
-    pieces: Pieces,
-    chosen: Ints,
-    roots: Floats,
-    values: Floats,
-    actions: Floats,
-) -> None:
-    """`chosen` holds each node's piece. A root's piece of -1 asks for a cold start."""
-    nodes, (n, width), rows = len(chosen), model.dynamics.shape[2:], model.rows.shape[1]
-    z, residuals = np.zeros((nodes, width)), np.empty((nodes, width))
-    multipliers, excesses = np.zeros((nodes, rows)), np.empty((nodes, rows))
-    costates = np.empty((nodes, n))
-    for query in range(len(roots)):
+    rounds = -(-len(roots) // max(_PLACES // tree.nodes, 1))
+    forest = grow(model, tree, -(-len(roots) // rounds))
+    size = len(forest.weights)
+    capacity = min(
+        _PIECES_PER_PLACE * size + _SPARE_PIECES, memory // piece_bytes(model)
+    )
+    pieces, chosen = no_pieces(model, max(capacity, 1)), np.full(size, _COLD)
+    point = Point(
+        *(np.zeros((rows, size)) for rows in (model.width, model.n, model.rows))
+    )
+    values, z = np.empty(len(roots)), np.empty((len(roots), model.width))
+    for turn in range(rounds):
+        part, count = slice(turn, None, rounds), len(roots[turn::rounds])
+        point.z[: model.n, :count] = roots[part].T
         if 2 * pieces.count[0] > len(pieces.keys):
-            pieces.slots.fill(0)
-            pieces.count[0], chosen[0] = 0, -1
-        for i in range(n):
-            z[0, i] = roots[query, i]
-        values[query] = np.nan
-        if _iterate(model, tree, pieces, chosen, z):
-            _read_duals(pieces, chosen, z, multipliers, costates)
-            values[query] = checked_value(
-                model, tree, z, multipliers, costates, residuals, excesses
+            pieces.slots[:], pieces.count[0], chosen[:] = 0, 0, _COLD
+        _settle(model, forest, pieces, chosen, point)
+        checked, _ = check(model, forest, point)
+        values[part], z[part] = checked[:count], point.z[:, :count].T
+        chosen.reshape(tree.nodes, -1)[:, np.isnan(checked)] = _COLD
+    return values, z
+
+
+@innermost
+def _settle(
+    model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: Point
+) -> None:
+    """Sweep until no node moves, and fill in the point. `chosen` holds each place's piece."""
+    z, costates, multipliers = point
+    tests = multipliers[: model.action_rows]
+    for _ in range(_MAX_SWEEPS):
+        _sweep_up(model, forest, pieces, chosen, z, tests)
+        moved = _sweep_down(model, forest, pieces, chosen, z, tests)
+        if not moved or pieces.count[0] + 1 == len(pieces.keys):
+            break
+    evaluate(
+        costates,
+        slice(np.int64(0), len(chosen)),
+        pieces,
+        chosen,
+        np.int64(0),
+        z[: model.n],
+    )
+    for row in range(len(tests)):
+        for place in range(len(chosen)):
+            active = pieces.keys[chosen[place], ACTIVE] >> row & 1
+            scale = pieces.scales[chosen[place], row]
+            multipliers[row, place] = (
+                max(-tests[row, place], 0.0) * scale if active else 0.0
             )
-        if np.isnan(values[query]):
-            chosen[0] = -1
-        for i in range(width):
-            actions[query, i] = z[0, i]
 
 
 @inlined
-def _iterate(model: Model, tree: Tree, pieces: Pieces, chosen: Ints, z: Floats) -> bool:
-    """Sweep until no node changes its piece, and say whether it came to that."""
-    landmark = -1
-    for sweep in range(_MAX_SWEEPS):
-        if sweep > 0 or chosen[0] < 0:
-            _sweep_up(model, tree, pieces, chosen, z)
-        # The root's piece stands for the whole tree's, so meeting it again proves a cycle.
-        if chosen[0] == landmark or pieces.count[0] + 1 == len(pieces.keys):
-            return False
-        if sweep % 4 == 0:
-            landmark = chosen[0]
-        if not _sweep_down(model, tree, pieces, chosen, z):
-            return True
-    return False
-
-
-@kernel
-def _sweep_down(model: Model, tree: Tree, pieces: Pieces, chosen: Ints, z: Floats) -> bool:
-    """Fill in z from the root's y, and say whether any node changed its piece."""
-    dynamics, repeats, tableaus = model.dynamics, model.repeats, pieces.tableaus
-    cells, first, _ = tree
-    n, width = dynamics.shape[2:]
-    changed = False
-    for node in range(len(cells)):
-        cell, piece = cells[node], chosen[node]
-        if _worst_row(tableaus, piece, z, node, n, 0) >= 0:
-            piece = _best_piece(pieces, piece, z, node, n)
-            changed |= piece != chosen[node]
-            chosen[node] = piece
-        for k in range(n, width):
-            z[node, k] = -_entry(tableaus, piece, k, z, node, n)
-        for child in range(first[node], first[node + 1]):
-            branch = child - first[node]
-            z[child, 0] = 1.0
-            for i in range(1, n):
-                state = 0.0
-                if repeats[cell, branch]:
-                    state = z[child - 1, i]
-                else:
-                    for j in range(width):
-                        state += dynamics[cell, branch, i, j] * z[node, j]
-                z[child, i] = state
+def _sweep_down(
+    model: Sparse,
+    forest: Forest,
+    pieces: Pieces,
+    chosen: Ints,
+    z: Floats,
+    tests: Floats,
+) -> bool:
+    """Fill in z from the roots' y, and say whether any node changed its piece."""
+    y, changed = z[: model.n], False
+    for cell in range(forest.root, len(model.branches)):
+        here = places(forest, cell)
+        if here.start == here.stop:
+            continue
+        changed |= _improve(model, here, pieces, chosen, y, tests)
+        evaluate(z[model.n :], here, pieces, chosen, model.n, y)
+        for branch in range(model.branches[cell]):
+            below = child_places(forest, cell, branch)
+            clear(y, below)
+            add_product(y, below, 1.0, matrix(model, cell, DYNAMICS + branch), z, here)
     return changed
 
 
-@kernel
-def _sweep_up(model: Model, tree: Tree, pieces: Pieces, chosen: Ints, z: Floats) -> None:
+@inlined
+def _sweep_up(
+    model: Sparse,
+    forest: Forest,
+    pieces: Pieces,
+    chosen: Ints,
+    z: Floats,
+    tests: Floats,
+) -> None:
     """Put every node on a piece that is built on its children's. Cold, no row is active."""
-    keys, _, _, slots, count = pieces
-    cells, first, _ = tree
-    cold, n = chosen[0] < 0, model.dynamics.shape[2]
-    for node in range(len(cells) - 1, -1, -1):
-        branches, stale = first[node + 1] - first[node], cold
-        for branch in range(0 if cold else branches):
-            stale |= keys[chosen[node], CHILDREN + branch] != chosen[first[node] + branch]
-        if not stale:
-            continue
-        new = count[0]
-        keys[new, CELL] = cells[node]
-        keys[new, ACTIVE] = 0 if cold else keys[chosen[node], ACTIVE]
-        for branch in range(keys.shape[1] - CHILDREN):
-            keys[new, CHILDREN + branch] = chosen[first[node] + branch] if branch < branches else 0
-        piece = look_up(keys, slots, count)
-        if piece == new:
-            compute_tableau(model, pieces, piece, branches)
-        chosen[node] = piece if cold else _best_piece(pieces, piece, z, node, n)
+    keys = pieces.keys
+    for cell in range(len(model.branches) - 1, forest.root - 1, -1):
+        here, latest = places(forest, cell), _COLD
+        for place in range(here.start, here.stop):
+            key, piece = keys[pieces.count[0]], chosen[place]
+            key[CELL], key[ACTIVE] = cell, 0 if piece == _COLD else keys[piece, ACTIVE]
+            stale = piece == _COLD
+            as_latest = latest != _COLD and keys[latest, ACTIVE] == key[ACTIVE]
+            for branch in range(model.branches[cell]):
+                child = chosen[forest.children[cell, branch] + place - here.start]
+                key[CHILDREN + branch] = child
+                stale |= keys[piece, CHILDREN + branch] != child
+                as_latest &= keys[latest, CHILDREN + branch] == child
+            if stale:
+                chosen[place] = latest = (
+                    latest if as_latest else find_piece(model, pieces)
+                )
+        if latest != _COLD:
+            _improve(model, here, pieces, chosen, z[: model.n], tests)
 
 
-@kernel
-def _best_piece(pieces: Pieces, piece: int, z: Floats, node: int, n: int) -> int:
-    """Solve one node's own small program at its y, by pivoting from piece to piece."""
-    keys, tableaus, scales, slots, count = pieces
-    width, rows = z.shape[1], scales.shape[1]
+@innermost
+def _improve(
+    model: Sparse, here: slice, pieces: Pieces, chosen: Ints, y: Floats, tests: Floats
+) -> bool:
+    """Move each of these places to its best piece at its y, and say whether any moved."""
+    evaluate(tests, here, pieces, chosen, model.width, y)
+    changed, before, after = False, _COLD, _COLD
+    for place in range(here.start, here.stop):
+        worst = 0.0
+        for row in range(len(tests)):
+            worst = max(worst, tests[row, place])
+        if worst > TREE_PIVOT:
+            # Where the last place on this piece went is likely to be right for this one too.
+            guess, before = (
+                after if chosen[place] == before else chosen[place],
+                chosen[place],
+            )
+            chosen[place] = after = _best_piece(model, pieces, guess, y, tests, place)
+            changed |= after != before
+    return changed
+
+
+@inlined
+def _best_piece(
+    model: Sparse, pieces: Pieces, piece: int, y: Floats, tests: Floats, place: int
+) -> int:
+    """Solve one node's own small program by pivoting from piece to piece, and update its tests."""
+    keys, width, rows = pieces.keys, model.width, model.action_rows
     hopeless, waiting = 0, -1
     for _ in range(_PIVOTS_PER_ROW * rows):
-        row = waiting if waiting >= 0 else _worst_row(tableaus, piece, z, node, n, hopeless)
+        tableau, active = pieces.tableaus[piece], keys[piece, ACTIVE]
+        row, most = -1, 0.0
+        for j in range(len(y)):
+            most = max(most, TREE_PIVOT * abs(y[j, place]))
+        for other in range(rows):
+            test = 0.0
+            for j in range(len(y)):
+                test += tableau[width + other, j] * y[j, place]
+            tests[other, place] = test
+            if test > most and not hopeless >> other & 1:
+                row, most = other, test
+        row = waiting if waiting >= 0 else row
         if row < 0:
             break
-        active, waiting = keys[piece, ACTIVE], -1
-        if not active >> row & 1 and tableaus[piece, width + row, width + row] > -TREE_RANK:
+        toggled, waiting = 1 << row, -1
+        if not active & toggled and tableau[width + row, width + row] > -TREE_RANK:
             # The row depends on the active ones. It replaces the first whose multiplier it uses up.
-            leaving, least = -1, np.inf
+            toggled, least = 0, np.inf
             for other in range(rows):
-                rate = tableaus[piece, width + row, width + other]
-                if active >> other & 1 and rate > TREE_RANK:
-                    ratio = -_entry(tableaus, piece, width + other, z, node, n) / rate
-                    if ratio < least:
-                        leaving, least = other, ratio
-            if leaving < 0:
+                rate = tableau[width + row, width + other]
+                if (
+                    active >> other & 1
+                    and rate > TREE_RANK
+                    and -tests[other, place] < least * rate
+                ):
+                    toggled, least, waiting = (
+                        1 << other,
+                        -tests[other, place] / rate,
+                        row,
+                    )
+            if not toggled:
                 hopeless |= 1 << row
-                continue
-            row, waiting = leaving, row
-        piece = toggled(keys, tableaus, scales, slots, count, piece, row)
+        for column in range(keys.shape[1]):
+            keys[pieces.count[0], column] = keys[piece, column]
+        keys[pieces.count[0], ACTIVE] = active ^ toggled
+        piece = find_piece(model, pieces)
     return piece
-
-
-@kernel
-def _read_duals(
-    pieces: Pieces, chosen: Ints, z: Floats, multipliers: Floats, costates: Floats
-) -> None:
-    keys, tableaus, scales, _, _ = pieces
-    n, width = costates.shape[1], z.shape[1]
-    for node in range(len(chosen)):
-        piece = chosen[node]
-        for i in range(n):
-            costates[node, i] = _entry(tableaus, piece, i, z, node, n)
-        for row in range(scales.shape[1]):
-            multipliers[node, row] = 0.0
-            if keys[piece, ACTIVE] >> row & 1:
-                test = _entry(tableaus, piece, width + row, z, node, n)
-                multipliers[node, row] = -test * scales[piece, row]
-
-
-@inlined
-def _worst_row(tableaus: Floats, piece: int, z: Floats, node: int, n: int, ignored: int) -> int:
-    """The row whose test fails by most at the node's y, or -1."""
-    worst, most, width = -1, 0.0, z.shape[1]
-    for j in range(n):
-        most = max(most, TREE_PIVOT * abs(z[node, j]))
-    for row in range(tableaus.shape[1] - width):
-        test = _entry(tableaus, piece, width + row, z, node, n)
-        if test > most and not ignored >> row & 1:
-            worst, most = row, test
-    return worst
-
-
-@inlined
-def _entry(tableaus: Floats, piece: int, k: int, z: Floats, node: int, n: int) -> float:
-    """Row k of a tableau at the node's y."""
-    total = 0.0
-    for j in range(n):
-        total += tableaus[piece, k, j] * z[node, j]
-    return total

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,16 +14,23 @@ from exactgym.oracle.errors import NotApplicableError, TooLargeError, Unsolvable
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import nodes_below
-from exactgym.oracle.tolerances import FEASIBILITY
+from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
 from exactgym.oracle.tree.active_set import solve_by_active_sets
 from exactgym.oracle.tree.convexity import certify_convexity
-from exactgym.oracle.tree.interior import node_bytes, solve_by_interior_point
-from exactgym.oracle.tree.model import Reduction, without_equalities
-from exactgym.oracle.tree.nodes import grow_tree
+from exactgym.oracle.tree.forest import Tree, grow
+from exactgym.oracle.tree.interior import (
+    batch_size,
+    node_bytes,
+    solve_by_interior_point,
+)
+from exactgym.oracle.tree.model import Reduction, made_elastic, without_equalities
 from exactgym.oracle.tree.pieces import MAX_ROWS
+from exactgym.oracle.tree.sparse import Sparse, as_sparse
 
 _TRIAL_NODES = 10_000
 """A tree up to this size is quick enough to try out before the first query."""
+_RUNAWAY = 1e6
+"""An undecided action this many times the size of the state was on its way to infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,7 @@ class TreeBackend:
     error_bound: ClassVar[float] = 0.0
 
     reduction: Reduction
+    model: Sparse
     nodes: Ints
     """[stage, mode]. The size of the tree that begins there."""
     strictly_convex: bool
@@ -43,7 +52,17 @@ class TreeBackend:
         return self._answers(stage, modes, x)[0]
 
     def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return self._answers(stage, modes, x)[1]
+        values, z = self._answers(stage, modes, x)
+        actions = np.empty((len(x), self.reduction.to_action.shape[1]))
+        for mode in np.unique(modes):
+            to_action = self.reduction.to_action[self._tree(stage, mode).root]
+            actions[modes == mode] = z[modes == mode] @ to_action.T
+        # An order that is zero but for rounding would otherwise come out as -1e-16.
+        actions[
+            np.abs(actions) <= LAST_DIGITS * np.abs(z[:, 1:]).max(axis=1, keepdims=True)
+        ] = 0.0
+        actions[np.isinf(values)] = np.nan
+        return actions
 
     def regions(self, stage: int, mode: int) -> list[Region]:
         raise NotApplicableError(
@@ -69,40 +88,84 @@ class TreeBackend:
         reduction = without_equalities(problem)
         _check_size(nodes.max(), node_bytes(*reduction.model.rows.shape[1:]), memory)
         strict = certify_convexity(reduction.model, problem.n_modes)
-        return cls(reduction, nodes.astype(np.int64), strict, memory)
+        return cls(
+            reduction,
+            as_sparse(reduction.model),
+            nodes.astype(np.int64),
+            strict,
+            memory,
+        )
+
+    @cached_property
+    def _elastic(self) -> Sparse:
+        return as_sparse(made_elastic(self.reduction.model))
+
+    def _tree(self, stage: int, mode: int) -> Tree:
+        return Tree(
+            int(stage * self.nodes.shape[1] + mode), int(self.nodes[stage, mode])
+        )
 
     def _answers(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Floats]:
-        values = np.empty(len(x))
-        actions = np.empty((len(x), self.reduction.to_action.shape[1]))
+        """The value and the root's z for each query."""
+        if len(x) == 1:
+            return self._solve(self._tree(stage, modes[0]), np.append(1.0, x)[None])
+        values, z = np.empty(len(x)), np.empty((len(x), self.model.width))
         for mode in np.unique(modes):
             rows = np.flatnonzero(modes == mode)
-            states, places = _distinct(x[rows])
-            found = self._solve(stage, int(mode), np.column_stack([np.ones(len(states)), states]))
-            values[rows], actions[rows] = (part[places] for part in found)
-        return values, actions
+            roots, places = _distinct(np.column_stack([np.ones(len(rows)), x[rows]]))
+            found = self._solve(self._tree(stage, mode), roots)
+            values[rows], z[rows] = (part[places] for part in found)
+        return values, z
 
-    def _solve(self, stage: int, mode: int, roots: Floats) -> tuple[Floats, Floats]:
-        """The values and actions at each y = (1, x). NaN marks a query that is still open."""
-        model, domains, to_action = self.reduction
-        cell = stage * self.nodes.shape[1] + mode
-        tree = grow_tree(model, cell, self.nodes[stage, mode])
-        off_domain = np.abs(roots @ domains[cell].T).max(axis=1) / np.abs(roots).max(axis=1)
-        values = np.where(off_domain > FEASIBILITY, np.inf, np.nan)
-        z = np.zeros((len(roots), model.costs.shape[1]))
-        if self.strictly_convex and model.action_rows <= MAX_ROWS:
-            left = np.isnan(values)
-            values[left], z[left] = solve_by_active_sets(model, tree, roots[left], self.memory // 2)
-        if (left := np.isnan(values)).any():
-            values[left], z[left] = solve_by_interior_point(model, tree, roots[left])
-        if np.isnan(values).any():
-            cause = "" if self.strictly_convex else "the cost is unbounded below, or "
-            raise UnsolvableError(
-                f"no answer for a state at stage {stage} in mode {mode} meets the optimality "
-                f"conditions: {cause}the state or the coefficients span too many orders of "
-                "magnitude"
+    def _solve(self, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
+        """`_answers` for each y = (1, x) in one cell. NaN marks a query that is still open."""
+        if self.strictly_convex and self.model.action_rows <= MAX_ROWS:
+            values, z = solve_by_active_sets(self.model, tree, roots, self.memory // 2)
+        else:
+            values, z = (
+                np.full(len(roots), np.nan),
+                np.zeros((len(roots), self.model.width)),
             )
-        z[np.isinf(values)] = np.nan
-        return values, z @ to_action[cell].T
+        if (domain := self.reduction.domains[tree.root]).any():
+            off = np.abs(roots @ domain.T).max(axis=1) > FEASIBILITY * np.abs(
+                roots
+            ).max(axis=1)
+            values[off] = np.inf
+        (left,), size = np.isnan(values).nonzero(), batch_size(self.model, tree)
+        for first in range(0, len(left), size):
+            rows = left[first : first + size]
+            values[rows], points = solve_by_interior_point(
+                self.model, self._elastic, tree, roots[rows]
+            )
+            z[rows] = np.where(np.isfinite(values[rows]), points[:, 0], 0.0).T
+            if np.isnan(values[rows]).any():
+                raise self._undecided(
+                    tree, points[..., np.argmax(np.isnan(values[rows]))]
+                )
+        return values, z
+
+    def _undecided(self, tree: Tree, last_point: Floats) -> UnsolvableError:
+        """Why a query has no answer, judging by the last point [entry, node] that was tried."""
+        actions, root = np.abs(last_point[self.model.n :]).max(axis=0), last_point[:, 0]
+        if (
+            self.strictly_convex
+            or actions.max() < _RUNAWAY * np.abs(root[: self.model.n]).max()
+        ):
+            return UnsolvableError(
+                f"no answer for a state {self._name(tree.root)} meets the optimality conditions: "
+                "the state or the coefficients span too many orders of magnitude"
+            )
+        cell = (
+            np.searchsorted(grow(self.model, tree, 1).begins, actions.argmax(), "right")
+            - 1
+        )
+        return UnsolvableError(
+            f"the cost is unbounded below: an action {self._name(int(cell))} can lower it without "
+            "end. Bound that action, or give it a quadratic cost."
+        )
+
+    def _name(self, cell: int) -> str:
+        return "at stage {} in mode {}".format(*divmod(cell, self.nodes.shape[1]))
 
 
 def solve_tree(problem: Problem, limits: Limits) -> TreeBackend:
@@ -116,7 +179,8 @@ def solve_tree(problem: Problem, limits: Limits) -> TreeBackend:
     if not backend.strictly_convex and backend.nodes.max() <= _TRIAL_NODES:
         start = problem.start
         state = np.zeros(problem.n_states) if start is None else start.low
-        backend.values(0, np.array([0]) if start is None else start.modes[:1], state[None])
+        modes = np.arange(problem.n_modes) if start is None else start.modes
+        backend.values(0, modes, np.tile(state, (len(modes), 1)))
     return backend
 
 
@@ -130,11 +194,11 @@ def _check_size(nodes: float, bytes_per_node: int, memory: int) -> None:
         )
 
 
-def _distinct(states: Floats) -> tuple[Floats, Ints]:
-    """The distinct states in sorted order, and where each of the given ones is among them."""
-    order = np.lexsort(states.T[::-1])
-    is_new = np.ones(len(states), dtype=np.bool_)
-    is_new[1:] = (states[order[1:]] != states[order[:-1]]).any(axis=1)
+def _distinct(roots: Floats) -> tuple[Floats, Ints]:
+    """The distinct rows in sorted order, and where each of the given ones is among them."""
+    order = np.lexsort(roots.T[::-1])
+    is_new = np.ones(len(roots), dtype=np.bool_)
+    is_new[1:] = (roots[order[1:]] != roots[order[:-1]]).any(axis=1)
     places = np.empty_like(order)
     places[order] = np.cumsum(is_new) - 1
-    return states[order[is_new]], places
+    return roots[order[is_new]], places

@@ -4,7 +4,7 @@ It needs no more than convexity. Each step is damped in the actions and in the m
 makes it indifferent to flat costs, dependent rows and feasible sets with no interior. It always
 starts cold, so that where several actions are optimal a state always gets the same one.
 
-A batch of queries moves in step: arrays begin [query, node]. The symbols are those of `optimality`.
+A batch of queries moves in step. Arrays are [entry, node, query], in the symbols of `optimality`.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.compiled import kernel
 from exactgym.oracle.tolerances import FEASIBILITY, TREE_STEP
-from exactgym.oracle.tree.model import Model
-from exactgym.oracle.tree.nodes import Tree
-from exactgym.oracle.tree.optimality import checked_value
+from exactgym.oracle.tree.forest import Forest, Tree, flat, grow
+from exactgym.oracle.tree.optimality import Point, check
 from exactgym.oracle.tree.riccati import factorise, newton_step
+from exactgym.oracle.tree.sparse import Sparse
 
 _MAX_STEPS = 150
 _POLISHING_STEPS = 8
@@ -32,7 +31,15 @@ _DRIFT = 1e-3
 _BATCH_BYTES = 8_000_000
 
 
-class _Point(NamedTuple):
+class Answers(NamedTuple):
+    """For each query a value: `inf` if it is infeasible, and NaN if it is undecided."""
+
+    values: Floats
+    z: Floats
+    """[entry, node, query]. The optimum, or else the last point tried."""
+
+
+class _Iterate(NamedTuple):
     z: Floats
     costates: Floats
     multipliers: Floats
@@ -41,125 +48,120 @@ class _Point(NamedTuple):
 
 def node_bytes(rows: int, width: int) -> int:
     """The memory that a node of one query takes, temporary arrays included."""
-    return 8 * ((width + 1) ** 2 + 12 * (width + 1) + 16 * (rows + 1))
+    return 8 * ((width + 1) ** 2 + 18 * (width + 1) + 16 * (rows + 1))
 
 
-def solve_by_interior_point(model: Model, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
-    """The value and the root's z for each y in `roots`; `inf` if infeasible, NaN if undecided."""
-    chunk = max(_BATCH_BYTES // (len(tree.cells) * node_bytes(*model.rows.shape[1:])), 1)
-    values, actions = np.empty(len(roots)), np.empty((len(roots), model.costs.shape[1]))
-    for start in range(0, len(roots), chunk):
-        part = slice(start, start + chunk)
-        with np.errstate(all="ignore"):  # A query that diverges fails the check.
-            values[part], actions[part] = _decide(model, tree, roots[part])
-    return values, actions
+def batch_size(model: Sparse, tree: Tree) -> int:
+    """How many queries to move in step."""
+    return max(_BATCH_BYTES // (tree.nodes * node_bytes(model.rows, model.width)), 1)
 
 
-def _decide(model: Model, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
-    """Minimise; where that fails, find out by how much the rows must give way."""
-    exactly = np.zeros((len(roots), len(tree.cells), 1))
+@np.errstate(all="ignore")  # A query that diverges fails the check.
+def solve_by_interior_point(
+    model: Sparse, elastic: Sparse, tree: Tree, roots: Floats
+) -> Answers:
+    """Minimise from each y in `roots`; where that fails, see by how much the rows must give way."""
+    exactly = np.zeros((1, tree.nodes, len(roots)))
     values, z = _minimise(model, tree, roots, exactly)
     failed = np.flatnonzero(np.isnan(values))
     if len(failed):
-        even = tree._replace(weights=np.ones_like(tree.weights))
-        leeway = _minimise(_elastic(model), even, roots[failed], exactly[failed])[1][..., -1:]
-        excess = leeway.max(axis=(1, 2)) / np.abs(roots[failed]).max(axis=1)
+        least, relaxed = _minimise(elastic, tree, roots[failed], exactly[..., failed])
+        leeway = np.where(np.isnan(least), np.nan, relaxed[-1:].clip(0))
+        excess = _largest(leeway) / np.abs(roots[failed]).max(axis=1)
         values[failed[excess > FEASIBILITY]] = np.inf
-        near = excess <= FEASIBILITY
-        again = failed[near]
-        values[again], z[again] = _minimise(model, tree, roots[again], leeway[near].clip(0))
-    return values, z[:, 0]
+        if (near := excess <= FEASIBILITY).any():
+            again = failed[near]
+            values[again], z[..., again] = _minimise(
+                model, tree, roots[again], leeway[..., near]
+            )
+    return Answers(values, z)
 
 
-def _elastic(model: Model) -> Model:
-    """The model with one more action, by which a node's rows give way; its sum is the only cost."""
-    cells, _, width = model.rows.shape
-    costs = np.zeros((cells, width + 1, width + 1))
-    costs[:, 0, -1] = costs[:, -1, 0] = 1.0
-    rows = np.pad(model.rows, [(0, 0), (0, 1), (0, 1)])
-    rows[..., -1] = -1.0
-    dynamics = np.pad(model.dynamics, [(0, 0), (0, 0), (0, 0), (0, 1)])
-    return model._replace(costs=costs, rows=rows, chances=np.sign(model.chances), dynamics=dynamics)
-
-
-def _minimise(model: Model, tree: Tree, roots: Floats, leeway: Floats) -> tuple[Floats, Floats]:
-    """The value and z of the last point that passed the check, aiming at G z <= leeway."""
-    point = _first_point(model, tree, roots)
-    values, z = np.full(len(roots), np.nan), np.full(point.z.shape, np.nan)
-    ceiling = _DIVERGED * _largest(point.multipliers)
+def _minimise(model: Sparse, tree: Tree, roots: Floats, leeway: Floats) -> Answers:
+    """The last point that passed the check, on the way to the optimum with G z <= leeway."""
+    now = _first_iterate(model, grow(model, tree, len(roots)), roots)
+    values, z = np.full(len(roots), np.nan), now.z.copy()
+    ceiling = _DIVERGED * _largest(now.multipliers)
     passes, running = np.zeros(len(roots)), np.arange(len(roots))
     for _ in range(_MAX_STEPS):
-        if not len(running):
-            break
-        checked, residuals, excesses = _check_each(model, tree, *point[:3])
-        step = _direction(model, tree, point, residuals, excesses - leeway[running])
-        stride = _largest(step.z) / _largest(point.z)
+        forest = grow(model, tree, len(running))
+        checked, residuals = check(model, forest, Point(*map(flat, now[:3])))
+        excesses = residuals.excesses.reshape(now.slacks.shape) - leeway[..., running]
+        step = _direction(model, forest, now, residuals.slopes, excesses)
+        stride = _largest(step.z) / _largest(now.z)
         passed = ~np.isnan(checked) & (stride < _DRIFT)
-        values[running[passed]], z[running[passed]] = checked[passed], point.z[passed]
         passes[running] += passed | (passes[running] > 0)
+        values[running[passed]] = checked[passed]
+        kept = passed | (passes[running] == 0)
+        z[..., running[kept]] = now.z[..., kept]
 
         done = (passed & (stride < TREE_STEP)) | (passes[running] > _POLISHING_STEPS)
-        going = ~done & (_largest(point.multipliers) < ceiling[running])
-        length = np.minimum(_TO_BOUNDARY * _room(point, step), 1)
-        point = _Point(*((now + length * by)[going] for now, by in zip(point, step, strict=True)))
-        running = running[going]
-    return values, z
+        going = (
+            ~done & (_largest(now.multipliers) < ceiling[running]) & np.isfinite(stride)
+        )
+        if not going.any():
+            break
+        length = np.minimum(_TO_BOUNDARY * _room(now, step), 1)
+        moved = (part + length * change for part, change in zip(now, step, strict=True))
+        now, running = (
+            _Iterate(*(part.compress(going, axis=2) for part in moved)),
+            running[going],
+        )
+    return Answers(values, z)
 
 
-def _first_point(model: Model, tree: Tree, roots: Floats) -> _Point:
+def _first_iterate(model: Sparse, forest: Forest, roots: Floats) -> _Iterate:
     """The minimum of the cost plus |G z|², with slacks and multipliers well above zero."""
-    _, rows, width = model.rows.shape
-    ones = np.ones((len(roots), len(tree.cells), rows))
-    nothing = np.zeros((*ones.shape[:2], width))
-    factors = factorise(model, tree, ones)
-    z, costates, excesses = newton_step(model, tree, factors, nothing, 0 * ones, roots)
-    shift = 1 + excesses.max(axis=(1, 2), keepdims=True).clip(0)
-    return _Point(z, costates, shift + excesses.clip(0), shift - excesses.clip(max=0))
+    ones = np.ones((model.rows, len(forest.weights)))
+    factors, no_slopes = (
+        factorise(model, forest, ones),
+        np.zeros((model.width, ones.shape[1])),
+    )
+    z, costates, excesses = newton_step(
+        model, forest, factors, no_slopes, 0 * ones, roots.T
+    )
+    shift = 1 + excesses.max(axis=(0, 1)).clip(0)
+    return _Iterate(z, costates, shift + excesses.clip(0), shift - excesses.clip(max=0))
 
 
 def _direction(
-    model: Model, tree: Tree, point: _Point, residuals: Floats, excesses: Floats
-) -> _Point:
+    model: Sparse, forest: Forest, now: _Iterate, slopes: Floats, excesses: Floats
+) -> _Iterate:
     """Predict how far λ·slack could fall, then aim a little short of that, with a correction."""
-    _, _, multipliers, slacks = point
+    _, _, multipliers, slacks = now
     stiffness = 1 / (slacks / multipliers + _SOFTNESS / np.maximum(multipliers, 1))
-    factors = factorise(model, tree, stiffness)
-    fixed_roots = np.zeros_like(point.costates[:, 0])
+    factors = factorise(model, forest, flat(stiffness))
 
-    def towards(products: Floats | float) -> _Point:
+    def towards(products: Floats | float) -> _Iterate:
         forces = stiffness * (excesses + products / multipliers)
-        dz, costates, moved = newton_step(model, tree, factors, residuals, forces, fixed_roots)
+        dz, costates, moved = newton_step(
+            model, forest, factors, slopes, flat(forces), 0.0
+        )
         rise = forces + stiffness * moved
-        return _Point(dz, costates, rise, (products - slacks * rise) / multipliers - slacks)
+        return _Iterate(
+            dz, costates, rise, (products - slacks * rise) / multipliers - slacks
+        )
 
     trial = towards(0.0)
-    length = np.minimum(_room(point, trial), 1)
-    now = _mean(multipliers * slacks)
-    then = _mean((multipliers + length * trial.multipliers) * (slacks + length * trial.slacks))
-    return towards(now * (then / now).clip(0, 1) ** 3 - length * trial.multipliers * trial.slacks)
+    length = np.minimum(_room(now, trial), 1)
+    gap = _mean(multipliers * slacks)
+    then = _mean(
+        (multipliers + length * trial.multipliers) * (slacks + length * trial.slacks)
+    )
+    return towards(
+        gap * (then / gap).clip(0, 1) ** 3 - length * trial.multipliers * trial.slacks
+    )
 
 
-def _room(point: _Point, step: _Point) -> Floats:
+def _room(now: _Iterate, step: _Iterate) -> Floats:
     """The multiple of the step at which a slack or a multiplier reaches zero."""
-    rates = np.minimum(step.multipliers / point.multipliers, step.slacks / point.slacks)
-    return 1 / np.abs(rates.min(axis=(1, 2), keepdims=True, initial=0))
+    rates = np.minimum(step.multipliers / now.multipliers, step.slacks / now.slacks)
+    return 1 / np.abs(rates.min(axis=(0, 1), initial=0))
 
 
 def _mean(array: Floats) -> Floats:
-    return array.mean(axis=(1, 2), keepdims=True)
+    return array.mean(axis=(0, 1))
 
 
 def _largest(array: Floats) -> Floats:
-    return np.abs(array).max(axis=(1, 2))
-
-
-@kernel
-def _check_each(
-    model: Model, tree: Tree, z: Floats, costates: Floats, multipliers: Floats
-) -> tuple[Floats, Floats, Floats]:
-    values, residuals, excesses = np.empty(len(z)), np.empty(z.shape), np.empty(multipliers.shape)
-    for i in range(len(z)):
-        values[i] = checked_value(
-            model, tree, z[i], multipliers[i], costates[i], residuals[i], excesses[i]
-        )
-    return values, residuals, excesses
+    return np.abs(array).max(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""A problem as the tree's kernels read it: with no equalities, and stage and mode as one index.
+"""A problem with no equalities, and with stage and mode as one index.
 
 Here y = (1, x) and z = (y, v), where v are the moves that the equalities leave free. A `cell` is
 stage * modes + mode.
@@ -22,10 +22,6 @@ class Model(NamedTuple):
     """[cell, branch]. Possible branches come first; the last stage has none."""
     next_cells: Ints
     dynamics: Floats
-    repeats: Bools
-    """Whether a branch has the dynamics of the one before it, so that both share their work."""
-    action_rows: int
-    """In no cell does a row after so many involve the action."""
 
 
 class Reduction(NamedTuple):
@@ -48,13 +44,17 @@ def without_equalities(problem: Problem) -> Reduction:
         return np.take(array.reshape(cells, *array.shape[2:]), order, axis=-1)
 
     costs = np.take(by_cell(problem.costs), order, axis=1)
-    rows, equalities = (_unit(by_cell(part)) for part in (problem.inequalities, problem.equalities))
+    rows, equalities = (
+        _unit(by_cell(part)) for part in (problem.inequalities, problem.equalities)
+    )
     chances, next_cells, dynamics = _branches(problem, by_cell(problem.dynamics))
     domains = np.zeros((cells, n, n))
     to_action = np.tile(np.eye(width)[n:], (cells, 1, 1))
 
     for cell in reversed(range(cells)):
-        inherited = _product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
+        inherited = _product(domains[next_cells[cell]], dynamics[cell])[
+            chances[cell] > 0
+        ]
         paired = _opposed(rows[cell])
         binding = np.vstack([equalities[cell], rows[cell, paired], *_unit(inherited)])
         if not binding.any():
@@ -62,17 +62,29 @@ def without_equalities(problem: Problem) -> Reduction:
         rows[cell, paired] = 0
         to_action[cell], domains[cell] = _solve(binding, n)
         change = np.vstack([np.eye(width)[:n], to_action[cell]])
-        rows[cell], dynamics[cell] = _product(rows[cell], change), _product(dynamics[cell], change)
+        rows[cell], dynamics[cell] = (
+            _product(rows[cell], change),
+            _product(dynamics[cell], change),
+        )
         costs[cell] = _product(change.T, _product(costs[cell], change))
         spent = np.flatnonzero(~change.any(axis=0))
-        costs[cell, spent, spent] = 1.0  # These no longer do anything; a cost keeps them at zero.
+        costs[cell, spent, spent] = (
+            1.0  # These no longer do anything; a cost keeps them at zero.
+        )
 
-    repeats = np.zeros(chances.shape, dtype=np.bool_)
-    repeats[:, 1:] = (dynamics[:, 1:] == dynamics[:, :-1]).all(axis=(2, 3))
-    rows = _packed(rows, n)
-    action_rows = int(rows[..., n:].any(axis=2).sum(axis=1).max())
-    model = Model(costs, rows, chances, next_cells, dynamics, repeats, action_rows)
+    model = Model(costs, _packed(rows, n), chances, next_cells, dynamics)
     return Reduction(model, domains, to_action)
+
+
+def made_elastic(model: Model) -> Model:
+    """The model with one more action, by which a node's rows give way. Its sum is the only cost."""
+    cells, _, width = model.rows.shape
+    costs = np.zeros((cells, width + 1, width + 1))
+    costs[:, 0, -1] = costs[:, -1, 0] = 1.0
+    rows = np.pad(model.rows, [(0, 0), (0, 1), (0, 1)])
+    rows[..., -1] = -1.0
+    dynamics = np.pad(model.dynamics, [(0, 0), (0, 0), (0, 0), (0, 1)])
+    return Model(costs, rows, np.sign(model.chances), model.next_cells, dynamics)
 
 
 def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, Floats]:
@@ -85,7 +97,11 @@ def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, Floats]:
     constant = np.broadcast_to(np.eye(width)[0], (cells, branches, 1, width))
     chances, next_cells = chances.reshape(cells, -1), next_cells.reshape(cells, -1)
     order = np.arange(cells)[:, None], np.argsort(chances == 0, axis=1, kind="stable")
-    return chances[order], next_cells[order], np.concatenate([constant, to_x], axis=2)[order]
+    return (
+        chances[order],
+        next_cells[order],
+        np.concatenate([constant, to_x], axis=2)[order],
+    )
 
 
 def _solve(equalities: Floats, n: int) -> tuple[Floats, Floats]:
@@ -113,7 +129,9 @@ def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
 def _product(a: Floats, b: Floats) -> Floats:
     """a·b, with exact zeros where its terms cancel."""
     product = a @ b
-    return np.where(np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0)
+    return np.where(
+        np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0
+    )
 
 
 def _unit(rows: Floats) -> Floats:

@@ -1,86 +1,125 @@
 """The optimality conditions of a tree's quadratic program, checked from the model's own numbers.
 
-With C, G and F a node's costs, rows and dynamics, λ >= 0 its multipliers and ν its costate (half
-the gradient of its value), a point is optimal if at every node
+With C, G and F a node's costs, rows and dynamics, λ its multipliers and ν its costate (half the
+gradient of its value), a point is optimal if at every node
 
-    C z + G'λ + Σ chance F'ν(child) = (ν, 0),    G z <= 0,    λ'G z = 0,    y(child) = F z.
+    C z + G'λ + Σ chance F'ν(child) = (ν, 0),   G z <= 0 <= λ,   λ'G z = 0,   y(child) = F z.
 
 Multipliers and costates are conditional on reaching their node, so that rare nodes are well scaled.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.tolerances import CANCELLATION, FEASIBILITY, TREE_OPTIMALITY
-from exactgym.oracle.tree.model import Model
-from exactgym.oracle.tree.nodes import Tree
+from exactgym.oracle.tree.forest import Forest, child_places, places
+from exactgym.oracle.tree.sparse import (
+    COSTS,
+    DYNAMICS,
+    ROWS,
+    Sparse,
+    add,
+    add_product,
+    add_transposed,
+    matrix,
+)
 
 
-@kernel
-def checked_value(
-    model: Model,
-    tree: Tree,
-    z: Floats,
-    multipliers: Floats,
-    costates: Floats,
-    residuals: Floats,
-    excesses: Floats,
-) -> float:
-    """The expected cost of the point if it is optimal, and otherwise NaN.
+class Point(NamedTuple):
+    """What a method proposes for a forest. The arrays are [entry, place]."""
 
-    All arrays begin with the node. Either way, `residuals` receives what is left of the first
-    condition and `excesses` receives G z.
-    """
-    costs, rows, chances, dynamics = model.costs, model.rows, model.chances, model.dynamics
-    cells, first, weights = tree
-    n, width = dynamics.shape[2:]
-    value = residual = gap = gradient_terms = cost_terms = 0.0
-    feasible = True
-    for node in range(len(cells)):
-        cell, weight = cells[node], weights[node]
-        size = own_value = 0.0
-        for i in range(width):
-            slope = terms = 0.0
-            for j in range(width):
-                term = costs[cell, i, j] * z[node, j]
-                slope += term
-                terms += abs(term)
-            residuals[node, i] = slope - costates[node, i] if i < n else slope
-            own_value += slope * z[node, i]
-            if i > 0:
-                gradient_terms += weight * terms
-                cost_terms += weight * terms * abs(z[node, i])
-            size = max(size, abs(z[node, i]))
-        value += weight * own_value
+    z: Floats
+    costates: Floats
+    multipliers: Floats
 
-        for row in range(rows.shape[1]):
-            excess = 0.0
-            for j in range(width):
-                excess += rows[cell, row, j] * z[node, j]
-            excesses[node, row] = excess
-            feasible &= excess <= FEASIBILITY * size
-            multiplier = multipliers[node, row]
-            if multiplier > 0:
-                terms = 0.0
-                for j in range(width):
-                    residuals[node, j] += multiplier * rows[cell, row, j]
-                    terms += abs(rows[cell, row, j] * z[node, j])
-                gap += weight * multiplier * max(-excess - CANCELLATION * terms, 0.0)
 
-        for child in range(first[node], first[node + 1]):
-            branch = child - first[node]
-            for i in range(1, n):
-                pull, defect = chances[cell, branch] * costates[child, i], z[child, i]
-                for j in range(width):
-                    residuals[node, j] += pull * dynamics[cell, branch, i, j]
-                    defect -= dynamics[cell, branch, i, j] * z[node, j]
-                feasible &= abs(defect) <= FEASIBILITY * (size + abs(z[child, i]))
+class Residuals(NamedTuple):
+    """How far a point is from the conditions. The arrays are [entry, place]."""
 
-        residuals[node, 0] = 0.0  # The constant is not a variable.
-        for i in range(1, width):
-            residual += weight * abs(residuals[node, i])
+    slopes: Floats
+    """What is left of the first condition."""
+    excesses: Floats
+    """G z."""
+    gradients: Floats
+    """C z."""
+    states: Floats
+    """The parent's F z."""
 
-    stationary = residual <= TREE_OPTIMALITY * max(gradient_terms, 1.0)
-    complementary = gap <= TREE_OPTIMALITY * max(cost_terms, 1.0)
-    return value if feasible and stationary and complementary and cost_terms < np.inf else np.nan
+
+def check(model: Sparse, forest: Forest, point: Point) -> tuple[Floats, Residuals]:
+    """For each query the expected cost of its point if that is optimal, and otherwise NaN."""
+    width, n = model.width, model.n
+    room = np.zeros((2 * width + n + model.rows, len(forest.weights)))
+    residuals = Residuals(
+        room[:width],
+        room[2 * width + n :],
+        room[width : 2 * width],
+        room[2 * width : 2 * width + n],
+    )
+    values = np.empty(forest.queries)
+    _multiply(model, forest, point, residuals)
+    _judge(model, forest, point, residuals, values)
+    return values, residuals
+
+
+@innermost
+def _multiply(
+    model: Sparse, forest: Forest, point: Point, residuals: Residuals
+) -> None:
+    z, costates, multipliers = point
+    slopes, excesses, gradients, states = residuals
+    for cell in range(forest.root, len(model.branches)):
+        here, rows = places(forest, cell), matrix(model, cell, ROWS)
+        if here.start == here.stop:
+            continue
+        add_product(gradients, here, 1.0, matrix(model, cell, COSTS), z, here)
+        add_product(excesses, here, 1.0, rows, z, here)
+        add_transposed(slopes, here, 1.0, rows, multipliers, here)
+        for branch in range(model.branches[cell]):
+            below = child_places(forest, cell, branch)
+            step = matrix(model, cell, DYNAMICS + branch)
+            add_product(states, below, 1.0, step, z, here)
+            add_transposed(
+                slopes, here, model.chances[cell, branch], step, costates, below
+            )
+    for i in range(model.width):
+        add(slopes[i], 1.0, gradients[i])
+        if i < model.n:
+            add(slopes[i], -1.0, costates[i])
+
+
+@innermost
+def _judge(
+    model: Sparse, forest: Forest, point: Point, residuals: Residuals, values: Floats
+) -> None:
+    z, _, multipliers = point
+    slopes, excesses, gradients, states = residuals
+    for query in range(forest.queries):
+        value = error = gap = gradient_terms = cost_terms = 0.0
+        feasible, cell = True, forest.root
+        for place in range(query, len(forest.weights), forest.queries):
+            while place >= forest.begins[cell + 1]:
+                cell += 1
+            weight, size = forest.weights[place], 0.0
+            for i in range(model.width):
+                size = max(size, abs(z[i, place]))
+                value += weight * z[i, place] * gradients[i, place]
+                terms = weight * model.cost_sizes[cell, i] * abs(z[i, place])
+                gradient_terms += terms
+                cost_terms += terms * abs(z[i, place])
+                error += (
+                    weight * abs(slopes[i, place]) if i > 0 else 0.0
+                )  # 1 is not a variable.
+            for row in range(model.rows):
+                excess, multiplier = excesses[row, place], multipliers[row, place]
+                feasible &= (excess <= FEASIBILITY * size) & (multiplier >= 0)
+                gap += weight * multiplier * max(-excess - CANCELLATION * size, 0.0)
+            for i in range(model.n if place > query else 0):
+                feasible &= abs(z[i, place] - states[i, place]) <= FEASIBILITY * size
+        stationary = error <= TREE_OPTIMALITY * max(gradient_terms, 1.0)
+        complementary = gap <= TREE_OPTIMALITY * max(cost_terms, 1.0)
+        optimal = feasible and stationary and complementary and cost_terms < np.inf
+        values[query] = value if optimal else np.nan

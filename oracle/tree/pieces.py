@@ -6,8 +6,11 @@ A piece is a cell, a set of active rows and a piece for each branch. Its tableau
     | G  0  |
 
 after pivoting on the actions v and on the active rows. The first columns then hold, as maps of y,
-the value's matrix P, minus the action, and for each row a test that is not positive where the piece
+the value's matrix P, the action, and for each row a test that is not positive where the piece
 is optimal: the row itself if it is inactive, and minus its multiplier if it is active.
+
+A tableau is always worked out afresh, never from a neighbour's, so rounding errors do not build up
+and do not depend on the queries that came before.
 """
 
 from typing import NamedTuple
@@ -15,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined, kernel
-from exactgym.oracle.tree.model import Model
-from exactgym.oracle.tree.riccati import action_value
+from exactgym.oracle.compiled import inlined, innermost
+from exactgym.oracle.tree.riccati import action_value, new_scratch
+from exactgym.oracle.tree.sparse import ROWS, Sparse, add, clear, matrix
 
 MAX_ROWS = 63
 """A set of rows is the bits of one integer."""
@@ -36,102 +39,109 @@ class Pieces(NamedTuple):
     """One more than the piece that hashes here, or zero."""
     count: Ints
     """One number: the pieces so far."""
+    scratch: Floats
 
 
-def piece_bytes(model: Model) -> int:
+def piece_bytes(model: Sparse) -> int:
     """The memory that one piece takes."""
-    rows, width = model.action_rows, model.rows.shape[2]
+    rows, width = model.action_rows, model.width
     return 8 * ((rows + width) ** 2 + rows + CHILDREN + model.chances.shape[1] + 4)
 
 
-def no_pieces(model: Model, capacity: int) -> Pieces:
+def no_pieces(model: Sparse, capacity: int) -> Pieces:
     """An empty table."""
-    rows, width = model.action_rows, model.rows.shape[2]
+    rows, width = model.action_rows, model.width
     return Pieces(
         keys=np.empty((capacity, CHILDREN + model.chances.shape[1]), dtype=np.int64),
         tableaus=np.empty((capacity, rows + width, rows + width)),
         scales=np.empty((capacity, rows)),
         slots=np.zeros(2 << capacity.bit_length(), dtype=np.int64),
         count=np.zeros(1, dtype=np.int64),
+        scratch=new_scratch(model),
     )
 
 
-@inlined
-def look_up(keys: Ints, slots: Ints, count: Ints) -> int:
-    """The piece whose key has been written in the first free place; that place if it is new."""
+@innermost
+def find_piece(model: Sparse, pieces: Pieces) -> int:
+    """The piece whose key has been written in the first free place, which it takes if it is new."""
+    keys, slots, count = pieces.keys, pieces.slots, pieces.count
     new, code = count[0], 0
-    for column in range(keys.shape[1]):
+    columns = CHILDREN + model.branches[keys[new, CELL]]
+    for column in range(columns):
         code = (code ^ keys[new, column]) * 0x2545F4914F6CDD1D
         code ^= code >> 32
     slot = code & (len(slots) - 1)
     while slots[slot]:
         same = True
-        for column in range(keys.shape[1]):
+        for column in range(columns):
             same &= keys[slots[slot] - 1, column] == keys[new, column]
         if same:
             return slots[slot] - 1
         slot = (slot + 1) & (len(slots) - 1)
     if new + 1 < len(keys):
         slots[slot] = count[0] = new + 1
+    _compute_tableau(model, pieces, new)
     return new
 
 
-@kernel
-def compute_tableau(model: Model, pieces: Pieces, piece: int, branches: int) -> None:
-    """One step of the Riccati recursion, for a piece of which only the key is known."""
-    keys, tableaus, scales, _, _ = pieces
-    rows, cell = model.rows, keys[piece, CELL]
-    n, width = model.dynamics.shape[2:]
-    size = tableaus.shape[1]
-    action_value(model, cell, keys[piece, CHILDREN : CHILDREN + branches], tableaus, piece)
-    for i in range(width, size):
-        for j in range(size):
-            entry = rows[cell, i - width, j] if j < width else 0.0
-            tableaus[piece, i, j] = tableaus[piece, j, i] = entry
-    for k in range(n, width):
-        _pivot(tableaus, piece, k, 1.0)
-    for k in range(width, size):
-        scale = 1 / np.sqrt(-tableaus[piece, k, k]) if tableaus[piece, k, k] < 0 else 1.0
-        scales[piece, k - width] = scale
-        for j in range(size):
-            tableaus[piece, k, j] *= scale
-            tableaus[piece, j, k] *= scale
-    for k in range(width, size):
-        if keys[piece, ACTIVE] >> (k - width) & 1:
-            _pivot(tableaus, piece, k, 1.0)
+@innermost
+def evaluate(
+    target: Floats, at: slice, pieces: Pieces, chosen: Ints, first_row: int, y: Floats
+) -> None:
+    """Fill target[:, at] with rows of each place's tableau, from `first_row` on, at its y."""
+    clear(target, at)
+    start = at.start
+    for stop in range(start + 1, at.stop + 1):
+        if (
+            stop == at.stop or chosen[stop] != chosen[start]
+        ):  # Neighbours mostly share a piece.
+            for i in range(len(target)):
+                for j in range(len(y)):
+                    entry = pieces.tableaus[chosen[start], first_row + i, j]
+                    if entry != 0:
+                        add(target[i, start:stop], entry, y[j, start:stop])
+            start = stop
 
 
 @inlined
-def toggled(
-    keys: Ints, tableaus: Floats, scales: Floats, slots: Ints, count: Ints, piece: int, row: int
-) -> int:
-    """The piece that differs from this one in whether `row` is active."""
-    new = count[0]
-    for column in range(keys.shape[1]):
-        keys[new, column] = keys[piece, column]
-    keys[new, ACTIVE] ^= 1 << row
-    found = look_up(keys, slots, count)
-    if found == new:
-        size, rows = tableaus.shape[1], scales.shape[1]
-        for i in range(size):
-            for j in range(size):
-                tableaus[new, i, j] = tableaus[piece, i, j]
-        for i in range(rows):
-            scales[new, i] = scales[piece, i]
-        _pivot(tableaus, new, size - rows + row, 1.0 if keys[new, ACTIVE] >> row & 1 else -1.0)
-    return found
+def _compute_tableau(model: Sparse, pieces: Pieces, piece: int) -> None:
+    """One step of the Riccati recursion, for a piece of which only the key is known."""
+    key, tableau = pieces.keys[piece], pieces.tableaus[piece]
+    n, width, size = model.n, model.width, len(tableau)
+    action_value(
+        model, key[CELL], key[CHILDREN:], pieces.tableaus, piece, pieces.scratch
+    )
+    for entry in matrix(model, key[CELL], ROWS):
+        if entry.i < model.action_rows:
+            tableau[width + entry.i, entry.j] = tableau[entry.j, width + entry.i] = (
+                entry.value
+            )
+    for k in range(n, width):
+        _pivot(tableau, k)
+    for k in range(width, size):
+        scale = 1 / np.sqrt(-tableau[k, k]) if tableau[k, k] < 0 else 1.0
+        pieces.scales[piece, k - width] = scale
+        for j in range(size):
+            tableau[k, j] *= scale
+            tableau[j, k] *= scale
+    for k in range(width, size):
+        if key[ACTIVE] >> (k - width) & 1:
+            _pivot(tableau, k)
+    for k in range(n, width):
+        for j in range(n):
+            tableau[k, j] = -tableau[k, j]
 
 
-@kernel
-def _pivot(tableaus: Floats, piece: int, k: int, direction: float) -> None:
-    """The symmetric sweep operator: solve equation k for variable k, or undo that with -1."""
-    size, inverse = tableaus.shape[1], 1 / tableaus[piece, k, k]
+@innermost
+def _pivot(tableau: Floats, k: int) -> None:
+    """The symmetric sweep operator: solve equation k for variable k."""
+    size, inverse = len(tableau), 1 / tableau[k, k]
     for i in range(size):
-        factor = tableaus[piece, i, k] * inverse
+        factor = tableau[i, k] * inverse
         if i != k and factor != 0:
             for j in range(size):
-                tableaus[piece, i, j] -= factor * tableaus[piece, k, j]
-            tableaus[piece, i, k] = direction * factor
+                tableau[i, j] -= factor * tableau[k, j]
+            tableau[i, k] = factor
     for j in range(size):
-        tableaus[piece, k, j] *= direction * inverse
-    tableaus[piece, k, k] = -inverse
+        tableau[k, j] *= inverse
+    tableau[k, k] = -inverse

@@ -1,14 +1,22 @@
-"""Riccati sweeps: Newton's equations for a whole tree, in time linear in its nodes.
+"""Riccati sweeps: Newton's equations for a whole forest, in time linear in its nodes.
 
-The symbols are those of `optimality`. The batched arrays begin [query, node].
+The symbols are those of `optimality`, and the arrays are [entry, place].
 """
 
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
-from exactgym.oracle.tree.model import Model
-from exactgym.oracle.tree.nodes import Tree
+from exactgym.oracle.compiled import innermost
+from exactgym.oracle.tree.forest import Forest, child_places, places
+from exactgym.oracle.tree.sparse import (
+    COSTS,
+    DYNAMICS,
+    ROWS,
+    Sparse,
+    add_product,
+    add_transposed,
+    matrix,
+)
 
 _DAMPING = 1e-10
 """Curvature given to every action, so that a flat direction has a finite step."""
@@ -16,115 +24,150 @@ _ROUNDING = 1e-15
 """The same, relative to the action's own curvature, to outweigh the error of eliminating others."""
 
 
-@kernel
-def action_value(model: Model, cell: int, children: Ints, forms: Floats, into: int) -> None:
-    """Set the top left of forms[into] to C + Σ chance F'PF, P being that of forms[child]."""
-    costs, chances, dynamics, repeats = model.costs, model.chances, model.dynamics, model.repeats
-    n, width = dynamics.shape[2:]
-    for i in range(width):
-        for j in range(width):
-            forms[into, i, j] = costs[cell, i, j]
-    mean, carried = np.zeros((n, n)), np.empty(width)
-    for branch in range(len(children)):
-        for i in range(n):
-            for j in range(n):
-                mean[i, j] += chances[cell, branch] * forms[children[branch], i, j]
-        if branch + 1 < len(children) and repeats[cell, branch + 1]:
-            continue
-        for i in range(n):
-            for k in range(width):
-                carried[k] = 0.0
-            for j in range(n):
-                entry, mean[i, j] = mean[i, j], 0.0
-                for k in range(width):
-                    carried[k] += entry * dynamics[cell, branch, j, k]
-            for j in range(width):
-                entry = dynamics[cell, branch, i, j]
-                if entry != 0:
-                    for k in range(width):
-                        forms[into, j, k] += entry * carried[k]
-
-
-@kernel
-def factorise(model: Model, tree: Tree, stiffness: Floats) -> Floats:
+def factorise(model: Sparse, forest: Forest, stiffness: Floats) -> Floats:
     """Eliminate each node's actions, last first, with G'·stiffness·G added to its cost.
 
-    The top left of a node's result is its P; below it stand the rows that were eliminated.
+    The top left of a place's result is its P; below it stand the rows that were eliminated.
     """
-    rows, (cells, first, _) = model.rows, tree
-    n, width = model.dynamics.shape[2:]
-    factors = np.empty((len(stiffness), len(cells), width, width))
-    nodes = np.arange(len(cells))
-    for query in range(len(stiffness)):
-        forms = factors[query]
-        for node in range(len(cells) - 1, -1, -1):
-            cell = cells[node]
-            action_value(model, cell, nodes[first[node] : first[node + 1]], forms, node)
-            for row in range(rows.shape[1]):
-                for i in range(width):
-                    entry = stiffness[query, node, row] * rows[cell, row, i]
-                    for j in range(i + 1):
-                        forms[node, i, j] += entry * rows[cell, row, j]
-            floor = _DAMPING
-            for k in range(n, width):
-                floor = max(floor, _ROUNDING * forms[node, k, k])
-            for k in range(width - 1, n - 1, -1):
-                forms[node, k, k] = abs(forms[node, k, k]) + floor
-                for i in range(k):
-                    entry = forms[node, k, i] / forms[node, k, k]
-                    for j in range(i + 1):
-                        forms[node, i, j] -= entry * forms[node, k, j]
-            for i in range(n):
-                for j in range(i):
-                    forms[node, j, i] = forms[node, i, j]
+    factors = np.empty((len(forest.weights), model.width, model.width))
+    children = np.empty(model.chances.shape[1], dtype=np.int64)
+    _factorise(model, forest, stiffness, factors, children, new_scratch(model))
     return factors
 
 
-@kernel
 def newton_step(
-    model: Model, tree: Tree, factors: Floats, residuals: Floats, forces: Floats, roots: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The changes in z, ν and G z that cancel residuals + G'·forces as the root's y moves."""
-    rows, chances, dynamics = model.rows, model.chances, model.dynamics
-    cells, first, _ = tree
-    n, width = dynamics.shape[2:]
-    dz, excesses = np.zeros(residuals.shape), np.zeros(forces.shape)
-    costates, slopes = np.zeros((len(roots), len(cells), n)), np.empty((len(cells), width))
-    for query in range(len(roots)):
-        forms = factors[query]
-        for node in range(len(cells) - 1, -1, -1):
-            cell = cells[node]
-            for j in range(width):
-                slope = residuals[query, node, j]
-                for row in range(rows.shape[1]):
-                    slope += forces[query, node, row] * rows[cell, row, j]
-                for branch in range(first[node + 1] - first[node]):
-                    for i in range(1, n):
-                        pull = chances[cell, branch] * slopes[first[node] + branch, i]
-                        slope += pull * dynamics[cell, branch, i, j]
-                slopes[node, j] = slope
-            for k in range(width - 1, n - 1, -1):
-                entry = slopes[node, k] / forms[node, k, k]
-                for j in range(k):
-                    slopes[node, j] -= entry * forms[node, k, j]
+    model: Sparse,
+    forest: Forest,
+    factors: Floats,
+    slopes: Floats,
+    forces: Floats,
+    roots: Floats | float,
+) -> list[Floats]:
+    """The changes in z, ν and G z that cancel slopes + G'·forces as the roots' y moves.
 
-        for i in range(n):
-            dz[query, 0, i] = roots[query, i]
-        for node in range(len(cells)):
-            cell = cells[node]
-            for k in range(1, width):
-                slope = slopes[node, k]
-                for j in range(max(k, n)):
-                    slope += forms[node, k, j] * dz[query, node, j]
-                if k < n:
-                    costates[query, node, k] = slope
-                else:
-                    dz[query, node, k] = -slope / forms[node, k, k]
-            for j in range(width):
-                change = dz[query, node, j]
-                for row in range(rows.shape[1]):
-                    excesses[query, node, row] += rows[cell, row, j] * change
-                for branch in range(first[node + 1] - first[node]):
-                    for i in range(n):
-                        dz[query, first[node] + branch, i] += dynamics[cell, branch, i, j] * change
-    return dz, costates, excesses
+    They come as [entry, node, query].
+    """
+    dz, slopes, excesses = np.zeros(slopes.shape), slopes.copy(), np.zeros(forces.shape)
+    dz[: model.n, : forest.queries] = roots
+    _substitute(model, forest, factors, forces, slopes, dz, excesses)
+    slopes[0] = 0.0
+    changes = dz, slopes[: model.n], excesses
+    return [change.reshape(len(change), -1, forest.queries) for change in changes]
+
+
+def new_scratch(model: Sparse) -> Floats:
+    """Working space for `action_value`."""
+    return np.zeros((2, model.width, model.n))
+
+
+@innermost
+def action_value(
+    model: Sparse, cell: int, children: Ints, forms: Floats, into: int, scratch: Floats
+) -> None:
+    """Set forms[into] to C + Σ chance F'PF, P being the top left of forms[child]."""
+    form, mean, carried, branches = (
+        forms[into],
+        scratch[0],
+        scratch[1],
+        model.branches[cell],
+    )
+    for i in range(len(form)):
+        for j in range(len(form)):
+            form[i, j] = 0.0
+    for entry in matrix(model, cell, COSTS):
+        form[entry.i, entry.j] = entry.value
+    for branch in range(branches):
+        chance, later = model.chances[cell, branch], forms[children[branch]]
+        for i in range(model.n):
+            for j in range(model.n):
+                mean[i, j] += chance * later[i, j]
+        if branch + 1 < branches and model.repeats[cell, branch + 1]:
+            continue
+        step = matrix(model, cell, DYNAMICS + branch)
+        for entry in step:
+            for k in range(model.n):
+                carried[entry.j, k] += entry.value * mean[entry.i, k]
+        for entry in step:
+            for k in range(model.width):
+                form[entry.j, k] += entry.value * carried[k, entry.i]
+        for k in range(model.width):
+            for i in range(model.n):
+                mean[k, i] = carried[k, i] = 0.0
+
+
+@innermost
+def _factorise(
+    model: Sparse,
+    forest: Forest,
+    stiffness: Floats,
+    factors: Floats,
+    children: Ints,
+    scratch: Floats,
+) -> None:
+    for cell in range(len(model.branches) - 1, forest.root - 1, -1):
+        here, rows = places(forest, cell), matrix(model, cell, ROWS)
+        for place in range(here.start, here.stop):
+            for branch in range(model.branches[cell]):
+                children[branch] = forest.children[cell, branch] + place - here.start
+            action_value(model, cell, children, factors, place, scratch)
+            form = factors[place]
+            for last in range(len(rows)):
+                entry, other = rows[last], last
+                force = stiffness[entry.i, place] * entry.value
+                while other >= 0 and rows[other].i == entry.i:
+                    form[entry.j, rows[other].j] += force * rows[other].value
+                    other -= 1
+            floor = _DAMPING
+            for k in range(model.n, model.width):
+                floor = max(floor, _ROUNDING * form[k, k])
+            for k in range(model.width - 1, model.n - 1, -1):
+                form[k, k] = abs(form[k, k]) + floor
+                for i in range(k):
+                    factor = form[k, i] / form[k, k]
+                    for j in range(i + 1):
+                        form[i, j] -= factor * form[k, j]
+            for i in range(model.n):
+                for j in range(i):
+                    form[j, i] = form[i, j]
+
+
+@innermost
+def _substitute(
+    model: Sparse,
+    forest: Forest,
+    factors: Floats,
+    forces: Floats,
+    slopes: Floats,
+    dz: Floats,
+    excesses: Floats,
+) -> None:
+    """The first rows of `slopes` become the changes in the costates."""
+    for cell in range(len(model.branches) - 1, forest.root - 1, -1):
+        here = places(forest, cell)
+        add_transposed(slopes, here, 1.0, matrix(model, cell, ROWS), forces, here)
+        for branch in range(model.branches[cell]):
+            below = child_places(forest, cell, branch)
+            step = matrix(model, cell, DYNAMICS + branch)
+            add_transposed(
+                slopes, here, model.chances[cell, branch], step, slopes, below
+            )
+        for place in range(here.start, here.stop):
+            for k in range(model.width - 1, model.n - 1, -1):
+                factor = slopes[k, place] / factors[place, k, k]
+                for j in range(k):
+                    slopes[j, place] -= factor * factors[place, k, j]
+
+    for cell in range(forest.root, len(model.branches)):
+        here = places(forest, cell)
+        for place in range(here.start, here.stop):
+            for k in range(1, model.width):
+                for j in range(max(k, model.n)):
+                    slopes[k, place] += factors[place, k, j] * dz[j, place]
+                if k >= model.n:
+                    dz[k, place] = -slopes[k, place] / factors[place, k, k]
+        add_product(excesses, here, 1.0, matrix(model, cell, ROWS), dz, here)
+        for branch in range(model.branches[cell]):
+            below = child_places(forest, cell, branch)
+            add_product(
+                dz, below, 1.0, matrix(model, cell, DYNAMICS + branch), dz, here
+            )
