@@ -150,13 +150,19 @@ def _run_out_costs(stock: list[Expression], levels: Floats, chain: Floats) -> li
 
 
 class LongInventory(Inventory):
-    """Place 13 orders against a demand that switches on and off.
+    """Place 13 orders against a demand that rises to a rush and then dies away.
 
-    As `Inventory`. When demand stops with stock on its way, it is right to order nothing.
+    As `Inventory`. Demand goes from 2 to 6 to 0 and back to 2, and stays at each level for a random
+    time: 4,096 scenarios. When a rush ends with stock still on its way, it is right to order
+    nothing.
     """
 
     orders: Count = 13
-    lead_times: list[Count] = [4]
-    demand: NonNegative | list[NonNegative] = [0.0, 4.0]
-    demand_transitions: list[list[float]] | None = [[0.8, 0.2], [0.3, 0.7]]
-    start: list[Real] | None = [6.0]
+    lead_times: list[Count] = [3]
+    demand: NonNegative | list[NonNegative] = [2.0, 6.0, 0.0]
+    demand_transitions: list[list[float]] | None = [
+        [0.7, 0.3, 0.0],
+        [0.0, 0.7, 0.3],
+        [0.1, 0.0, 0.9],
+    ]
+    start: list[Real] | None = [2.0]
