@@ -19,11 +19,10 @@ from exactgym.cli.options import (
     Workers,
     arguments_for,
     check_output,
-    parse_count,
     parse_value,
 )
-from exactgym.cli.output import counted, show
-from exactgym.cli.running import FAILED, logger, stop, working
+from exactgym.cli.output import FAILED, counted, show, stop
+from exactgym.cli.running import logger, working
 from exactgym.experiments.tables import Table
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.files import writing
@@ -107,7 +106,7 @@ def bench(
             seeds=_seeds(seeds),
             episodes=episodes,
             scenario_seed=scenario_seed,
-            steps=parse_count(steps),
+            steps=parse_value(steps),
             quick=quick,
             large=large,
             workers=workers,

@@ -47,19 +47,15 @@ _ARGUMENTS_OF_ANY_FILE = ("action_mode", "parameters", "tolerance")
 
 
 def parse_value(text: str) -> Any:
-    """A JSON value or a Python literal; any other text is a string."""
+    """A JSON value or a Python literal; any other text is a string. 1e6 is an integer."""
     for parse in (json.loads, ast.literal_eval):
         try:
-            return parse(text)
+            value = parse(text)
         except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
             continue
+        whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+        return int(value) if whole else value
     return text
-
-
-def parse_count(text: str) -> Any:
-    """As `parse_value`, with 1e6 an integer. Whatever else is given, the library judges."""
-    value = parse_value(text)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def is_problem_file(target: str) -> bool:

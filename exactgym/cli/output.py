@@ -1,18 +1,25 @@
-"""Results on stdout: text and tables for people, or JSON for programs. Nothing is markup."""
+"""How a command ends: with text and tables, JSON, or a message. Nothing in them is markup."""
 
 import io
 import json
 import math
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from exactgym.experiments.tables import Table, printable
+
+FAILED = 1
+"""The work was done, and a check or a job in it failed."""
+REFUSED = 2
+INTERRUPTED = 130
 
 _WIDTH_OF_A_FILE = 10_000
 """Output that goes to a file or a pipe is never wrapped."""
@@ -23,12 +30,17 @@ def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table) -> None:
     if as_json:
         # JSON has no infinity and no NaN, so each becomes null.
         strict = json.loads(json.dumps(data), parse_constant=lambda _: None)
-        print(json.dumps(strict, indent=2))
+        _print(json.dumps(strict, indent=2))
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A console's code page may lack ± or σ.
-    console = Console(width=None if sys.stdout.isatty() else _WIDTH_OF_A_FILE)
-    print(*filter(None, (_as_text(part, console) for part in parts)), sep="\n\n")
+    _print("\n\n".join(filter(None, map(_as_text, parts))))
+
+
+def stop(message: str, status: int) -> NoReturn:
+    """End the command with a message on stderr."""
+    typer.echo(printable_lines(message), err=True)
+    raise typer.Exit(status)
 
 
 def fields(values: Mapping[str, str | None]) -> str:
@@ -61,14 +73,25 @@ def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
-def _as_text(part: str | Table, console: Console) -> str:
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        raise  # Typer ends quietly, as befits a pipe into `head`.
+    except OSError as error:
+        with suppress(OSError):
+            sys.stdout.close()  # Or Python would try again on its way out.
+        stop(f"Error: cannot print the result: {error.strerror}", REFUSED)
+
+
+def _as_text(part: str | Table) -> str:
     if isinstance(part, str):
         return printable_lines(part)
     if not part.rows:
         return ""
-    with console.capture() as captured:
-        console.print(_rendered(part))
-    return "\n".join(line.rstrip() for line in captured.get().splitlines())
+    console = Console(width=None if sys.stdout.isatty() else _WIDTH_OF_A_FILE)
+    lines = console.render_lines(_rendered(part), pad=False)
+    return "\n".join("".join(segment.text for segment in line).rstrip() for line in lines)
 
 
 def _rendered(table: Table) -> RichTable:

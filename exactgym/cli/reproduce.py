@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from exactgym.cli.options import AsJson, Cluster, Force, Workers
-from exactgym.cli.output import show
-from exactgym.cli.running import FAILED, stop, working
+from exactgym.cli.output import FAILED, show, stop
+from exactgym.cli.running import working
 from exactgym.experiments.tables import Table
 
 

@@ -2,21 +2,19 @@
 
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import NoReturn
+from traceback import walk_stack
+from types import FrameType
 
-import typer
-
-from exactgym.cli.output import printable_lines
+from exactgym.cli.output import INTERRUPTED, REFUSED, printable_lines, stop
 from exactgym.cli.progress import showing_progress
 from exactgym.oracle.errors import ExactGymError
 
-FAILED = 1
-"""The work was done, and a check or a job in it failed."""
-REFUSED = 2
-INTERRUPTED = 130
+_SECONDS_BEFORE_RESENDING = 0.02
 
 logger = logging.getLogger("exactgym")
 
@@ -25,7 +23,7 @@ logger = logging.getLogger("exactgym")
 def working(if_interrupted: str = "") -> Iterator[None]:
     """The part of a command that computes. Whatever a user's agent prints in it goes to stderr."""
     try:
-        with redirect_stdout(sys.stderr), _showing_notices(), showing_progress():
+        with _hearing_ctrl_c(), redirect_stdout(sys.stderr), _showing_notices(), showing_progress():
             yield
     except KeyboardInterrupt:
         stop(f"Interrupted. {if_interrupted}".strip(), INTERRUPTED)
@@ -35,17 +33,33 @@ def working(if_interrupted: str = "") -> Iterator[None]:
         stop(f"Error: {_explain(error)}", REFUSED)
 
 
-def stop(message: str, status: int) -> NoReturn:
-    typer.echo(printable_lines(message), err=True)
-    raise typer.Exit(status)
-
-
 def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"this machine ran out of memory. {error}".strip()
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename2 or error.filename}: {error.strerror}"
     return str(error)
+
+
+@contextmanager
+def _hearing_ctrl_c() -> Iterator[None]:
+    """LLVM's callbacks swallow exceptions, so a Ctrl-C that arrives among them is sent again."""
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        modules = (each.f_globals.get("__name__") or "" for each, _ in walk_stack(frame))
+        if not any(name.startswith("llvmlite.binding") for name in modules):
+            raise KeyboardInterrupt
+        threading.Timer(_SECONDS_BEFORE_RESENDING, signal.raise_signal, [number]).start()
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class _Notices(logging.Handler):

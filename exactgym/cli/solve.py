@@ -18,14 +18,13 @@ from exactgym.cli.options import (
     arguments_for,
     check_output,
     is_problem_file,
-    parse_count,
     parse_value,
     task_from,
 )
-from exactgym.cli.output import counted, fields, named, show, within
-from exactgym.cli.running import FAILED, logger, stop, working
+from exactgym.cli.output import FAILED, counted, fields, named, show, stop, within
+from exactgym.cli.running import logger, working
 from exactgym.oracle.arrays import as_floats
-from exactgym.oracle.errors import InputError
+from exactgym.oracle.errors import InfeasibleError, InputError
 
 if TYPE_CHECKING:
     from exactgym.envs.task import Task
@@ -116,7 +115,7 @@ def _bytes(size: str) -> int:
     from pydantic import ByteSize, TypeAdapter, ValidationError
 
     try:
-        return int(TypeAdapter(ByteSize).validate_python(parse_count(size)))
+        return int(TypeAdapter(ByteSize).validate_python(parse_value(size)))
     except (ValidationError, OverflowError):
         raise InputError(f"--max-memory takes a size such as 8GB or 8e9, not {size!r}") from None
 
@@ -125,7 +124,10 @@ def _summary(solution: Solution) -> dict[str, Any]:
     from exactgym.experiments.scoring.optimum import optimum_of
 
     problem = solution.problem
-    cost, interval = (None, None) if problem.start is None else optimum_of(solution)
+    try:
+        cost, interval = (None, None) if problem.start is None else optimum_of(solution)
+    except InfeasibleError:
+        cost, interval = math.inf, (math.inf, math.inf)
     return {
         "stages": problem.n_stages,
         "modes": problem.n_modes,
@@ -151,7 +153,9 @@ def _query(
     if x is None or chosen is None:
         if state is None and mode is None and stage == 0:
             return None
-        raise InputError(f"give {'--state' if x is None else '--mode'} too")
+        if x is None:
+            raise InputError(f"give --state too, as {','.join(problem.state_names)}")
+        raise InputError(f"give --mode too: an index from 0 to {problem.n_modes - 1}")
     value = solution.value(stage, chosen, x)
     action = solution.action(stage, chosen, x).tolist() if math.isfinite(value) else None
     return {"stage": stage, "mode": chosen, "state": x.tolist(), "value": value, "action": action}
@@ -175,6 +179,8 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
         lines["at"] = _place(at, data["states"])
         lines["  value"] = f"{at['value']:.12g}"
         lines["  action"] = named(data["actions"], at["action"]) if at["action"] else "infeasible"
+    else:
+        lines["policy"] = "--state and --mode show the value and the action at one place"
     if check := data["verification"]:
         verdict = "passed" if check["passed"] else "FAILED"
         lines["verification"] = f"{verdict}; the worst residual is {check['worst_residual']:.2g}"
@@ -184,7 +190,9 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
 
 def _optimal_cost(cost: float | None, interval: tuple[float, float], bound: float) -> str:
     if cost is None:
-        return "depends on the state, and the problem has no start: give --state"
+        return "depends on the state, and the problem has no start"
+    if cost == math.inf:
+        return "infinite: an episode can start where no policy meets the constraints"
     low, high = interval
     if low == high:
         return f"{cost:.12g}"

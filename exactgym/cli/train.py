@@ -13,7 +13,7 @@ from exactgym.cli.options import (
     Steps,
     Target,
     check_output,
-    parse_count,
+    parse_value,
     task_from,
 )
 from exactgym.cli.output import fields, show
@@ -58,7 +58,7 @@ def train(
         path = out or Path(f"{Path(target).stem}-{algo}-{seed}.zip")
         check_output(path, force, [".zip"])
         as_integer(episodes, "--episodes", 2)
-        budget = parse_count(steps)
+        budget = parse_value(steps)
         if budget in ("brief", "full"):
             budget = learned.default_steps(task, algo, brief=budget == "brief")
         callback = None if every is None else RegretCallback(task, every=every)

@@ -200,7 +200,7 @@ def _format_name(name: str) -> str:
 
 
 def _format_sum(terms: Sequence[tuple[float, str]]) -> str:
-    parts = []
+    parts: list[str] = []
     for coefficient, factors in terms:
         # `repr` gives the shortest digits that read back as the same float.
         size = repr(abs(float(coefficient))).removesuffix(".0")

@@ -121,7 +121,7 @@ def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
             "next_state": [format_linear(row, names) for row in problem.dynamics[place]],
         } | ({} if next_mode == mode else {"mode": next_mode})
 
-    branches = np.flatnonzero(problem.probabilities[stage, mode])
+    branches = np.flatnonzero(problem.probabilities[stage, mode]).tolist()
     first = outcome(branches[0])
     if chained or (len(branches) == 1 and first["probability"] == 1 and "mode" not in first):
         return keys | {"next_state": first["next_state"]}

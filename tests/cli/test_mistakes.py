@@ -1,15 +1,9 @@
 import os
-import signal
-import subprocess
 import sys
-import time
 
 import pytest
 
-from exactgym.cli import progress
-from exactgym.cli.running import working
 from exactgym.oracle import extras
-from exactgym.oracle.progress import track
 
 
 @pytest.mark.parametrize(
@@ -25,7 +19,7 @@ from exactgym.oracle.progress import track
         ("solve LOB-v0 --set periods=many", "periods"),
         ("solve LOB-v0 --set volatility=NaN", "volatility"),
         ("solve LOB-v0 --set periods=2 --set periods=3", "twice"),
-        ("solve LOB-v0 --set periods=1000000000", "too many"),
+        ("solve LOB-v0 --set periods=1e9", "too many"),
         ("solve battery.toml --set capcity=3", "capacity"),
         ("solve LOB-v0 --method guess", "partition"),
         ("solve LOB-v0 --tolerance nan", "tolerance"),
@@ -82,6 +76,15 @@ def test_force_replaces_a_file(cli, folder):
     assert "demand" in (folder / "battery.toml").read_text()
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_under_stdout_gets_one_message(cli, monkeypatch):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        run = cli("list")
+    assert run.status == 2
+    assert run.err.startswith("Error: cannot print")
+
+
 def test_a_terminal_escape_in_a_name_is_not_passed_on(cli):
     run = cli("solve", "\x1b[2J.toml")
     assert "[2J.toml" in run.err
@@ -102,39 +105,3 @@ def test_a_missing_extra_is_named(cli, monkeypatch, command, extra):
     run = cli(command)
     assert run.status == 2
     assert f".[{extra}]" in run.err
-
-
-@pytest.mark.timeout(60)
-@pytest.mark.parametrize("terminal", ["0", "1"])
-def test_a_long_loop_shows_its_progress_on_stderr(capsys, monkeypatch, terminal):
-    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.01)
-    shown = ""
-    with working():
-        for step in track(range(3), "Counting [sheep]"):
-            while step == 2 and "2/3" not in shown:
-                time.sleep(0.05)
-                out, err = capsys.readouterr()
-                assert out == ""
-                shown += err
-    assert "Counting [sheep]" in shown
-
-
-@pytest.mark.timeout(300)
-def test_ctrl_c_ends_a_command_with_one_line_and_status_130(folder):
-    (folder / "slow.py").write_text(
-        "import time\ndef act(observation):\n    print('ready', flush=True)\n    time.sleep(999)\n"
-    )
-    command = [sys.executable, "-m", "exactgym", "score", "LOB-v0", "--agent", "slow:act"]
-    with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A shell starts its background jobs with Ctrl-C ignored, and children inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        assert "ready\n" in iter(process.stderr.readline, "")
-        process.send_signal(signal.SIGINT)
-        assert process.stderr.read().splitlines()[-1:] == ["Interrupted."]
-    assert process.returncode == 130

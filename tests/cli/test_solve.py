@@ -94,6 +94,10 @@ def test_an_infeasible_state_is_null_in_json_and_named_in_text(cli):
     assert "infeasible" in cli("solve battery.toml --set hours=2 --state 99").out
 
 
+def test_an_infeasible_start_has_an_infinite_cost(cli):
+    assert "infinite" in cli("solve battery.toml --set capacity=-1").out
+
+
 def test_a_bounded_solution_is_not_called_exact(cli):
     command = "solve Electricity-v0 --set periods=8 --tolerance 1e-4"
     low, high = cli(f"{command} --json").json["optimal_interval"]
