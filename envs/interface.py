@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from exactgym.oracle.arrays import Floats
 from exactgym.oracle.expressions import Expression
 
 
@@ -52,3 +53,6 @@ class Interface:
 
     ordered_modes: bool = False
     """Whether the mode is a level, to be observed as one number and not one-hot."""
+
+    depths: Floats | None = None
+    """[mode, venue], to draw order books. The state must begin with the shares and the spreads."""

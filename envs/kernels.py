@@ -19,6 +19,8 @@ SPARE = 5
 LOW, HIGH, NAIVE, _SUM, _UNIFORM = range(-SPARE, 0)
 LARGEST = 1e150
 """No observation is larger, so that its square is still a number."""
+FLATTEST, STEEPEST = 2.0**-60, 32.0
+"""The range of an action map's rate. At the lowest, it is a straight line to the last digit."""
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
@@ -127,27 +129,45 @@ def span(steering: Steering, stage: int, action: int, modes: Ints, z: Floats) ->
 
 
 @innermost
+def _expm1(t: float) -> float:
+    """eᵗ − 1 for 0 ≤ t ≤ `STEEPEST`. Unlike the library's, it runs in vector registers."""
+    small, series = t / 256, 1.0
+    for order in range(10, 1, -1):
+        series = 1 + series * (small * (1 / order))
+    result = small * series
+    for _ in range(8):
+        result *= result + 2
+    return result
+
+
+@innermost
+def _unfold(u: Floats, z: Floats, down: float, up: float) -> None:
+    """Map actions in [-1, 1] onto the range in z, in place, at these rates below and above 0."""
+    low, high, naive = z[LOW], z[HIGH], z[NAIVE]
+    whole_down, whole_up = _expm1(down), _expm1(up)
+    for n in range(len(u)):
+        size, below, lowest, highest = min(abs(u[n]), 1.0), u[n] < 0, low[n], high[n]
+        end = lowest if below else highest
+        share = _expm1(size * (down if below else up)) / (whole_down if below else whole_up)
+        moved = naive[n] + share * (end - naive[n])
+        u[n] = end if size == 1 else moved
+
+
+@innermost
 def steer(
     steering: Steering, stage: int, modes: Ints, z: Floats, given: Floats, physical: bool
 ) -> None:
     """Put into z the actions that are executed for the agents' actions, `given` [N, action]."""
-    low, high, naive, actions = z[LOW], z[HIGH], z[NAIVE], given.shape[1]
+    low, high, actions = z[LOW], z[HIGH], given.shape[1]
     for action in range(actions):
         span(steering, stage, action, modes, z)
         u = z[len(z) - SPARE - 1 - actions + action]
-        if physical:
-            for n in range(len(modes)):
-                u[n] = min(max(given[n, action], low[n]), high[n])
-            continue
-        down, up = steering.rates[stage, action, 0], steering.rates[stage, action, 1]
-        whole_down, whole_up = np.expm1(down), np.expm1(up)
         for n in range(len(modes)):
-            size, below = abs(given[n, action]), given[n, action] < 0
-            rate, whole = (down, whole_down) if below else (up, whole_up)
-            end = low[n] if below else high[n]
-            share = np.expm1(rate * min(size, 1.0)) / whole if rate > 0 else size
-            moved = min(max(naive[n] + share * (end - naive[n]), low[n]), high[n])
-            u[n] = end if size >= 1 else moved
+            u[n] = given[n, action]
+        if not physical:
+            _unfold(u, z, steering.rates[stage, action, 0], steering.rates[stage, action, 1])
+        for n in range(len(modes)):
+            u[n] = min(max(u[n], low[n]), high[n])
 
 
 @innermost

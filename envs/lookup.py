@@ -48,7 +48,8 @@ def make(target: Any, /, **arguments: Any) -> gym.Env[Any, Any]:
     if task.name != OWN_ID:
         return gym.make(f"{NAMESPACE}/{task.name}", **task.arguments)
     others = {key: value for key, value in task.arguments.items() if key != "parameters"}
-    env = gym.make(f"{NAMESPACE}/{OWN_ID}", **others | {"problem": task.problem})
+    others["problem"] = task.problem
+    env = gym.make(f"{NAMESPACE}/{OWN_ID}", **others)
     assert env.unwrapped.spec is not None
     with suppress(InputError, TooLargeError):  # Not every problem can be written as a file.
         env.unwrapped.spec.kwargs["problem"] = _document(task.problem)

@@ -21,7 +21,7 @@ from exactgym.oracle.problem import Problem
 
 _LARGEST = 1e30
 """Products of several parameters must stay far from overflow."""
-_DEEPEST = 16
+_DEEPEST, _MOST_BITS = 16, 128
 
 Real: TypeAlias = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=_LARGEST)]
@@ -55,7 +55,7 @@ class Model(BaseModel):
         return Interface()
 
     def default_tolerance(self) -> float | None:
-        """The relative error that a solve accepts unless told otherwise; None asks for exactness."""
+        """The relative error that a solve accepts by default; None asks for exactness."""
         return None
 
     @classmethod
@@ -109,6 +109,8 @@ def as_plain(value: Any, name: str, depth: int = 0) -> Any:
     """`value` as JSON has it: arrays and tuples as lists, and NumPy's scalars as Python's."""
     if depth > _DEEPEST:
         raise InputError(f"{name} is nested more than {_DEEPEST} levels deep")
+    if isinstance(value, int) and value.bit_length() > _MOST_BITS:
+        raise InputError(f"{name} holds an integer of more than {_MOST_BITS} bits")
     if isinstance(value, np.ndarray | np.generic):
         if value.size > MAX_PROBLEM_ENTRIES:
             raise TooLargeError(

@@ -1,5 +1,6 @@
 """How far states and actions can go: what the spaces and the action map need to know."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,12 @@ def bounds_of(
     """The bounds of every action, with a stand-in wherever the problem has none."""
     if interface.lookahead:
         _check_start(problem, start)
-    bounds = Bounds.of(action_bounds(problem, lookahead=interface.lookahead), problem.n_states)
+        bounds = Bounds.of(action_bounds(problem), problem.n_states)
+    else:
+        bounds = _own_bounds(problem)
     if interface.action_box is not None:
         return bounds.filled(by_stage_and_action(interface.action_box, problem))
-    if bounds.missing[_reachable_modes(problem, start)].any():
+    if bounds.missing[reachable_modes(problem, start)].any():
         return bounds.filled(_optimal_box(problem, start, tolerance))
     return bounds
 
@@ -46,7 +49,7 @@ def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bound
     box = np.ones((2, states + problem.n_actions + 1))
     box[:, :states] = start.box
     seen = np.empty((problem.n_stages + 1, *box.shape))
-    for stage, modes in enumerate(_reachable_modes(problem, start)):
+    for stage, modes in enumerate(reachable_modes(problem, start)):
         rows, missing = bounds.rows[stage, modes], bounds.missing[stage, modes]
         for action in range(problem.n_actions):
             ends = interval(rows[:, action], box)
@@ -75,13 +78,39 @@ def power_of_two(sizes: Floats) -> Floats:
     return np.exp2(np.round(np.log2(np.where(sizes > 1 / LARGEST, sizes, 1.0))))
 
 
-def _reachable_modes(problem: Problem, start: Start) -> Bools:
+def reachable_modes(problem: Problem, start: Start) -> Bools:
+    """[stage, mode]: whether an episode can come there."""
     reachable = np.zeros((problem.n_stages, problem.n_modes), dtype=bool)
     reachable[0, start.modes] = True
     for stage in range(problem.n_stages - 1):
         possible = (problem.probabilities[stage] > 0) & reachable[stage, :, None]
         reachable[stage + 1, problem.next_modes[stage, possible]] = True
     return reachable
+
+
+def _own_bounds(problem: Problem) -> Bounds:
+    """The bounds that each stage's own constraints give.
+
+    The distinct sets of constraints become the modes of a problem that has nothing else, so that
+    the projection's units do not depend on how large the costs and the start are.
+    """
+    rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
+    places, width = rows.shape[:2], rows.shape[3]
+    distinct, which = np.unique(rows.reshape(-1, *rows.shape[2:]), axis=0, return_inverse=True)
+    inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
+    shape = (1, len(distinct), 1)
+    bare = replace(
+        problem,
+        costs=np.zeros((*shape[:2], width, width)),
+        inequalities=inequalities,
+        equalities=equalities,
+        probabilities=np.ones(shape),
+        next_modes=np.zeros(shape, dtype=np.int64),
+        dynamics=np.zeros((*shape, problem.n_states, width)),
+        start=None,
+    )
+    bounds = Bounds.of(action_bounds(bare), problem.n_states)
+    return Bounds(*(array[0, which.reshape(places)] for array in bounds))
 
 
 def _check_start(problem: Problem, start: Start) -> None:

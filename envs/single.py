@@ -13,7 +13,7 @@ from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import InputError
 
 
-class ExactEnv(gym.Env[Floats, Any]):
+class ExactEnv(gym.Env[Any, Any]):
     """One episode at a time of a task. `docs/environments.md` describes each id.
 
     The observation holds the time left, the mode and the scaled state. The reward is minus the

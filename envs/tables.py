@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.envs.interface import Interface
-from exactgym.envs.kernels import Linear, Physics, Steering, View
+from exactgym.envs.kernels import FLATTEST, STEEPEST, Linear, Physics, Steering, View
 from exactgym.oracle.arrays import Bools, Floats
 from exactgym.oracle.problem import Problem
 
@@ -33,7 +33,8 @@ class Bounds(NamedTuple):
             order = np.argsort(~side, axis=-1, kind="stable")[..., :most]
             order = np.where(np.take_along_axis(side, order, axis=-1), order, order[..., :1])
             rows.append(np.take_along_axis(functions * side[..., None], order[..., None], axis=3))
-        return cls(np.stack(rows, axis=4), ~np.stack(sides, axis=-1).any(axis=3))
+        missing = np.stack([np.count_nonzero(side, axis=-1) == 0 for side in sides], axis=-1)
+        return cls(np.stack(rows, axis=4), missing)
 
     def filled(self, box: Floats) -> "Bounds":
         """With the constants in `box` [stage, action, lower or upper] where a bound is missing."""
@@ -60,7 +61,7 @@ def steering_of(problem: Problem, interface: Interface, bounds: Bounds) -> Steer
     return Steering(
         _linear(table.reshape(stages, modes, -1, width + 2), np.ones((stages, modes), dtype=bool)),
         bounds.missing[..., 0].swapaxes(1, 2).copy(),
-        np.log(np.maximum(by_stage_and_action(interface.growth, problem), 1.0)),
+        np.log(by_stage_and_action(interface.growth, problem)).clip(FLATTEST, STEEPEST),
     )
 
 

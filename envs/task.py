@@ -48,7 +48,7 @@ class Task:
 
     @cached_property
     def observation_space(self) -> Box:
-        view, states = self.view, self._reach.states
+        view, states = self.view, self.reach.states
         features = interval(view.features, np.column_stack([states, np.ones(2)]))
         ends = np.hstack([states / view.scales, features])
         ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -LARGEST, LARGEST)
@@ -59,7 +59,7 @@ class Task:
     @cached_property
     def action_space(self) -> Box:
         if self.action_mode == "physical":
-            return Box(self._reach.actions[0], self._reach.actions[1], dtype=np.float64)
+            return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
         return Box(-1, 1, (self.problem.n_actions,), np.float32)
 
     @cached_property
@@ -70,6 +70,10 @@ class Task:
     @cached_property
     def bounds(self) -> Bounds:
         return bounds_of(self.problem, self.start, self.interface, self.tolerance)
+
+    @cached_property
+    def reach(self) -> Reach:
+        return reach_of(self.problem, self.start, self.interface, self.bounds)
 
     @cached_property
     def steering(self) -> Steering:
@@ -134,7 +138,7 @@ class Task:
         room = np.where(above, high - naive, naive - low)
         shares = np.abs(executed - naive) / np.where(room > 0, room, 1.0)
         rates = np.where(above, *self.steering.rates[stage].T[::-1])
-        sizes = np.divide(np.log1p(shares * np.expm1(rates)), rates, shares.copy(), where=rates > 0)
+        sizes = np.log1p(shares * np.expm1(rates)) / rates
         return np.where(above, 1, -1) * np.where(shares < 1, np.minimum(sizes, 1), 1) + 0.0
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
@@ -200,10 +204,6 @@ class Task:
         if u is not None:
             z[problem.n_states : -SPARE - 1].T[:] = u
         return stage, own, z
-
-    @cached_property
-    def _reach(self) -> Reach:
-        return reach_of(self.problem, self.start, self.interface, self.bounds)
 
     @cached_property
     def _trial_sizes(self) -> Floats:

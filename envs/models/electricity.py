@@ -19,6 +19,7 @@ from exactgym.oracle.stages import Outcome, Stage
 
 _TOLERANCE = 1e-6
 _MOST_EXACT_PIECES = 1_000_000
+_WIDEST_RATIO = 1e9
 
 
 class Jumps(BaseModel):
@@ -74,6 +75,11 @@ class Electricity(Model):
                 f"temporary_impact, {self.temporary_impact:g}, must be more than half of "
                 f"permanent_impact, {self.permanent_impact:g}, or round trips would earn money"
             )
+        if self.imbalance_cost > _WIDEST_RATIO * self.production_cost:
+            raise InputError(
+                f"imbalance_cost, {self.imbalance_cost:g}, can be at most {_WIDEST_RATIO:g} times "
+                f"production_cost, {self.production_cost:g}, which would else be lost to rounding"
+            )
         check_problem_size(self.periods + 1, 1, 3, 1)
         position, price, demand, power = variables("position", "price", "demand", "power")
         pushed = price + self.permanent_impact * power
@@ -97,7 +103,7 @@ class Electricity(Model):
         )
 
     def interface(self, problem: Problem) -> Interface:
-        position, price, demand = variables(*problem.state_names)
+        position, _, demand = variables(*problem.state_names)
         moves, chances = np.array([*self._moves()]), np.array([*self._moves().values()])
         mean = chances @ moves
         wander = np.sqrt(self.periods * chances @ (moves - mean) ** 2) + self.periods * abs(mean)

@@ -109,6 +109,7 @@ class OrderBook(Model):
             state_scales=[self.shares, self.spread + impact, abs(self.price) + wander][:count],
             cost_scale=self.shares * (abs(self.price) + wander + self.spread + impact),
             ordered_modes=True,
+            depths=self._levels()[:, None],
         )
 
     def _levels(self) -> Floats:

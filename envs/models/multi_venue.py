@@ -87,6 +87,7 @@ class MultiVenue(Model):
             state_box=(0.0, [self.shares, *(spreads + self.shares / depths.min(axis=0))]),
             state_scales=[self.shares, *(spreads + impact)],
             cost_scale=self.shares * (spreads.min() + impact),
+            depths=depths,
         )
 
     def _books(self) -> tuple[Floats, Floats]:
@@ -108,11 +109,12 @@ class MultiVenue(Model):
 class LargeMultiVenue(MultiVenue):
     """Split a purchase over five unlike venues and 13 dates.
 
-    As `MultiVenue`. Two of the venues start with wide spreads.
+    As `MultiVenue`, with 4,096 scenarios. Two deep venues start with wide spreads, and are
+    best left alone until those have narrowed.
     """
 
     periods: Count = 12
-    duration: Positive = 3.0
-    spreads: list[NonNegative] | None = [0.0, 3.0, 0.0, 4.0, 0.0]
-    depths: list[list[Positive]] = [[10.0, 14.0, 6.0, 12.0, 8.0], [12.0, 11.0, 8.0, 15.0, 7.0]]
+    duration: Positive = 6.0
+    spreads: list[NonNegative] | None = [0.0, 6.0, 0.0, 8.0, 0.0]
+    depths: list[list[Positive]] = [[10.0, 14.0, 6.0, 12.0, 8.0], [13.0, 10.0, 9.0, 16.0, 6.0]]
     resilience: list[NonNegative] = [0.9, 0.8, 1.4, 0.7, 1.1]

@@ -1,0 +1,63 @@
+"""Steps of each environment beside CartPole's, under random actions and with resets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from exactgym.envs.registry import IDS, NAMESPACE, OWN_ID
+from exactgym.experiments.speed.timing import Row, best_time
+
+_PEER = "CartPole-v1"
+_NUM_ENVS = 4096
+_SINGLE_STEPS, _VECTOR_STEPS = 5000, 100
+_ROUNDS = 7
+_AS_FAST = ("LOB-v0", "Electricity-v0")
+
+
+def measure() -> list[Row]:
+    names = [name for name in IDS if name != OWN_ID]
+    rows = [_row(name, "one environment", _single, "≥ 0.5×") for name in names]
+    for name in names:
+        goal = "≥ 1×" if name in _AS_FAST else "≥ 0.5×"
+        rows.append(_row(name, f"{_NUM_ENVS:,} environments", _vector, goal))
+    return rows
+
+
+def _row(name: str, form: str, timer: Callable[[str], Callable[[], float]], goal: str) -> Row:
+    """The two take turns, so that a busy moment slows both."""
+    ours, peer = timer(f"{NAMESPACE}/{name}"), timer(_PEER)
+    seconds, peer_seconds = map(min, zip(*((ours(), peer()) for _ in range(_ROUNDS)), strict=True))
+    return Row(f"{name}, a step of {form}", seconds, _PEER, peer_seconds, goal)
+
+
+def _single(full_id: str) -> Callable[[], float]:
+    env = gym.make(full_id)
+    actions = _prepare(env, _SINGLE_STEPS)
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return lambda: best_time(run, repeats=1) / len(actions)
+
+
+def _vector(full_id: str) -> Callable[[], float]:
+    """Calls that only reset a sub-environment take time here, but do not count as its steps."""
+    envs = gym.make_vec(full_id, _NUM_ENVS, vectorization_mode="vector_entry_point")
+    actions = _prepare(envs, _VECTOR_STEPS)
+
+    def timed() -> float:
+        ends: list[Any] = []
+        seconds = best_time(lambda: ends.extend(envs.step(a)[2] for a in actions), repeats=1)
+        return seconds / (len(actions) - sum(ended.mean() for ended in ends))
+
+    return timed
+
+
+def _prepare(env: Any, steps: int) -> list[Any]:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    return [env.action_space.sample() for _ in range(steps)]

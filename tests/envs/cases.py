@@ -1,0 +1,135 @@
+"""The environments that the contract is tested on, and ways to play them."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from exactgym.envs.registry import IDS, OWN_ID
+
+BATTERY = str(Path(__file__).parents[2] / "examples" / "battery.toml")
+
+every_id = pytest.mark.parametrize("name", IDS)
+
+
+def needed(name):
+    return {"problem": BATTERY} if name == OWN_ID else {}
+
+
+def make(name, **arguments):
+    return gym.make(f"exactgym/{name}", **needed(name) | arguments)
+
+
+def make_vec(name, count, **arguments):
+    return gym.make_vec(f"exactgym/{name}", count, **needed(name) | arguments)
+
+
+def wild(rng, shape):
+    """Actions of which many are at or past the ends of [-1, 1], and many are small."""
+    return rng.uniform(-1.5, 1.5, shape) * rng.choice([0.02, 0.2, 1.0], shape)
+
+
+def episode(env, act, seed=None):
+    """The observations and costs of one episode, in which `act(observation)` decides."""
+    observations, costs, ended = [env.reset(seed=seed)[0]], [], False
+    while not ended:
+        observation, _, ended, _, info = env.step(act(observations[-1]))
+        observations.append(observation)
+        costs.append(info["cost"])
+    return np.array(observations), np.array(costs)
+
+
+def episodes(envs, act, seed=0):
+    """As `episode` for a vector environment: [stage, episode, entry] and [stage, episode]."""
+    observations, costs = [envs.reset(seed=seed)[0]], []
+    for _ in range(envs.unwrapped.task.problem.n_stages):
+        observation, _, _, _, info = envs.step(act(observations[-1]))
+        observations.append(observation)
+        costs.append(info["cost"])
+    return np.array(observations), np.array(costs)
+
+
+def wildly(env, seed=0):
+    rng, shape = np.random.default_rng(seed), env.action_space.shape
+    return lambda observation: wild(rng, shape)
+
+
+def constantly(env, value=0.0):
+    return lambda observation: np.full(env.action_space.shape, value)
+
+
+def optimally(task, solution):
+    """The oracle's actions for a batch of observations at one stage."""
+
+    def act(observations):
+        stages, modes, x = task.decode(observations)
+        place = (int(stages[0]), modes, x)
+        return task.from_physical(*place, solution.action(*place))
+
+    return act
+
+
+def random_arguments(name, rng):
+    """Small instances of a model, with every keyword argument drawn at random."""
+
+    def chain(*shape):
+        weights = rng.random(shape) ** 3
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    u, periods = rng.uniform, int(rng.integers(1, 4))
+    if name.startswith("LOB"):
+        depths = np.sort(u(100, 200, 3))
+        own = {"depths": depths, "depth": depths[1], "transitions": chain(periods, 3, 3)}
+        usual = {"periods": min(periods, 2), "depth": u(50, 900), "reversion": u(0, 1)}
+        return {
+            "periods": periods,
+            "duration": u(0.8, 1.5),
+            "shares": 10 ** u(1, 5),
+            "spread": u(0, 3),
+            "resilience": u(3, 8),
+            "price": u(-5, 50),
+            "price_volatility": rng.choice([0.0, u(0, 2)]),
+        } | (own if rng.random() < 0.6 else usual | {"volatility": u(0.5, 3)})
+    if name.startswith("MultiVenue"):
+        venues = int(rng.integers(1, 4))
+        return {
+            "periods": min(periods, 2),
+            "duration": u(2, 4),
+            "shares": u(10, 500),
+            "spreads": u(0, 8, venues) * rng.integers(2, size=venues),
+            "depths": u(10, 16, (2, venues)),
+            "transitions": chain(2, 2),
+            "resilience": u(0.5, 2, venues),
+            "start_mode": rng.integers(2),
+        }
+    if name.startswith("Electricity"):
+        jumps = {"rate": u(0, 0.03), "sizes": u(-3000, 3000, 2), "probabilities": chain(2)}
+        return {
+            "periods": periods,
+            "duration": u(6, 30),
+            "temporary_impact": 10 ** u(-1.5, 0.5),
+            "permanent_impact": 10 ** u(-5, -1.5),
+            "production_cost": 10 ** u(-3, -1),
+            "imbalance_cost": 10 ** u(-1, 2),
+            "drift": u(-100, 100),
+            "price_volatility": u(0, 5),
+            "demand_volatility": u(0, 1500),
+            "correlation": u(-1, 1),
+            "start": [u(-2000, 2000), u(-20, 80), u(-2000, 9000)],
+            "jumps": jumps if rng.random() < 0.4 else None,
+        }
+    if name.startswith("Inventory"):
+        return {
+            "orders": periods,
+            "lead_times": [rng.integers(1, 3), rng.integers(3, 6)],
+            "lead_time_probabilities": chain(2),
+            "demand": u(0, 3, 2),
+            "demand_transitions": chain(2, 2),
+            "start_level": rng.integers(2),
+            "start": [u(-9, 6), *u(0, 4, 2)] if rng.random() < 0.5 else None,
+        }
+    if name == OWN_ID:
+        return {"parameters": {"hours": periods + 1, "capacity": u(1, 6), "wear": u(1, 20)}}
+    states, modes = rng.integers(1, 4, 2)
+    return {"instance": rng.integers(10**6), "states": states, "modes": modes, "periods": periods}
