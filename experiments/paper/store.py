@@ -1,0 +1,70 @@
+"""The finished jobs of a run, kept until it ends so that an interrupted one can resume."""
+
+import functools
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from exactgym.experiments.paper.study import Job
+from exactgym.oracle import files
+
+_FORMAT = {"format": "exactgym reproduce", "version": 1}
+_LIBRARIES = ("numpy", "scipy", "numba", "daqp")
+
+
+@functools.cache
+def source_version() -> str:
+    """A hash of all the code that a job can run."""
+    root = Path(files.__file__).resolve().parents[1]
+    digest = hashlib.sha256()
+    for layer in ("oracle", "envs", "baselines", "experiments"):
+        for source in sorted((root / layer).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Store:
+    """One JSON file for each job. It is read only by the code and libraries that wrote it."""
+
+    folder: Path
+
+    def read(self, job: Job) -> Any:
+        """The job's result, or None if it is missing, damaged or stale."""
+        try:
+            entry = json.loads(self._path(job).read_bytes())
+            return entry["result"] if entry == _entry(job, entry["result"]) else None
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            return None
+
+    def write(self, job: Job, result: Any) -> None:
+        with files.writing(self._path(job), overwrite=True) as file:
+            file.write(json.dumps(_entry(job, result)).encode())
+
+    def forget(self, jobs: list[Job]) -> None:
+        """Remove these jobs' files, and the folder if nothing else is in it."""
+        with suppress(OSError):
+            for job in jobs:
+                self._path(job).unlink(missing_ok=True)
+            self.folder.rmdir()
+
+    def _path(self, job: Job) -> Path:
+        return self.folder / f"{_checksum(str(job))[:32]}.json"
+
+
+def _entry(job: Job, result: Any) -> dict[str, Any]:
+    made_by = {"job": str(job), "source": source_version(), "libraries": _library_versions()}
+    return _FORMAT | made_by | {"checksum": _checksum(json.dumps(result)), "result": result}
+
+
+@functools.cache
+def _library_versions() -> dict[str, str]:
+    return {library: version(library) for library in _LIBRARIES}
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""One module for each table, figure or example. `study.Study` says what it provides."""
