@@ -8,6 +8,8 @@ This needs a strictly convex cost. It can circle, above all where the optimum si
 later value function; then it gives up, and leaves the query to `interior`.
 """
 
+import math
+
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
@@ -22,19 +24,22 @@ from exactgym.oracle.tree.pieces import (
     Pieces,
     evaluate,
     find_piece,
+    is_full,
     no_pieces,
     piece_bytes,
 )
 from exactgym.oracle.tree.sparse import DYNAMICS, Sparse, add_product, clear, matrix
 
-_MAX_SWEEPS = 40
+_MAX_SWEEPS = 50
 _PIVOTS_PER_ROW = 4
 """After so many, a node stays where it is until the next sweep."""
+_FIRST_PIECES = 400
 _PIECES_PER_PLACE = 16
-_SPARE_PIECES = 1000
+"""The table starts with room for the first number of pieces, and grows at most to the second."""
 _PLACES = 2000
 """Small trees are solved in forests of this size, whose arrays fit the processor's cache."""
 _COLD = -1
+"""The piece of a place that has none yet."""
 
 
 def solve_by_active_sets(
@@ -44,66 +49,60 @@ def solve_by_active_sets(
 
     Each query starts from the pieces of the one before, so near ones should be neighbours.
     """
-    rounds = -(-len(roots) // max(_PLACES // tree.nodes, 1))
-    forest = grow(model, tree, -(-len(roots) // rounds))
+    turns = math.ceil(len(roots) / max(_PLACES // tree.nodes, 1))
+    forest = grow(model, tree, math.ceil(len(roots) / turns))
     size = len(forest.weights)
-    capacity = min(
-        _PIECES_PER_PLACE * size + _SPARE_PIECES, memory // piece_bytes(model)
-    )
-    pieces, chosen = no_pieces(model, max(capacity, 1)), np.full(size, _COLD)
-    point = Point(
-        *(np.zeros((rows, size)) for rows in (model.width, model.n, model.rows))
-    )
+    most = max(min(_FIRST_PIECES + _PIECES_PER_PLACE * size, memory // piece_bytes(model)), 1)
+    pieces, chosen = no_pieces(model, min(_FIRST_PIECES, most)), np.full(size, _COLD)
+    point = Point.zeros(model, forest)
     values, z = np.empty(len(roots)), np.empty((len(roots), model.width))
-    for turn in range(rounds):
-        part, count = slice(turn, None, rounds), len(roots[turn::rounds])
+    for turn in range(turns):
+        part, count = slice(turn, None, turns), len(roots[turn::turns])
         point.z[: model.n, :count] = roots[part].T
-        if 2 * pieces.count[0] > len(pieces.keys):
-            pieces.slots[:], pieces.count[0], chosen[:] = 0, 0, _COLD
-        _settle(model, forest, pieces, chosen, point)
+        pieces = _settle_with_room(model, forest, pieces, chosen, point, most)
         checked, _ = check(model, forest, point)
         values[part], z[part] = checked[:count], point.z[:, :count].T
-        chosen.reshape(tree.nodes, -1)[:, np.isnan(checked)] = _COLD
+        if turn + 1 < turns:
+            chosen.reshape(tree.nodes, -1)[:, np.isnan(checked)] = _COLD
     return values, z
 
 
+def _settle_with_room(
+    model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: Point, most: int
+) -> Pieces:
+    """Whenever the table fills up, start cold with an empty and larger one. Return the last."""
+    while True:
+        last_chance = pieces.count[0] == 0 and len(pieces.keys) == most
+        if _settle(model, forest, pieces, chosen, point) or last_chance:
+            return pieces
+        pieces, chosen[:] = no_pieces(model, min(4 * len(pieces.keys), most)), _COLD
+
+
 @innermost
-def _settle(
-    model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: Point
-) -> None:
-    """Sweep until no node moves, and fill in the point. `chosen` holds each place's piece."""
+def _settle(model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: Point) -> bool:
+    """Sweep until no node moves, fill in the point, and say whether the table had room.
+
+    `chosen` holds each place's piece.
+    """
     z, costates, multipliers = point
     tests = multipliers[: model.action_rows]
     for _ in range(_MAX_SWEEPS):
         _sweep_up(model, forest, pieces, chosen, z, tests)
         moved = _sweep_down(model, forest, pieces, chosen, z, tests)
-        if not moved or pieces.count[0] + 1 == len(pieces.keys):
+        if not moved or is_full(pieces):
             break
-    evaluate(
-        costates,
-        slice(np.int64(0), len(chosen)),
-        pieces,
-        chosen,
-        np.int64(0),
-        z[: model.n],
-    )
+    evaluate(costates, slice(np.int64(0), len(chosen)), pieces, chosen, np.int64(0), z[: model.n])
     for row in range(len(tests)):
         for place in range(len(chosen)):
             active = pieces.keys[chosen[place], ACTIVE] >> row & 1
             scale = pieces.scales[chosen[place], row]
-            multipliers[row, place] = (
-                max(-tests[row, place], 0.0) * scale if active else 0.0
-            )
+            multipliers[row, place] = max(-tests[row, place], 0.0) * scale if active else 0.0
+    return not is_full(pieces)
 
 
 @inlined
 def _sweep_down(
-    model: Sparse,
-    forest: Forest,
-    pieces: Pieces,
-    chosen: Ints,
-    z: Floats,
-    tests: Floats,
+    model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, z: Floats, tests: Floats
 ) -> bool:
     """Fill in z from the roots' y, and say whether any node changed its piece."""
     y, changed = z[: model.n], False
@@ -122,32 +121,30 @@ def _sweep_down(
 
 @inlined
 def _sweep_up(
-    model: Sparse,
-    forest: Forest,
-    pieces: Pieces,
-    chosen: Ints,
-    z: Floats,
-    tests: Floats,
+    model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, z: Floats, tests: Floats
 ) -> None:
     """Put every node on a piece that is built on its children's. Cold, no row is active."""
-    keys = pieces.keys
     for cell in range(len(model.branches) - 1, forest.root - 1, -1):
-        here, latest = places(forest, cell), _COLD
+        here, branches = places(forest, cell), model.branches[cell]
+        changed, before, after = False, _COLD, _COLD
         for place in range(here.start, here.stop):
-            key, piece = keys[pieces.count[0]], chosen[place]
-            key[CELL], key[ACTIVE] = cell, 0 if piece == _COLD else keys[piece, ACTIVE]
-            stale = piece == _COLD
-            as_latest = latest != _COLD and keys[latest, ACTIVE] == key[ACTIVE]
-            for branch in range(model.branches[cell]):
-                child = chosen[forest.children[cell, branch] + place - here.start]
-                key[CHILDREN + branch] = child
-                stale |= keys[piece, CHILDREN + branch] != child
-                as_latest &= keys[latest, CHILDREN + branch] == child
-            if stale:
-                chosen[place] = latest = (
-                    latest if as_latest else find_piece(model, pieces)
+            as_neighbour = place > here.start and chosen[place] == before
+            for branch in range(branches):
+                child = forest.children[cell, branch] + place - here.start
+                as_neighbour &= chosen[child] == chosen[child - 1]
+            if not as_neighbour:
+                key, before = pieces.keys[pieces.count[0]], chosen[place]
+                key[CELL], key[ACTIVE] = (
+                    cell,
+                    0 if before == _COLD else pieces.keys[before, ACTIVE],
                 )
-        if latest != _COLD:
+                for branch in range(branches):
+                    child = forest.children[cell, branch] + place - here.start
+                    key[CHILDREN + branch] = chosen[child]
+                after = find_piece(model, pieces)
+                changed |= after != before
+            chosen[place] = after
+        if changed:
             _improve(model, here, pieces, chosen, z[: model.n], tests)
 
 
@@ -164,10 +161,7 @@ def _improve(
             worst = max(worst, tests[row, place])
         if worst > TREE_PIVOT:
             # Where the last place on this piece went is likely to be right for this one too.
-            guess, before = (
-                after if chosen[place] == before else chosen[place],
-                chosen[place],
-            )
+            guess, before = (after if chosen[place] == before else chosen[place], chosen[place])
             chosen[place] = after = _best_piece(model, pieces, guess, y, tests, place)
             changed |= after != before
     return changed
@@ -201,16 +195,8 @@ def _best_piece(
             toggled, least = 0, np.inf
             for other in range(rows):
                 rate = tableau[width + row, width + other]
-                if (
-                    active >> other & 1
-                    and rate > TREE_RANK
-                    and -tests[other, place] < least * rate
-                ):
-                    toggled, least, waiting = (
-                        1 << other,
-                        -tests[other, place] / rate,
-                        row,
-                    )
+                if active >> other & 1 and rate > TREE_RANK and -tests[other, place] < least * rate:
+                    toggled, least, waiting = (1 << other, -tests[other, place] / rate, row)
             if not toggled:
                 hopeless |= 1 << row
         for column in range(keys.shape[1]):

@@ -18,11 +18,7 @@ from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
 from exactgym.oracle.tree.active_set import solve_by_active_sets
 from exactgym.oracle.tree.convexity import certify_convexity
 from exactgym.oracle.tree.forest import Tree, grow
-from exactgym.oracle.tree.interior import (
-    batch_size,
-    node_bytes,
-    solve_by_interior_point,
-)
+from exactgym.oracle.tree.interior import batch_size, node_bytes, solve_by_interior_point
 from exactgym.oracle.tree.model import Reduction, made_elastic, without_equalities
 from exactgym.oracle.tree.pieces import MAX_ROWS
 from exactgym.oracle.tree.sparse import Sparse, as_sparse
@@ -58,9 +54,7 @@ class TreeBackend:
             to_action = self.reduction.to_action[self._tree(stage, mode).root]
             actions[modes == mode] = z[modes == mode] @ to_action.T
         # An order that is zero but for rounding would otherwise come out as -1e-16.
-        actions[
-            np.abs(actions) <= LAST_DIGITS * np.abs(z[:, 1:]).max(axis=1, keepdims=True)
-        ] = 0.0
+        actions[np.abs(actions) <= LAST_DIGITS * np.abs(z[:, 1:]).max(axis=1, keepdims=True)] = 0.0
         actions[np.isinf(values)] = np.nan
         return actions
 
@@ -88,22 +82,14 @@ class TreeBackend:
         reduction = without_equalities(problem)
         _check_size(nodes.max(), node_bytes(*reduction.model.rows.shape[1:]), memory)
         strict = certify_convexity(reduction.model, problem.n_modes)
-        return cls(
-            reduction,
-            as_sparse(reduction.model),
-            nodes.astype(np.int64),
-            strict,
-            memory,
-        )
+        return cls(reduction, as_sparse(reduction.model), nodes.astype(np.int64), strict, memory)
 
     @cached_property
     def _elastic(self) -> Sparse:
         return as_sparse(made_elastic(self.reduction.model))
 
     def _tree(self, stage: int, mode: int) -> Tree:
-        return Tree(
-            int(stage * self.nodes.shape[1] + mode), int(self.nodes[stage, mode])
-        )
+        return Tree(int(stage * self.nodes.shape[1] + mode), int(self.nodes[stage, mode]))
 
     def _answers(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Floats]:
         """The value and the root's z for each query."""
@@ -122,14 +108,9 @@ class TreeBackend:
         if self.strictly_convex and self.model.action_rows <= MAX_ROWS:
             values, z = solve_by_active_sets(self.model, tree, roots, self.memory // 2)
         else:
-            values, z = (
-                np.full(len(roots), np.nan),
-                np.zeros((len(roots), self.model.width)),
-            )
+            values, z = (np.full(len(roots), np.nan), np.zeros((len(roots), self.model.width)))
         if (domain := self.reduction.domains[tree.root]).any():
-            off = np.abs(roots @ domain.T).max(axis=1) > FEASIBILITY * np.abs(
-                roots
-            ).max(axis=1)
+            off = np.abs(roots @ domain.T).max(axis=1) > FEASIBILITY * np.abs(roots).max(axis=1)
             values[off] = np.inf
         (left,), size = np.isnan(values).nonzero(), batch_size(self.model, tree)
         for first in range(0, len(left), size):
@@ -139,26 +120,18 @@ class TreeBackend:
             )
             z[rows] = np.where(np.isfinite(values[rows]), points[:, 0], 0.0).T
             if np.isnan(values[rows]).any():
-                raise self._undecided(
-                    tree, points[..., np.argmax(np.isnan(values[rows]))]
-                )
+                raise self._undecided(tree, points[..., np.argmax(np.isnan(values[rows]))])
         return values, z
 
     def _undecided(self, tree: Tree, last_point: Floats) -> UnsolvableError:
         """Why a query has no answer, judging by the last point [entry, node] that was tried."""
         actions, root = np.abs(last_point[self.model.n :]).max(axis=0), last_point[:, 0]
-        if (
-            self.strictly_convex
-            or actions.max() < _RUNAWAY * np.abs(root[: self.model.n]).max()
-        ):
+        if self.strictly_convex or actions.max() < _RUNAWAY * np.abs(root[: self.model.n]).max():
             return UnsolvableError(
                 f"no answer for a state {self._name(tree.root)} meets the optimality conditions: "
                 "the state or the coefficients span too many orders of magnitude"
             )
-        cell = (
-            np.searchsorted(grow(self.model, tree, 1).begins, actions.argmax(), "right")
-            - 1
-        )
+        cell = np.searchsorted(grow(self.model, tree, 1).begins, actions.argmax(), "right") - 1
         return UnsolvableError(
             f"the cost is unbounded below: an action {self._name(int(cell))} can lower it without "
             "end. Bound that action, or give it a quadratic cost."

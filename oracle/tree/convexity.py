@@ -45,9 +45,7 @@ def certify_convexity(model: Model, modes: int) -> bool:
             coupling / np.where(flat, np.inf, curvatures)[:, :, None]
         )
         value = q[:, :n, :n] - gain
-        values[stage] = np.where(
-            np.abs(value) > CANCELLATION * terms[:, :n, :n], value, 0.0
-        )
+        values[stage] = np.where(np.abs(value) > CANCELLATION * terms[:, :n, :n], value, 0.0)
     return strict
 
 
@@ -56,13 +54,11 @@ def _action_values(model: Model, stage: slice, values: Floats) -> tuple[Floats, 
     later = model.chances[stage, :, None, None] * values[model.next_cells[stage]]
     step, costs = model.dynamics[stage], model.costs[stage]
     with np.errstate(over="ignore", invalid="ignore"):
-        terms = np.abs(costs) + (
-            np.abs(step.swapaxes(-1, -2)) @ np.abs(later) @ np.abs(step)
-        ).sum(axis=1)
-    if not np.isfinite(terms).all():
-        raise UnsolvableError(
-            "the expected cost overflows: the states grow too fast for too long"
+        terms = np.abs(costs) + (np.abs(step.swapaxes(-1, -2)) @ np.abs(later) @ np.abs(step)).sum(
+            axis=1
         )
+    if not np.isfinite(terms).all():
+        raise UnsolvableError("the expected cost overflows: the states grow too fast for too long")
     return costs + (step.swapaxes(-1, -2) @ later @ step).sum(axis=1), terms
 
 
@@ -74,9 +70,7 @@ def _steered_states(model: Model, modes: int) -> Bools:
         stage = slice(first, first + modes)
         moved = ((model.dynamics[stage] != 0) & steered[stage, None, None]).any(axis=3)
         possible = model.chances[stage] > 0
-        np.logical_or.at(
-            steered[:, :n], model.next_cells[stage][possible], moved[possible]
-        )
+        np.logical_or.at(steered[:, :n], model.next_cells[stage][possible], moved[possible])
     return steered[:, :n]
 
 
@@ -86,8 +80,7 @@ def _is_semidefinite(matrices: Floats) -> bool:
         return False
     scale = _scale(diagonal)[:, :, None]
     return bool(
-        np.linalg.eigvalsh(matrices * scale * scale.swapaxes(-1, -2)).min()
-        >= -CANCELLATION
+        np.linalg.eigvalsh(matrices * scale * scale.swapaxes(-1, -2)).min() >= -CANCELLATION
     )
 
 

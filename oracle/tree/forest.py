@@ -36,13 +36,8 @@ class Forest(NamedTuple):
 
 def grow(model: Sparse, tree: Tree, queries: int) -> Forest:
     """A copy of the tree for each query."""
-    begins, children = (
-        np.zeros(len(model.chances) + 1, np.int64),
-        np.empty_like(model.next_cells),
-    )
-    forest = Forest(
-        tree.root, queries, begins, children, np.zeros(tree.nodes * queries)
-    )
+    begins, children = (np.zeros(len(model.chances) + 1, np.int64), np.empty_like(model.next_cells))
+    forest = Forest(tree.root, queries, begins, children, np.zeros(tree.nodes * queries))
     begins[tree.root + 1], forest.weights[:queries] = queries, 1.0
     _grow(model, forest)
     return forest

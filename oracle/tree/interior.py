@@ -57,9 +57,7 @@ def batch_size(model: Sparse, tree: Tree) -> int:
 
 
 @np.errstate(all="ignore")  # A query that diverges fails the check.
-def solve_by_interior_point(
-    model: Sparse, elastic: Sparse, tree: Tree, roots: Floats
-) -> Answers:
+def solve_by_interior_point(model: Sparse, elastic: Sparse, tree: Tree, roots: Floats) -> Answers:
     """Minimise from each y in `roots`; where that fails, see by how much the rows must give way."""
     exactly = np.zeros((1, tree.nodes, len(roots)))
     values, z = _minimise(model, tree, roots, exactly)
@@ -71,9 +69,7 @@ def solve_by_interior_point(
         values[failed[excess > FEASIBILITY]] = np.inf
         if (near := excess <= FEASIBILITY).any():
             again = failed[near]
-            values[again], z[..., again] = _minimise(
-                model, tree, roots[again], leeway[..., near]
-            )
+            values[again], z[..., again] = _minimise(model, tree, roots[again], leeway[..., near])
     return Answers(values, z)
 
 
@@ -96,30 +92,20 @@ def _minimise(model: Sparse, tree: Tree, roots: Floats, leeway: Floats) -> Answe
         z[..., running[kept]] = now.z[..., kept]
 
         done = (passed & (stride < TREE_STEP)) | (passes[running] > _POLISHING_STEPS)
-        going = (
-            ~done & (_largest(now.multipliers) < ceiling[running]) & np.isfinite(stride)
-        )
+        going = ~done & (_largest(now.multipliers) < ceiling[running]) & np.isfinite(stride)
         if not going.any():
             break
         length = np.minimum(_TO_BOUNDARY * _room(now, step), 1)
         moved = (part + length * change for part, change in zip(now, step, strict=True))
-        now, running = (
-            _Iterate(*(part.compress(going, axis=2) for part in moved)),
-            running[going],
-        )
+        now, running = (_Iterate(*(part.compress(going, axis=2) for part in moved)), running[going])
     return Answers(values, z)
 
 
 def _first_iterate(model: Sparse, forest: Forest, roots: Floats) -> _Iterate:
     """The minimum of the cost plus |G z|², with slacks and multipliers well above zero."""
     ones = np.ones((model.rows, len(forest.weights)))
-    factors, no_slopes = (
-        factorise(model, forest, ones),
-        np.zeros((model.width, ones.shape[1])),
-    )
-    z, costates, excesses = newton_step(
-        model, forest, factors, no_slopes, 0 * ones, roots.T
-    )
+    factors, no_slopes = (factorise(model, forest, ones), np.zeros((model.width, ones.shape[1])))
+    z, costates, excesses = newton_step(model, forest, factors, no_slopes, 0 * ones, roots.T)
     shift = 1 + excesses.max(axis=(0, 1)).clip(0)
     return _Iterate(z, costates, shift + excesses.clip(0), shift - excesses.clip(max=0))
 
@@ -134,23 +120,15 @@ def _direction(
 
     def towards(products: Floats | float) -> _Iterate:
         forces = stiffness * (excesses + products / multipliers)
-        dz, costates, moved = newton_step(
-            model, forest, factors, slopes, flat(forces), 0.0
-        )
+        dz, costates, moved = newton_step(model, forest, factors, slopes, flat(forces), 0.0)
         rise = forces + stiffness * moved
-        return _Iterate(
-            dz, costates, rise, (products - slacks * rise) / multipliers - slacks
-        )
+        return _Iterate(dz, costates, rise, (products - slacks * rise) / multipliers - slacks)
 
     trial = towards(0.0)
     length = np.minimum(_room(now, trial), 1)
     gap = _mean(multipliers * slacks)
-    then = _mean(
-        (multipliers + length * trial.multipliers) * (slacks + length * trial.slacks)
-    )
-    return towards(
-        gap * (then / gap).clip(0, 1) ** 3 - length * trial.multipliers * trial.slacks
-    )
+    then = _mean((multipliers + length * trial.multipliers) * (slacks + length * trial.slacks))
+    return towards(gap * (then / gap).clip(0, 1) ** 3 - length * trial.multipliers * trial.slacks)
 
 
 def _room(now: _Iterate, step: _Iterate) -> Floats:

@@ -44,17 +44,13 @@ def without_equalities(problem: Problem) -> Reduction:
         return np.take(array.reshape(cells, *array.shape[2:]), order, axis=-1)
 
     costs = np.take(by_cell(problem.costs), order, axis=1)
-    rows, equalities = (
-        _unit(by_cell(part)) for part in (problem.inequalities, problem.equalities)
-    )
+    rows, equalities = (_unit(by_cell(part)) for part in (problem.inequalities, problem.equalities))
     chances, next_cells, dynamics = _branches(problem, by_cell(problem.dynamics))
     domains = np.zeros((cells, n, n))
     to_action = np.tile(np.eye(width)[n:], (cells, 1, 1))
 
     for cell in reversed(range(cells)):
-        inherited = _product(domains[next_cells[cell]], dynamics[cell])[
-            chances[cell] > 0
-        ]
+        inherited = _product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
         paired = _opposed(rows[cell])
         binding = np.vstack([equalities[cell], rows[cell, paired], *_unit(inherited)])
         if not binding.any():
@@ -68,9 +64,7 @@ def without_equalities(problem: Problem) -> Reduction:
         )
         costs[cell] = _product(change.T, _product(costs[cell], change))
         spent = np.flatnonzero(~change.any(axis=0))
-        costs[cell, spent, spent] = (
-            1.0  # These no longer do anything; a cost keeps them at zero.
-        )
+        costs[cell, spent, spent] = 1.0  # These no longer do anything; a cost keeps them at zero.
 
     model = Model(costs, _packed(rows, n), chances, next_cells, dynamics)
     return Reduction(model, domains, to_action)
@@ -97,11 +91,7 @@ def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, Floats]:
     constant = np.broadcast_to(np.eye(width)[0], (cells, branches, 1, width))
     chances, next_cells = chances.reshape(cells, -1), next_cells.reshape(cells, -1)
     order = np.arange(cells)[:, None], np.argsort(chances == 0, axis=1, kind="stable")
-    return (
-        chances[order],
-        next_cells[order],
-        np.concatenate([constant, to_x], axis=2)[order],
-    )
+    return (chances[order], next_cells[order], np.concatenate([constant, to_x], axis=2)[order])
 
 
 def _solve(equalities: Floats, n: int) -> tuple[Floats, Floats]:
@@ -129,9 +119,7 @@ def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
 def _product(a: Floats, b: Floats) -> Floats:
     """a·b, with exact zeros where its terms cancel."""
     product = a @ b
-    return np.where(
-        np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0
-    )
+    return np.where(np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0)
 
 
 def _unit(rows: Floats) -> Floats:

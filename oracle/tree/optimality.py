@@ -8,6 +8,7 @@ gradient of its value), a point is optimal if at every node
 Multipliers and costates are conditional on reaching their node, so that rare nodes are well scaled.
 """
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,11 @@ class Point(NamedTuple):
     costates: Floats
     multipliers: Floats
 
+    @classmethod
+    def zeros(cls, model: Sparse, forest: Forest) -> "Point":
+        """Room for a point."""
+        return cls(*_zeros(forest, model.width, model.n, model.rows))
+
 
 class Residuals(NamedTuple):
     """How far a point is from the conditions. The arrays are [entry, place]."""
@@ -51,24 +57,21 @@ class Residuals(NamedTuple):
 
 def check(model: Sparse, forest: Forest, point: Point) -> tuple[Floats, Residuals]:
     """For each query the expected cost of its point if that is optimal, and otherwise NaN."""
-    width, n = model.width, model.n
-    room = np.zeros((2 * width + n + model.rows, len(forest.weights)))
-    residuals = Residuals(
-        room[:width],
-        room[2 * width + n :],
-        room[width : 2 * width],
-        room[2 * width : 2 * width + n],
-    )
+    residuals = Residuals(*_zeros(forest, model.width, model.rows, model.width, model.n))
     values = np.empty(forest.queries)
     _multiply(model, forest, point, residuals)
     _judge(model, forest, point, residuals, values)
     return values, residuals
 
 
+def _zeros(forest: Forest, *heights: int) -> list[Floats]:
+    """Arrays [entry, place], cut from one block: the allocator keeps that for the next query."""
+    block = np.zeros((sum(heights), len(forest.weights)))
+    return [block[top:bottom] for top, bottom in pairwise(accumulate(heights, initial=0))]
+
+
 @innermost
-def _multiply(
-    model: Sparse, forest: Forest, point: Point, residuals: Residuals
-) -> None:
+def _multiply(model: Sparse, forest: Forest, point: Point, residuals: Residuals) -> None:
     z, costates, multipliers = point
     slopes, excesses, gradients, states = residuals
     for cell in range(forest.root, len(model.branches)):
@@ -82,9 +85,7 @@ def _multiply(
             below = child_places(forest, cell, branch)
             step = matrix(model, cell, DYNAMICS + branch)
             add_product(states, below, 1.0, step, z, here)
-            add_transposed(
-                slopes, here, model.chances[cell, branch], step, costates, below
-            )
+            add_transposed(slopes, here, model.chances[cell, branch], step, costates, below)
     for i in range(model.width):
         add(slopes[i], 1.0, gradients[i])
         if i < model.n:
@@ -103,22 +104,27 @@ def _judge(
         for place in range(query, len(forest.weights), forest.queries):
             while place >= forest.begins[cell + 1]:
                 cell += 1
-            weight, size = forest.weights[place], 0.0
+            size = cost = slope = slack = linear = square = defect = 0.0
             for i in range(model.width):
-                size = max(size, abs(z[i, place]))
-                value += weight * z[i, place] * gradients[i, place]
-                terms = weight * model.cost_sizes[cell, i] * abs(z[i, place])
-                gradient_terms += terms
-                cost_terms += terms * abs(z[i, place])
-                error += (
-                    weight * abs(slopes[i, place]) if i > 0 else 0.0
-                )  # 1 is not a variable.
+                entry = abs(z[i, place])
+                size = max(size, entry)
+                cost += z[i, place] * gradients[i, place]
+                slope += abs(slopes[i, place]) if i > 0 else 0.0  # The 1 is not a variable.
+                linear += model.cost_sizes[cell, i] * entry
+                square += model.cost_sizes[cell, i] * entry * entry
             for row in range(model.rows):
                 excess, multiplier = excesses[row, place], multipliers[row, place]
                 feasible &= (excess <= FEASIBILITY * size) & (multiplier >= 0)
-                gap += weight * multiplier * max(-excess - CANCELLATION * size, 0.0)
-            for i in range(model.n if place > query else 0):
-                feasible &= abs(z[i, place] - states[i, place]) <= FEASIBILITY * size
+                slack += multiplier * max(-excess - CANCELLATION * size, 0.0)
+            for i in range(model.n):
+                defect += abs(z[i, place] - states[i, place])
+            feasible &= (place == query) | (defect <= FEASIBILITY * size)
+            weight = forest.weights[place]
+            value += weight * cost
+            error += weight * slope
+            gap += weight * slack
+            gradient_terms += weight * linear
+            cost_terms += weight * square
         stationary = error <= TREE_OPTIMALITY * max(gradient_terms, 1.0)
         complementary = gap <= TREE_OPTIMALITY * max(cost_terms, 1.0)
         optimal = feasible and stationary and complementary and cost_terms < np.inf

@@ -61,6 +61,12 @@ def no_pieces(model: Sparse, capacity: int) -> Pieces:
     )
 
 
+@inlined
+def is_full(pieces: Pieces) -> bool:
+    """Whether the table has run out of room, so that its answers are void."""
+    return pieces.count[0] + 1 == len(pieces.keys)
+
+
 @innermost
 def find_piece(model: Sparse, pieces: Pieces) -> int:
     """The piece whose key has been written in the first free place, which it takes if it is new."""
@@ -78,7 +84,7 @@ def find_piece(model: Sparse, pieces: Pieces) -> int:
         if same:
             return slots[slot] - 1
         slot = (slot + 1) & (len(slots) - 1)
-    if new + 1 < len(keys):
+    if not is_full(pieces):
         slots[slot] = count[0] = new + 1
     _compute_tableau(model, pieces, new)
     return new
@@ -92,9 +98,7 @@ def evaluate(
     clear(target, at)
     start = at.start
     for stop in range(start + 1, at.stop + 1):
-        if (
-            stop == at.stop or chosen[stop] != chosen[start]
-        ):  # Neighbours mostly share a piece.
+        if stop == at.stop or chosen[stop] != chosen[start]:  # Neighbours mostly share a piece.
             for i in range(len(target)):
                 for j in range(len(y)):
                     entry = pieces.tableaus[chosen[start], first_row + i, j]
@@ -108,14 +112,10 @@ def _compute_tableau(model: Sparse, pieces: Pieces, piece: int) -> None:
     """One step of the Riccati recursion, for a piece of which only the key is known."""
     key, tableau = pieces.keys[piece], pieces.tableaus[piece]
     n, width, size = model.n, model.width, len(tableau)
-    action_value(
-        model, key[CELL], key[CHILDREN:], pieces.tableaus, piece, pieces.scratch
-    )
+    action_value(model, key[CELL], key[CHILDREN:], pieces.tableaus, piece, pieces.scratch)
     for entry in matrix(model, key[CELL], ROWS):
         if entry.i < model.action_rows:
-            tableau[width + entry.i, entry.j] = tableau[entry.j, width + entry.i] = (
-                entry.value
-            )
+            tableau[width + entry.i, entry.j] = tableau[entry.j, width + entry.i] = entry.value
     for k in range(n, width):
         _pivot(tableau, k)
     for k in range(width, size):

@@ -65,12 +65,7 @@ def action_value(
     model: Sparse, cell: int, children: Ints, forms: Floats, into: int, scratch: Floats
 ) -> None:
     """Set forms[into] to C + Σ chance F'PF, P being the top left of forms[child]."""
-    form, mean, carried, branches = (
-        forms[into],
-        scratch[0],
-        scratch[1],
-        model.branches[cell],
-    )
+    form, mean, carried, branches = (forms[into], scratch[0], scratch[1], model.branches[cell])
     for i in range(len(form)):
         for j in range(len(form)):
             form[i, j] = 0.0
@@ -148,9 +143,7 @@ def _substitute(
         for branch in range(model.branches[cell]):
             below = child_places(forest, cell, branch)
             step = matrix(model, cell, DYNAMICS + branch)
-            add_transposed(
-                slopes, here, model.chances[cell, branch], step, slopes, below
-            )
+            add_transposed(slopes, here, model.chances[cell, branch], step, slopes, below)
         for place in range(here.start, here.stop):
             for k in range(model.width - 1, model.n - 1, -1):
                 factor = slopes[k, place] / factors[place, k, k]
@@ -168,6 +161,4 @@ def _substitute(
         add_product(excesses, here, 1.0, matrix(model, cell, ROWS), dz, here)
         for branch in range(model.branches[cell]):
             below = child_places(forest, cell, branch)
-            add_product(
-                dz, below, 1.0, matrix(model, cell, DYNAMICS + branch), dz, here
-            )
+            add_product(dz, below, 1.0, matrix(model, cell, DYNAMICS + branch), dz, here)

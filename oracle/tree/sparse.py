@@ -13,9 +13,7 @@ COSTS, ROWS, DYNAMICS = 0, 1, 2
 """The matrices of a cell, in order. Branch b has the matrix DYNAMICS + b."""
 
 Entries = NDArray[Any]
-_ENTRY = np.dtype(
-    [("i", np.uint32), ("j", np.uint32), ("value", np.float64)], align=True
-)
+_ENTRY = np.dtype([("i", np.uint32), ("j", np.uint32), ("value", np.float64)], align=True)
 
 
 class Sparse(NamedTuple):
@@ -42,25 +40,17 @@ class Sparse(NamedTuple):
 def as_sparse(model: Model) -> Sparse:
     """The same numbers, without the zeros."""
     (cells, branches, n, width), rows = model.dynamics.shape, model.rows.shape[1]
-    stacked = np.hstack(
-        [model.costs, model.rows, model.dynamics.reshape(cells, -1, width)]
-    )
+    stacked = np.hstack([model.costs, model.rows, model.dynamics.reshape(cells, -1, width)])
     tops = np.cumsum([0, width, rows, *[n] * branches])
     in_matrix = np.arange(tops[-1]) - np.repeat(tops[:-1], np.diff(tops))
     cell, line, column = np.nonzero(stacked)
     entries = np.empty(len(cell), dtype=_ENTRY)
-    entries["i"], entries["j"], entries["value"] = (
-        in_matrix[line],
-        column,
-        stacked[stacked != 0],
-    )
+    entries["i"], entries["j"], entries["value"] = (in_matrix[line], column, stacked[stacked != 0])
     repeats = np.zeros((cells, branches), dtype=np.bool_)
     repeats[:, 1:] = (model.dynamics[:, 1:] == model.dynamics[:, :-1]).all(axis=(2, 3))
     return Sparse(
         entries=entries,
-        starts=np.searchsorted(
-            cell * tops[-1] + line, np.arange(cells)[:, None] * tops[-1] + tops
-        ),
+        starts=np.searchsorted(cell * tops[-1] + line, np.arange(cells)[:, None] * tops[-1] + tops),
         branches=np.count_nonzero(model.chances, axis=1),
         chances=model.chances,
         next_cells=model.next_cells,
@@ -81,12 +71,7 @@ def matrix(model: Sparse, cell: int, which: int) -> Entries:
 
 @innermost
 def add_product(
-    target: Floats,
-    at: slice,
-    factor: float,
-    entries: Entries,
-    source: Floats,
-    of: slice,
+    target: Floats, at: slice, factor: float, entries: Entries, source: Floats, of: slice
 ) -> None:
     """target[:, at] += factor · M · source[:, of], for the matrix M of these entries."""
     for entry in entries:
@@ -95,12 +80,7 @@ def add_product(
 
 @innermost
 def add_transposed(
-    target: Floats,
-    at: slice,
-    factor: float,
-    entries: Entries,
-    source: Floats,
-    of: slice,
+    target: Floats, at: slice, factor: float, entries: Entries, source: Floats, of: slice
 ) -> None:
     """As `add_product`, with M'."""
     for entry in entries:
