@@ -12,7 +12,7 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any, TypeVar
@@ -54,23 +54,25 @@ class Child:
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._group: Hashable = None
         self._closed = False
         self._lock = threading.Lock()
 
     def call(
-        self, function: Callable[[Any], Result], argument: Any, *, alone: bool = False
+        self, function: Callable[[Any], Result], argument: Any, group: Hashable
     ) -> Result | Failure:
-        """`function(argument)`. With `alone`, in a process that makes no other call."""
+        """`function(argument)`. The process serves one group, or one call of the group `None`."""
         try:
             request = cloudpickle.dumps((function, argument))
         except Exception as error:
             return Failure.of(error)
-        if alone:
+        if group != self._group:
+            self._group = group
             self._stop()
         try:
             return self._exchange(request)
         finally:
-            if alone:
+            if group is None:
                 self._stop()
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -81,9 +82,10 @@ def write_dataset(
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
     folder = _folder_of(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
-    with _storage(task, dataset_id, recipe, folder) as storage:
+    # Ctrl-C reaches only the main thread, so a batch that another writes is never left half done.
+    with _storage(task, dataset_id, recipe, folder) as storage, ThreadPoolExecutor(1) as writer:
         for batch in _batches(task, policy, episodes, noise, seed):
-            storage.update_episodes(batch)
+            writer.submit(storage.update_episodes, batch).result()
     return minari.load_dataset(dataset_id)
 
 

@@ -7,7 +7,7 @@ a job that crashes takes neither other jobs nor a Dask worker with it.
 import logging
 import os
 import queue
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TYPE_CHECKING, TypeVar
 
@@ -33,7 +33,7 @@ def run_jobs(
     *,
     workers: int | None = None,
     cluster: str | None = None,
-    isolated: Callable[[Job], bool] = lambda job: False,
+    group: Callable[[Job], Hashable] = lambda job: "all",
 ) -> Generator[tuple[Job, Result | Failure], None, None]:
     """Each job with its result, in order of finishing. Closing the iterator stops the rest.
 
@@ -42,11 +42,12 @@ def run_jobs(
         jobs: They start in this order.
         workers: How many run at once on this machine; by default one for each core.
         cluster: The address of a Dask scheduler, to run there instead.
-        isolated: Whether a job needs a process that no other job uses. On a cluster all get one.
+        group: Only jobs of one group share a process, and those of the group `None` never do.
+            On a cluster every job has its own.
     """
     if cluster is None:
         count = available_cores() if workers is None else as_integer(workers, "workers", 1, 1024)
-        return _run_here(function, list(jobs), count, isolated)
+        return _run_here(function, list(jobs), count, group)
     if workers is not None:
         raise InputError("give workers or cluster, not both: a cluster has its own workers")
     return _run_on_cluster(function, list(jobs), _connect(cluster))
@@ -62,7 +63,7 @@ def _run_here(
     function: Callable[[Job], Result],
     jobs: list[Job],
     workers: int,
-    isolated: Callable[[Job], bool],
+    group: Callable[[Job], Hashable],
 ) -> Generator[tuple[Job, Result | Failure], None, None]:
     children = [Child() for _ in range(workers)]
     idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
@@ -72,7 +73,7 @@ def _run_here(
     def run(job: Job) -> Result | Failure:
         child = idle.get()
         try:
-            return child.call(function, job, alone=isolated(job))
+            return child.call(function, job, group(job))
         finally:
             idle.put(child)
 
@@ -121,6 +122,6 @@ def _run_on_cluster(
 
 def _in_own_child(function: Callable[[Job], Result], job: Job) -> Callable[[], Result | Failure]:
     def exactgym_job() -> Result | Failure:
-        return Child().call(function, job, alone=True)
+        return Child().call(function, job, group=None)
 
     return exactgym_job

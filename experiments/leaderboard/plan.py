@@ -15,8 +15,6 @@ from exactgym.experiments.leaderboard.settings import Settings
 from exactgym.experiments.leaderboard.sources import code_digest, digests
 from exactgym.experiments.scoring.loading import is_model_file, source_of
 
-_BRIEF_STEPS = {"ppo": 100_000, "sac": 5_000, "td3": 5_000}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
@@ -93,5 +91,4 @@ def _files_of(spec: str) -> list[Path]:
 def _budget(task: Task, algorithm: str, steps: int | str) -> int:
     if isinstance(steps, int):
         return steps
-    full = default_steps(task, algorithm)
-    return full if steps == "full" else min(full, _BRIEF_STEPS[algorithm])
+    return default_steps(task, algorithm, brief=steps == "brief")

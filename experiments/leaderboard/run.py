@@ -8,6 +8,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from exactgym.baselines.learned import ALGORITHMS
 from exactgym.experiments.jobs import Failure, available_cores, run_jobs
 from exactgym.experiments.leaderboard.plan import Job, plan_jobs
 from exactgym.experiments.leaderboard.records import Record, Results
@@ -22,6 +23,7 @@ from exactgym.experiments.leaderboard.settings import (
 )
 from exactgym.experiments.leaderboard.sources import first_changed
 from exactgym.experiments.leaderboard.worker import record_of, run_job
+from exactgym.experiments.scoring.episodes import MAX_EPISODES
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.files import PathLike
 from exactgym.oracle.progress import track
@@ -74,19 +76,18 @@ def bench(
         arguments=as_arguments(arguments),
         **choose_agents(agents, baselines, algorithms, quick=quick),
         seeds=as_seeds(seeds),
-        episodes=as_integer(episodes, "episodes", 2),
+        episodes=as_integer(episodes, "episodes", 2, MAX_EPISODES),
         scenario_seed=as_integer(scenario_seed, "scenario_seed", 0),
         steps=as_steps(steps),
     )
     jobs = plan_jobs(settings)
     journal = None if out is None else Journal(out, overwrite=overwrite)
     done = _still_good(journal.earlier if journal else {}, jobs)
-    # Training takes longest, so it goes first and the short jobs fill the gaps at the end.
-    todo = sorted((job for job in jobs if job.key not in done), key=lambda job: -(job.steps or 0))
+    todo = sorted((job for job in jobs if job.key not in done), key=_urgency)
     if workers is None and cluster is None:
         workers = min(available_cores(), _DEFAULT_WORKERS)
     work = partial(run_job, folder=os.getcwd())
-    outcomes = run_jobs(work, todo, workers=workers, cluster=cluster, isolated=_needs_own_process)
+    outcomes = run_jobs(work, todo, workers=workers, cluster=cluster, group=_process_group)
     with closing(outcomes):
         if journal:
             journal.begin(asdict(settings), [job.key for job in jobs], [job.key for job in todo])
@@ -111,9 +112,19 @@ def _still_good(earlier: Mapping[str, Record], jobs: list[Job]) -> dict[str, Rec
     return good
 
 
-def _needs_own_process(job: Job) -> bool:
-    """A user's module may keep state between jobs, and torch's memory is never given back."""
-    return job.kind != "baseline"
+def _urgency(job: Job) -> tuple[int, int, int]:
+    """An order in which a run that is cut short is of most use: training last, a seed at a time.
+
+    Within a seed the longest training goes first, and the short ones fill the gaps at the end.
+    """
+    if job.kind != "trained":
+        return (-2 if job.kind == "baseline" else -1), 0, 0
+    return ALGORITHMS.index(job.spec), job.seed or 0, -(job.steps or 0)
+
+
+def _process_group(job: Job) -> str | None:
+    """A user's module may keep state between jobs, and torch needs the baselines' memory."""
+    return None if job.kind == "own" else job.kind
 
 
 def _failed(job: Job, failure: Failure) -> Record:

@@ -15,6 +15,7 @@ from exactgym.experiments.scoring.snapshot import LIBRARY_FOLDERS
 _DECISIVE = ("oracle", "envs", "baselines", "experiments.scoring")
 """The parts of exactgym that decide a score."""
 _CACHES = (".pyc", ".nbi", ".nbc", ".solution")
+_METADATA = (".egg-info", ".dist-info")
 _SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/")
 
 
@@ -67,7 +68,8 @@ def files_read() -> Iterator[set[Path]]:
     own = [f"{_folder(part)}{os.sep}" for part in (*_DECISIVE, "experiments")]
     foreign = (*LIBRARY_FOLDERS, *_SYSTEM_FOLDERS, *own)
     for name in filter(None, opened | imported):
-        if os.path.isfile(name) and not name.startswith(foreign) and not name.endswith(_CACHES):
+        incidental = name.endswith(_CACHES) or os.path.dirname(name).endswith(_METADATA)
+        if os.path.isfile(name) and not name.startswith(foreign) and not incidental:
             found.add(Path(name))
 
 

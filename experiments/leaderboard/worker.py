@@ -52,7 +52,9 @@ def record_of(job: Job, **fields: Any) -> Record:
 
 def _check_sources(job: Job) -> None:
     if job.code != code_digest():
-        raise InputError("the worker has another version of exactgym than the run began with")
+        raise InputError(
+            "exactgym's own code has changed since the run began, or the worker has another version"
+        )
     if name := first_changed(job.sources):
         raise InputError(f"{name} has changed since the run began, or the worker cannot read it")
 

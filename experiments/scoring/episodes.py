@@ -10,11 +10,13 @@ from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.progress import track
 from exactgym.oracle.start import Start
 
 Act: TypeAlias = Callable[[int, Floats], Floats]
 """From a stage and a batch of observations to a batch of actions."""
 
+MAX_EPISODES = 10**12
 MAX_BATCH = 20_000
 _BATCH_ENTRIES = 32_000_000
 """Numbers that one batch of episodes may hold: 256 MB."""
@@ -79,7 +81,7 @@ def draw_scenarios(problem: Problem, count: int, seed: int) -> Iterator[Scenario
     """`count` scenarios in batches. The i-th depends on neither `count` nor the batches' size."""
     start, size = start_of(problem), batch_size(problem)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SCENARIO_STREAM,)))
-    for first in range(0, count, size):
+    for first in track(range(0, count, size), "Batches of episodes"):
         uniforms = rng.random((min(size, count - first), start.uniform_count + problem.n_stages))
         for_start, for_steps = np.split(uniforms, [start.uniform_count], axis=1)
         yield Scenarios(*start.from_uniforms(for_start), for_steps)
@@ -92,7 +94,7 @@ def play(task: Task, act: Act, scenarios: Scenarios) -> Episodes:
     all_modes, costs = np.empty(shape, dtype=np.int64), np.empty(shape)
     states, actions = np.empty((*shape, problem.n_states)), np.empty((*shape, problem.n_actions))
     modes, x = scenarios.modes, scenarios.states
-    for stage in range(problem.n_stages):
+    for stage in track(range(problem.n_stages), "Playing stages"):
         u = decide(task, act, stage, modes, x)
         all_modes[stage], states[stage], actions[stage] = modes, x, u
         uniforms = np.ascontiguousarray(scenarios.uniforms[:, stage])

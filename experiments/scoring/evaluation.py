@@ -10,7 +10,7 @@ import numpy as np
 from exactgym.envs.lookup import solve
 from exactgym.envs.task import Task
 from exactgym.experiments.scoring.advantages import Decisions, along_episodes, over_tree
-from exactgym.experiments.scoring.episodes import Episodes, episode_entries, start_of
+from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries, start_of
 from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.optimum import all_starts, count_starts
@@ -66,8 +66,8 @@ def score(
         seed: Chooses the scenarios, which are the same for every agent.
         method: "exact" enumerates every scenario, "sampled" draws episodes, and "auto" enumerates
             if the scenarios are few and the agent is deterministic.
-        batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models
-            and exactgym's own agents get batches in any case.
+        batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models,
+            exactgym's own agents and those with `is_batched = True` get batches in any case.
         solution: The environment's solution, if it should not be the default one.
 
     Raises:
@@ -105,7 +105,7 @@ def evaluate(
     observe: Callable[[Decisions], None] = lambda decisions: None,
 ) -> Evaluation:
     """`score`, which also shows `observe` every decision with its advantage."""
-    episodes, seed = as_integer(episodes, "episodes", 2), as_integer(seed, "seed", 0)
+    episodes, seed = as_integer(episodes, "episodes", 2, MAX_EPISODES), as_integer(seed, "seed", 0)
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
     policy = Policy(agent, interface_of(env, agent), batched=batched)

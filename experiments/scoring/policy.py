@@ -33,7 +33,8 @@ class Policy:
         self.interface = interface
         self.function = _function_of(agent)
         self.built_in = is_built_in(agent)
-        self.batched = batched or self.built_in or is_sb3(agent)
+        declared = getattr(agent, "is_batched", False) is True
+        self.batched = batched or declared or self.built_in or is_sb3(agent)
         self.memory: Any = None
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
         self._width = interface.task.problem.n_actions
@@ -97,6 +98,8 @@ class Policy:
     def _as_actions(self, answer: Any, count: int) -> Floats:
         if answer is None:
             raise InputError("the agent returned None in place of an action")
+        if hasattr(answer, "detach"):  # A torch tensor, which may carry gradients.
+            answer = answer.detach().cpu().numpy()
         if self.interface.action_maps:
             answer = self.interface.execute(answer if self.batched else [answer])
         actions = as_floats(answer, "the agent's action", finite=False)

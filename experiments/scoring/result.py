@@ -85,8 +85,10 @@ def relative_interval(amounts: Interval, costs: Interval) -> Interval:
 
 
 def percent(fraction: float) -> str:
-    """A fraction as a percentage with four significant digits."""
+    """A fraction as a percentage with four significant digits, or one if it is all but zero."""
     value = 100 * fraction
+    if abs(fraction) < 1e-9:
+        return f"{value:.1g}%"
     return f"{value:,.0f}%" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}%"
 
 

@@ -1,5 +1,6 @@
 """Seeing whether a call changed anything that a later call could read."""
 
+import gc
 import hashlib
 import io
 import logging
@@ -66,6 +67,12 @@ def is_sb3(agent: Any) -> bool:
     return isinstance(agent, BaseAlgorithm | BasePolicy)
 
 
+def is_sb3_vector(env: Any, name: str) -> bool:
+    """Whether this is of the named class of Stable-Baselines3's vector environments."""
+    module = sys.modules.get("stable_baselines3.common.vec_env")
+    return module is not None and isinstance(env, getattr(module, name))
+
+
 @contextmanager
 def outside_reads() -> Iterator[set[str]]:
     """Collects the names of the clocks and sources of entropy that the block calls.
@@ -83,11 +90,15 @@ def outside_reads() -> Iterator[set[str]]:
     if sys.getprofile() is not None:  # A profiler is running, and could not be put back.
         yield found
         return
+    collecting = gc.isenabled()
+    gc.disable()  # A collection runs other people's callbacks and finalisers, which read clocks.
     sys.setprofile(listen)
     try:
         yield found
     finally:
         sys.setprofile(None)
+        if collecting:
+            gc.enable()
 
 
 class _Reader(pickle.Pickler):
@@ -126,6 +137,8 @@ def _contents(item: Any) -> list[Any] | None:
         return [] if _is_library(item.__name__) else [_plain(vars(item))]
     if isinstance(item, _INERT) or is_sb3(item) or _declared_pure(item):
         return []
+    if is_sb3_vector(item, "VecNormalize"):  # Pickle fails on one that has no environment.
+        return [vars(item).get("obs_rms")]
     if isinstance(item, types.FunctionType):
         return _function_contents(item)
     if isinstance(item, types.MethodType):

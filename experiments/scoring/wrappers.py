@@ -6,7 +6,6 @@ or action, or refused.
 """
 
 import copy
-import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,9 +14,10 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
+from exactgym.baselines.agent import Agent
 from exactgym.envs.lookup import task_of
 from exactgym.envs.task import Task
-from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3, reaches
+from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3, is_sb3_vector, reaches
 from exactgym.oracle.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
@@ -69,28 +69,26 @@ def interface_of(env: Any, agent: Any = None) -> Interface:
     if is_built_in(agent) and getattr(agent, "normalizer", None) is not None:
         maps = [each for each in interface.observation_maps if each not in interface.normalisers]
         return replace(interface, observation_maps=tuple(maps))
+    if isinstance(agent, Agent) and (interface.observation_maps or interface.action_maps):
+        note = "The baseline was made for the bare environment, and acted through the wrappers."
+        return replace(interface, notes=(*interface.notes, note))
     return interface
 
 
 def _interface(env: Any) -> Interface:
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return _wrapped(_interface(env.env), env)
-    if _is_sb3_vector(env, "VecEnvWrapper"):
+    if is_sb3_vector(env, "VecEnvWrapper"):
         return _wrapped(_interface(env.venv), env)
-    if isinstance(env, gym.vector.SyncVectorEnv) or _is_sb3_vector(env, "DummyVecEnv"):
+    if isinstance(env, gym.vector.SyncVectorEnv) or is_sb3_vector(env, "DummyVecEnv"):
         interfaces = [_interface(each) for each in env.envs]
         _check_alike([_probe(each, env.envs[0].action_space) for each in interfaces])
         return interfaces[0]
     if isinstance(env, gym.vector.AsyncVectorEnv):
         return _remote_interface(env.get_attr("task"), env.call("__str__"))
-    if _is_sb3_vector(env, "SubprocVecEnv"):
+    if is_sb3_vector(env, "SubprocVecEnv"):
         return _remote_interface(env.get_attr("task"), env.env_method("__str__"))
     return Interface(task_of(env))
-
-
-def _is_sb3_vector(env: Any, name: str) -> bool:
-    module = sys.modules.get("stable_baselines3.common.vec_env")
-    return module is not None and isinstance(env, getattr(module, name))
 
 
 def _probe(interface: Interface, action_space: Any) -> Hashable:
@@ -163,7 +161,7 @@ def _wrapped(inner: Interface, wrapper: Any) -> Interface:
 def _observation_map(wrapper: Any, task: Task) -> BatchMap:
     if wrapper.observation_space.shape is None:
         raise _refusal(wrapper, "its observations are not arrays")
-    if _is_sb3_vector(wrapper, "VecNormalize"):
+    if is_sb3_vector(wrapper, "VecNormalize"):
         return copy.deepcopy(wrapper).normalize_obs  # A copy has the statistics and no env.
     if isinstance(wrapper, gym.wrappers.AddRenderObservation):
         raise _refusal(wrapper, "it reads the environment's own state")

@@ -36,10 +36,11 @@ def test_every_way_of_failing_costs_only_that_job(capfd):
     assert (printed.out, "chatter" in printed.err) == ("", True)
 
 
-def test_processes_are_reused_except_by_isolated_jobs():
-    pids = dict(run_jobs(lambda job: os.getpid(), range(4), workers=1, isolated=lambda j: j == 2))
+def test_only_jobs_of_one_group_share_a_process():
+    groups = ["a", "a", None, None, "b"]
+    pids = dict(run_jobs(lambda job: os.getpid(), range(5), workers=1, group=groups.__getitem__))
     assert pids[0] == pids[1]
-    assert len({os.getpid(), pids[1], pids[2], pids[3]}) == 4
+    assert len({os.getpid(), *pids.values()}) == 5
 
 
 def test_closing_the_iterator_ends_the_jobs_at_hand():

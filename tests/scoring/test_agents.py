@@ -1,6 +1,7 @@
 """Every kind of agent is played as it needs, and only a pure one is called exact."""
 
 import functools
+import gc
 import itertools
 import os
 import random
@@ -163,13 +164,31 @@ class Declared:
         return 0
 
 
+class InBatches:
+    is_batched = True
+
+    def __call__(self, observations):
+        assert observations.ndim == 2
+        return np.zeros(len(observations))
+
+
 def scribbles(observation):
     observation[:] = np.nan
     return 0.0
 
 
 @pytest.mark.parametrize(
-    "agent", [zero, scribbles, OneAtATime(), LikeSB3(), CallsItState(), Declared(), lambda o: (0,)]
+    "agent",
+    [
+        zero,
+        scribbles,
+        OneAtATime(),
+        InBatches(),
+        LikeSB3(),
+        CallsItState(),
+        Declared(),
+        lambda o: (0,),
+    ],
 )
 def test_a_pure_agent_of_any_form_is_scored_exactly(agent, task):
     result = score(agent, task)
@@ -183,6 +202,17 @@ def test_a_pure_function_that_holds_an_environment_and_a_baseline_is_exact():
     result = score(lambda o: naive.predict(o)[0].clip(env.action_space.low, 1), env)
     assert result.exact
     assert result.cost == pytest.approx(77.57302714, rel=1e-9)
+
+
+def test_a_clock_that_the_garbage_collector_reads_is_not_held_against_the_agent(task):
+    def litters(observation):
+        return 0.0 * len([[] for _ in range(2 * gc.get_threshold()[0])])
+
+    gc.callbacks.append(lambda phase, info: time.time())
+    try:
+        assert score(litters, task).exact
+    finally:
+        gc.callbacks.pop()
 
 
 def test_a_pair_of_numbers_is_an_action_where_actions_have_two_components():

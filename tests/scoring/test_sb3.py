@@ -31,12 +31,25 @@ def test_a_model_is_scored_exactly_as_its_deterministic_policy(model):
     assert whole.regret == pytest.approx(singly.regret, rel=1e-4)
 
 
+def test_a_torch_network_is_exact_unless_its_dropout_is_on():
+    import torch
+
+    network = torch.nn.Sequential(torch.nn.Dropout(1e-9), torch.nn.LazyLinear(3, dtype=float))
+
+    def scored():
+        return score(lambda o: network(torch.from_numpy(o)), ID, episodes=20, batched=True)
+
+    assert not scored().exact
+    network.eval()
+    assert scored().exact
+
+
 def test_a_models_stochastic_policy_is_sampled(model):
     assert score(lambda o: model.predict(o)[0], ID, episodes=50, batched=True).method == "sampled"
 
 
 def test_monitors_change_nothing(model):
-    native = vec_env.VecMonitor(exactgym.make_sb3_vec_env(ID, n_envs=2))
+    native = vec_env.VecCheckNan(exactgym.make_sb3_vec_env(ID, n_envs=2))
     assert score(model, env_util.make_vec_env(ID, 2)) == score(model, native) == score(model, ID)
 
 
@@ -45,6 +58,7 @@ def test_vec_normalize_applies_whether_given_or_only_trained_under():
     env.obs_rms.mean[:], env.obs_rms.var[:] = 0.5, 0.25
     model = lively(sb3.PPO("MlpPolicy", env, seed=0, device="cpu"))
     by_hand = score(lambda o: model.predict(2 * o - 1, deterministic=True), ID, batched=True)
+    assert score(model, env).exact
     assert score(model, env).regret == pytest.approx(by_hand.regret, rel=1e-4)
     assert score(model, ID).regret == pytest.approx(by_hand.regret, rel=1e-4)
     assert score(model.policy, ID).regret != pytest.approx(by_hand.regret, rel=1e-2)

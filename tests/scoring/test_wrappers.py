@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from gymnasium import wrappers
 
-from exactgym import NotApplicableError, score
+from exactgym import NotApplicableError, baseline, score
 
 ID = "exactgym/MultiVenueLOB-v0"
 SHAPE = (3,)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*precision lowered")
 
 
 def agent(observation):
@@ -82,6 +84,13 @@ def test_normalisation_applies_with_its_statistics_frozen_and_left_untouched(vec
     assert (env.obs_rms.mean == 0.5).all()
 
 
+def test_a_score_says_when_a_baseline_acted_through_wrappers():
+    env = Halved(gym.make(ID))
+    result = score(baseline("oracle", env), env)
+    assert result.gap > 1e-6
+    assert "acted through the wrappers" in result.note
+
+
 def test_a_noisy_wrapper_makes_the_score_sampled():
     class Noisy(gym.ObservationWrapper):
         def observation(self, observation):
@@ -125,7 +134,8 @@ def test_wrappers_inside_and_around_a_vector_environment_apply():
 
 
 def test_unlike_sub_environments_are_refused():
-    env = gym.vector.SyncVectorEnv([lambda: gym.make(ID), lambda: gym.make(ID, duration=2.0)])
+    makers = [lambda: gym.make(ID), lambda: gym.make(ID, duration=2.0)]
+    env = gym.vector.SyncVectorEnv(makers, observation_mode="different")
     with pytest.raises(NotApplicableError, match="sub-environments differ"):
         score(agent, env)
 
