@@ -1,5 +1,6 @@
 """The `exactgym` command. Each subcommand imports what it needs only once it runs."""
 
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -43,4 +44,7 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command line, by default the process's own, and exit with its status."""
+    if arguments is None:
+        # Importing numba makes very many objects and no garbage, so collect less often.
+        gc.set_threshold(50_000)
     app(arguments, prog_name="exactgym")

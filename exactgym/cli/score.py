@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
@@ -44,8 +46,12 @@ def score(
       exactgym score Electricity-v0 --agent my_agents:act --by-stage
     """
     with working():
+        from exactgym.baselines.catalog import BASELINES
         from exactgym.experiments import scoring
 
+        if agent in BASELINES:
+            # Collecting at exit takes a fifth of a warm run. Only a user's agent could need it.
+            atexit.register(gc.freeze)
         task = task_from(target, settings)
         result = scoring.score(
             scoring.load_agent(agent, task, seed),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pytest
 
 from exactgym.cli import main
+from tests.addresses import own_address as own_address
 
 
 class Run(NamedTuple):

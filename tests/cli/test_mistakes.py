@@ -97,11 +97,11 @@ def test_a_terminal_escape_in_a_name_is_not_passed_on(cli):
         ("train LOB-v0", "rl"),
         ("bench LOB-v0 --algo ppo", "rl"),
         ("dataset LOB-v0", "data"),
-        ("bench LOB-v0 --quick --cluster tcp://127.0.0.1:1", "cluster"),
+        ("bench LOB-v0 --quick --cluster {own_address}", "cluster"),
     ],
 )
-def test_a_missing_extra_is_named(cli, monkeypatch, command, extra):
+def test_a_missing_extra_is_named(cli, monkeypatch, own_address, command, extra):
     monkeypatch.setattr(extras, "find_spec", lambda module: None)
-    run = cli(command)
+    run = cli(command.format(own_address=own_address))
     assert run.status == 2
     assert f".[{extra}]" in run.err

@@ -1,0 +1,103 @@
+"""The main job in clean installs. Each compiles from cold, so each covers several conditions."""
+
+import json
+import os
+import re
+import shutil
+import sys
+import tomllib
+
+import pytest
+
+from exactgym.envs.registry import PAPER_IDS
+from tests.installs.harness import FOLDERS, ROOT, Install, copy_of_the_source, find_python, run
+
+pytestmark = pytest.mark.slow
+
+OPTIMAL_COSTS = {
+    "LOB-v0": 19882.4871018,
+    "LOBHighFrequency-v0": 23615.8432239,
+    "MultiVenueLOB-v0": 74.1131606534,
+    "Electricity-v0": 308265.6282,
+}
+
+
+def checked_standings(done):
+    """The rows of `bench --json` by environment and agent, once the oracle's are found right."""
+    rows = {(row["env"], row["agent"]): row for row in json.loads(done.stdout)["standings"]}
+    assert all(abs(rows[name, "oracle"]["gap"]) < 1e-9 for name in PAPER_IDS)
+    costs = {name: rows[name, "oracle"]["optimal_cost"] for name in OPTIMAL_COSTS}
+    assert costs == pytest.approx(OPTIMAL_COSTS, rel=1e-8)
+    return rows
+
+
+def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, tmp_path):
+    wanted = tmp_path / "requirements.txt"
+    requirements = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = requirements["optional-dependencies"]
+    floors = requirements["dependencies"] + extras["data"] + extras["cluster"]
+    wanted.write_text("\n".join(floors).replace(">=", "=="))
+    install = Install.of(wheel, tmp_path, "--requirement", wanted, python=find_python("3.11"))
+
+    reports = ["--report", "report.html", "--report", "headline.png"]
+    checked_standings(install.run("exactgym", "bench", "--quick", "--json", *reports))
+    assert "<svg" in (install.work / "report.html").read_text(encoding="utf-8")
+    assert install.json("dataset", "Electricity-v0", "--episodes", "2")["steps"] == 10
+    assert install.json("solve", "LOB-v0", "--verify")["verification"]["passed"]
+    assert install.json("reproduce", "table6", "figure2")["passed"]
+
+    # PyTorch is no direct dependency, so it keeps its pinned version.
+    torch = re.search(r"^torch==.*", (ROOT / "constraints.txt").read_text(), re.MULTILINE)[0]
+    learning = [torch, *(each.replace(">=", "==") for each in extras["rl"])]
+    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv" / "bin" / "python"]
+    run(*pip, "install", "--no-compile", "--requirement", wanted, *learning)
+    trained = install.json("train", "LOB-v0", "--steps", "brief", "--episodes", "100")
+    scored = install.json("score", "LOB-v0", "--agent", trained["model"], "--episodes", "100")
+    assert scored["regret"] == pytest.approx(trained["score"]["regret"])
+
+
+def test_the_sdist_runs_on_python_3_12_when_installed_read_only(sdist, tmp_path):
+    install = Install.of(sdist, tmp_path, python=find_python("3.12"))
+    run("chmod", "-R", "a-w", tmp_path / "venv")
+    as_user = []
+    if os.geteuid() == 0:  # Root writes anywhere, until it gives up the right to.
+        if not shutil.which("setpriv"):
+            pytest.skip("as root, a read-only install needs setpriv")
+        as_user = ["setpriv", "--bounding-set", "-dac_override"]
+    try:
+        writing = "import exactgym; open(exactgym.__file__, 'a')"
+        refused = install.run("python", "-c", writing, check=False, before=as_user)
+        assert "PermissionError" in refused.stderr
+        score = ["exactgym", "score", "LOB-v0", "--agent", "naive"]
+        cold, warm = (install.run(*score, before=as_user) for _ in range(2))
+        assert "compiling" in cold.stderr
+        assert "compiling" not in warm.stderr
+        assert warm.stdout == cold.stdout
+        checked_standings(install.run("exactgym", "bench", "--quick", "--json", before=as_user))
+    finally:
+        run("chmod", "-R", "u+w", tmp_path / "venv")
+
+
+def test_a_git_url_runs_on_python_3_13_beside_the_users_own_envs_and_baselines(tmp_path):
+    clone = copy_of_the_source(tmp_path / "clone")
+    for layer in FOLDERS[1:]:
+        (clone / "exactgym" / layer).symlink_to(f"../{layer}")
+    git = ["git", "-C", clone, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for step in (["init"], ["add", "."], ["commit", "--message", "Copy"]):
+        run(*git, *step)
+    install = Install.of(f"git+{clone.as_uri()}", tmp_path, python=find_python("3.13"))
+    for package, code in [("envs", "IDLE = [0.0]"), ("baselines", "from envs import IDLE")]:
+        (install.work / package).mkdir()
+        (install.work / package / "__init__.py").write_text(code)
+    (install.work / "baselines" / "catalog.py").write_text(
+        "from baselines import IDLE\n"
+        "def make(env):\n"
+        "    return lambda observation: IDLE * env.action_space.shape[0]\n"
+    )
+
+    checked_standings(install.run("python", "-m", "exactgym", "bench", "--quick", "--json"))
+    own = "bench Electricity-v0 --baselines naive --agent mine=baselines.catalog:make --json"
+    done = install.run("exactgym", *own.split())
+    gaps = {row["agent"]: row["gap"] for row in json.loads(done.stdout)["standings"]}
+    assert gaps["mine"] == pytest.approx(gaps["naive"])
+    assert 'pip install ".[rl]"' in done.stderr
