@@ -1,4 +1,4 @@
-"""Solutions kept on disk. The cache only ever saves time: any trouble with it means a fresh solve."""
+"""Solutions kept on disk. The cache only saves time: any trouble with it means a fresh solve."""
 
 import functools
 import hashlib
@@ -33,7 +33,7 @@ def cached(problem: Problem, options: str, solve: Callable[[], Solution]) -> Sol
     solution = _recent.pop(path, None) or _read(path, problem)
     if solution is None:
         solution = solve()
-        with suppress(OSError):
+        with suppress(InputError, OSError):
             solution.save(path, overwrite=True)
             _trim(path.parent)
     _recent[path] = solution

@@ -22,7 +22,9 @@ def as_probabilities(value: Any, name: str) -> Floats:
     if wrong.any():
         place = first_place(wrong)
         raise InputError(f"{name}{subscript(place)} adds up to {totals[place]:.12g}, not to 1")
-    return array
+    # Thirds typed as 0.3333333333 are meant to add up to one; rounding alone is left as it is.
+    rounding = 2 * array.shape[-1] * np.finfo(np.float64).eps
+    return array / np.where(np.abs(totals - 1) > rounding, totals, 1.0)[..., None]
 
 
 def choose(probabilities: Floats, uniforms: Floats) -> Ints:

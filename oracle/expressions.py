@@ -11,6 +11,8 @@ import numpy as np
 
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import InputError
+from exactgym.oracle.stiffness import refuse_swallowed
+from exactgym.oracle.tolerances import MAX_STIFFNESS
 
 Monomial: TypeAlias = tuple[str, ...]
 
@@ -24,9 +26,12 @@ class Expression:
     __array_ufunc__ = None  # Makes `numpy_scalar * expression` come here.
 
     def __add__(self, other: Operand) -> Expression:
-        terms = dict(self.terms)
-        for monomial, coefficient in as_expression(other).terms.items():
-            terms[monomial] = terms.get(monomial, 0.0) + coefficient
+        terms, added = dict(self.terms), as_expression(other)
+        for monomial, coefficient in added.terms.items():
+            before = terms.get(monomial, 0.0)
+            if before and not 1 / MAX_STIFFNESS < abs(coefficient / before) < MAX_STIFFNESS:
+                _check_sum(self, added)
+            terms[monomial] = before + coefficient
         return Expression({key: value for key, value in terms.items() if value != 0})
 
     def __mul__(self, other: Operand) -> Expression:
@@ -130,6 +135,14 @@ def as_expression(value: Operand) -> Expression:
     if not isinstance(value, numbers.Real):
         raise InputError(f"expected a number or an expression of variables, not {value!r}")
     return Expression({(): float(value)} if value != 0 else {})
+
+
+def _check_sum(first: Expression, second: Expression) -> None:
+    names = sorted({name for monomial in (*first.terms, *second.terms) for name in monomial})
+    matrices = first.matrix(names), second.matrix(names)
+    if np.isfinite(matrices).all():
+        refuse_swallowed(*matrices, names)
+        refuse_swallowed(*matrices[::-1], names)
 
 
 def _positions(monomial: Monomial, names: Sequence[str]) -> tuple[int, int]:

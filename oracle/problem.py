@@ -113,7 +113,7 @@ class Problem:
         arrays = {name: as_floats(getattr(self, name), name) for name in ARRAY_FIELDS}
         self._check_names()
         self._check_shapes(arrays)
-        as_probabilities(arrays["probabilities"], "probabilities")
+        arrays["probabilities"] = as_probabilities(arrays["probabilities"], "probabilities")
         modes, next_modes = arrays["costs"].shape[1], arrays["next_modes"]
         if ((next_modes < 0) | (next_modes >= modes) | (next_modes % 1 != 0)).any():
             raise InputError(f"next_modes must hold integers from 0 to {modes - 1}")

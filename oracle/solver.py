@@ -12,6 +12,7 @@ from exactgym.oracle.limits import Limits
 from exactgym.oracle.planar import solve_planar
 from exactgym.oracle.polyhedral import solve_polyhedral
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.scenarios import count_scenarios
 from exactgym.oracle.solution import Solution
 from exactgym.oracle.tree import solve_tree
 from exactgym.oracle.units import natural_units
@@ -20,6 +21,8 @@ Method = Literal["auto", "partition", "tree"]
 
 _REGIONS_WORTH_TRYING = 10_000
 """Where the tree can serve instead, a partition of general polyhedra is given up at this size."""
+_MANY_ACTIONS, _MANY_SCENARIOS = 4, 1000
+"""With both of these it is not even tried."""
 
 
 def solve(
@@ -37,8 +40,9 @@ def solve(
         problem: What to solve.
         method: "partition" works out every region in advance. "tree" solves the scenario tree
             afresh for each query. "auto" takes the partition unless it grows large.
-        tolerance: An error that is acceptable, relative to the optimal cost from the start. The
-            solution's `error_bound` says what was used of it.
+        tolerance: An error that is acceptable, relative to the optimal cost from the start. Only
+            regions that are parallel slabs can be merged to use it; any other problem is solved
+            exactly. The solution's `error_bound` says how much was used.
         cache: Whether to look for the solution on disk, and to keep it there.
         max_regions: The most regions at any one stage and mode.
         max_memory: The most bytes for the solution and the solver's working arrays.
@@ -86,6 +90,8 @@ def _backend(problem: Problem, method: Method, tolerance: float | None, limits: 
     tree = _tree_if_possible(problem, limits)
     if tree is None:
         return solve_polyhedral(problem, limits)
+    if problem.n_actions >= _MANY_ACTIONS and count_scenarios(problem) >= _MANY_SCENARIOS:
+        return tree
     try:
         worth = min(limits.max_regions, _REGIONS_WORTH_TRYING)
         return solve_polyhedral(problem, replace(limits, max_regions=worth))

@@ -12,6 +12,7 @@ from exactgym.oracle.chance import as_probabilities
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.expressions import Constraint, Expression, Operand, as_expression
 from exactgym.oracle.limits import check_problem_size
+from exactgym.oracle.stiffness import refuse_swallowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +73,12 @@ def arrays_from_stages(
     probabilities, next_modes, outcome = _branches(table, which, chain)
     dynamics = table.dynamics[which[..., None], outcome]
     costs = table.cost[which]
-    costs[-1] += _expected_final_cost(
+    final = _expected_final_cost(
         final_cost, state_names, probabilities[-1], next_modes[-1], dynamics[-1]
     )
+    for mode in np.flatnonzero(final.any(axis=(1, 2))):
+        refuse_swallowed(final[mode], costs[-1, mode], state_names + action_names)
+    costs[-1] += final
     return {
         "state_names": state_names,
         "action_names": action_names,

@@ -1,4 +1,4 @@
-"""The solution file: an uncompressed `.npz` archive of numbers, with a JSON header and no pickle."""
+"""The solution file: an uncompressed `.npz` archive with a JSON header, and no pickle."""
 
 import hashlib
 import io
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from exactgym.oracle import planar, polyhedral, tree
 from exactgym.oracle.backend import Backend
 from exactgym.oracle.errors import ExactGymError, InputError
-from exactgym.oracle.files import PathLike, writing
+from exactgym.oracle.files import PathLike, as_path, writing
 from exactgym.oracle.problem import ARRAY_FIELDS, Problem
 from exactgym.oracle.start import Start
 from exactgym.oracle.units import Units
@@ -51,8 +51,7 @@ def write_solution(
 
 def read_solution(path: PathLike) -> tuple[Problem, Units, Backend]:
     """The parts of a `Solution`, or an `InputError` that says what is wrong with the file."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"the path of a solution must be text or a Path, not {path!r}")
+    path = as_path(path)
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             if sum(member.file_size for member in archive.infolist()) > os.path.getsize(path):

@@ -46,7 +46,7 @@ SEAM = 1e-7
 """How far a feasible state may be from the nearest region before its query fails. An angle."""
 
 BELLMAN = 1e-8
-"""The largest residual that `verify` passes. Relative to the value, or to a unit of cost."""
+"""The largest residual that `verify` passes. Relative to the value, or to the stage's cost."""
 
 CLEARLY_OUTSIDE = 1e-7
 """`verify` insists on an infinite value at a state this far from the feasible set. An angle."""
@@ -59,6 +59,15 @@ SLIVER = 1e-12
 
 MAX_CANCELLATION = 1e5
 """How much larger than a value its terms may be, where a value is kept as a long sum."""
+
+MAX_STIFFNESS = 2e9
+"""How much steeper a penalty may be than the costs beside it.
+
+Where the two are kept as one quadratic, its relative error is about this ratio times 1e-16.
+"""
+
+FINEST_TOLERANCE = 1e-11
+"""Rounding would outweigh a finer error bound, so the solve is exact. Relative to the cost."""
 
 TREE_OPTIMALITY = 1e-11
 """The expected residual of stationarity, and the duality gap, that an answer of the tree may have.

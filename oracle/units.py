@@ -9,13 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exactgym.oracle.arrays import Floats
+from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.start import Start
 
-_START_WEIGHT = 2.0
+_COST, _DYNAMICS, _RATIO, _START = range(4)
+_WEIGHTS = np.array([1.0, 0.7, 0.8, 2.0])
+"""Of each kind of equation. No two are equal, so that a contradiction has a winner."""
 _OUTLIER = 3.0
 """A coefficient more than 2 to this power from one counts for less and less in the fit."""
+_NEGLIGIBLE = 5.0
+"""One smaller than 2 to minus this power counts for less still. A huge coefficient spoils the
+solvers' tolerances, but a tiny one, such as a fast decay or stray rounding, does no harm."""
+_DWARFED = 1e-4
 _MAX_REFITS = 40
 
 
@@ -50,17 +56,16 @@ class Units:
 
 def natural_units(problem: Problem) -> Units:
     """The units that bring the problem's coefficients, and its start, closest to one."""
-    equations, targets, weights = _scale_equations(problem)
-    trust = weights
-    for _ in range(_MAX_REFITS):
-        root = np.sqrt(trust)
-        logs = np.linalg.lstsq(equations * root[:, None], targets * root, rcond=1e-10)[0]
-        previous = trust
-        trust = weights / np.maximum(np.abs(equations @ logs - targets) / _OUTLIER, 1)
-        if (np.abs(trust - previous) <= 0.05 * previous).all():
-            break
-    sizes = np.exp2(np.round(np.clip(logs, -300, 300)))
-    return Units(sizes[: problem.n_states], sizes[problem.n_states : -1], float(sizes[-1]))
+    rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
+    rows = np.abs(rows.reshape(-1, rows.shape[-1]))
+    reach = np.zeros(problem.n_states)
+    units = _fit(problem, rows, reach)
+    # A term that is dwarfed by another in its constraint, or in the start, is as good as zero.
+    rows[:, :-1] *= _matters(rows[:, :-1] * units[:-1])
+    if problem.start is not None:
+        reach = np.abs(problem.start.box).max(axis=0)
+    units = _fit(problem, rows, reach * _matters(reach / units[: problem.n_states]))
+    return Units(units[: problem.n_states], units[problem.n_states : -1], float(units[-1]))
 
 
 def is_scale_free(problem: Problem) -> bool:
@@ -72,34 +77,51 @@ def is_scale_free(problem: Problem) -> bool:
     return problem.start is None and not any(part[..., -1].any() for part in parts)
 
 
-def _scale_equations(problem: Problem) -> tuple[Floats, Floats, Floats]:
-    """Linear equations in the log units of (x, u, cost): "this coefficient has size one"."""
-    width = problem.costs.shape[-1]
-    of_z = np.eye(width)
+def _matters(terms: Floats) -> Bools:
+    return terms >= _DWARFED * terms.max(axis=-1, keepdims=True)
+
+
+def _fit(problem: Problem, constraints: Floats, reach: Floats) -> Floats:
+    """The units of (x, u, cost), by iteratively reweighted least squares in their logarithms."""
+    equations, targets, kinds = _scale_equations(problem, constraints, reach)
+    trust = weights = _WEIGHTS[kinds]
+    for _ in range(_MAX_REFITS):
+        root = np.sqrt(trust)
+        logs = np.linalg.lstsq(equations * root[:, None], targets * root, rcond=1e-10)[0]
+        previous, sizes = trust, equations @ logs - targets
+        below = np.where(kinds == _RATIO, np.abs(sizes), -sizes)
+        doubt = np.maximum(np.abs(sizes) / _OUTLIER, 1) * np.maximum(below / _NEGLIGIBLE, 1) ** 2
+        trust = weights / doubt
+        if (np.abs(trust - previous) <= 0.05 * previous).all():
+            break
+    return np.exp2(np.round(np.clip(logs, -300, 300)))
+
+
+def _scale_equations(
+    problem: Problem, constraints: Floats, reach: Floats
+) -> tuple[Floats, Floats, Ints]:
+    """Linear equations in the log units: "this number has size one". Rows, targets and kinds."""
+    of_z = np.eye(problem.costs.shape[-1])
     of_cost = of_z[-1].copy()
     of_z[-1] = 0  # The constant has no unit, so its place among the unknowns goes to the cost.
-    differences = of_z[None, :] - of_z[:, None]
+    sums, differences = of_z[None, :] + of_z[:, None], of_z[None, :] - of_z[:, None]
 
-    costs = np.abs(problem.costs).max(axis=(0, 1))
-    dynamics = np.abs(problem.dynamics[problem.probabilities > 0]).max(axis=0)
-    groups = [
-        (of_z[None, :] + of_z[:, None] - of_cost, np.triu(costs), 1.0),
-        (differences[: problem.n_states], dynamics, 1.0),
-        (differences, np.triu(_constraint_ratios(problem), 1), 1.0),
-    ]
-    if problem.start is not None:
-        groups.append((-of_z[: problem.n_states], np.abs(problem.start.box).max(0), _START_WEIGHT))
+    m, possible = problem.n_states, problem.probabilities > 0
+    groups = {
+        _COST: (sums - of_cost, np.triu(np.abs(problem.costs).max(axis=(0, 1)))),
+        _DYNAMICS: (differences[:m], np.abs(problem.dynamics[possible]).max(axis=0)),
+        _RATIO: (differences, np.triu(_mean_ratios(constraints), 1)),
+        _START: (-of_z[:m], reach),
+    }
     return (
-        np.concatenate([rows[sizes > 0] for rows, sizes, _ in groups]),
-        np.concatenate([-np.log2(sizes[sizes > 0]) for _, sizes, _ in groups]),
-        np.concatenate([np.full(np.count_nonzero(sizes), weight) for _, sizes, weight in groups]),
+        np.concatenate([rows[sizes > 0] for rows, sizes in groups.values()]),
+        np.concatenate([-np.log2(sizes[sizes > 0]) for _, sizes in groups.values()]),
+        np.repeat(list(groups), [np.count_nonzero(sizes) for _, sizes in groups.values()]),
     )
 
 
-def _constraint_ratios(problem: Problem) -> Floats:
-    """At [i, j], the geometric mean of |row[j] / row[i]| over the constraints that have both."""
-    rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
-    rows = np.abs(rows.reshape(-1, rows.shape[-1]))
+def _mean_ratios(rows: Floats) -> Floats:
+    """At [i, j], the geometric mean of row[j] / row[i] over the rows in which both are positive."""
     present = (rows > 0).astype(np.float64)
     sums = present.T @ np.log2(np.where(rows > 0, rows, 1.0))
     counts = present.T @ present

@@ -67,18 +67,25 @@ class Index(NamedTuple):
         planes, below, counts, members = map(np.concatenate, zip(*levels, strict=True))
         return cls(planes, below, np.append(0, np.cumsum(counts)), members)
 
-    def candidates(self, queries: Floats, step: Floats) -> tuple[Ints, Ints]:
-        """Pairs (query, cell), among them all where `step` maps part of the query into the cell."""
-        planes = cones.normalised(cones.product(self.planes, step))[:, None]
+    def candidates(self, queries: Floats, step: Floats) -> tuple[Ints, Ints] | None:
+        """Pairs (query, cell), among them all where `step` maps part of the query into the cell.
+
+        None if the queries are so wide that trying every pair would be quicker.
+        """
         query, node = np.arange(len(queries)), np.zeros(len(queries), int)
         size, found = self.members.max() + 1, []
+        effort = len(queries) * size // 2
         while len(query):
+            if (effort := effort - 2 * len(query)) < 0:
+                return None
             leaf = self.below[node] == 0
             counts = self.begins[node[leaf] + 1] - self.begins[node[leaf]]
             cell = self.members[ranges(self.begins[node[leaf]], counts)]
             found.append(query[leaf].repeat(counts) * size + cell)
             query, node = query[~leaf], node[~leaf]
-            low, high = (cones.meet(queries, query, side, node) for side in (planes, -planes))
+            planes = cones.normalised(cones.product(self.planes[node], step))[:, None]
+            each = np.arange(len(node))
+            low, high = (cones.meet(queries, query, side, each) for side in (planes, -planes))
             query = np.concatenate([query[low], query[high]])
             node = np.concatenate([self.below[node[low]], self.below[node[high]] + 1])
         return np.divmod(np.unique(np.concatenate(found)), size)

@@ -14,7 +14,9 @@ from exactgym.oracle.polyhedral.pieces import Pieces, composed, lost_to_rounding
 _ALL_PAIRS = 500_000
 _FEW_CELLS = 100
 """With no more pairs than that, or as few cells on one side, an index does not pay."""
-_CELLS_AT_ONCE = 1000
+_PAIRS_AT_ONCE = 200_000
+_SAMPLE = 50
+"""After that many cells, half the count that they point to is taken as certain."""
 
 
 @dataclass
@@ -77,10 +79,11 @@ class Successors:
             claims = ~(vanished & (later.pieces.cells @ later.generic_point > 0)).any(axis=1)
 
         found, count = [], 0
-        for i, j in _candidates(cells, later, step):
+        for done, i, j in _candidates(cells, later, step):
             meet = claims[j] & cones.meet(cells, i, pulled, j)
             i, j = i[meet], j[meet]
-            self.check(count := count + len(i))
+            count += len(i)
+            self.check(max(count, count * len(cells) // (2 * done) if done >= _SAMPLE else 0))
             found.append((i, j, cones.pruned(np.concatenate([cells[i], pulled[j]], axis=1))))
         if count == 0:
             raise lost_to_rounding()
@@ -88,14 +91,17 @@ class Successors:
         return np.concatenate(mine), np.concatenate(theirs), cones.joined(*parts)
 
 
-def _candidates(cells: Floats, later: Partition, step: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Batches of pairs (cell, later cell), among them all that meet."""
+def _candidates(cells: Floats, later: Partition, step: Floats) -> Iterator[tuple[int, Ints, Ints]]:
+    """Batches of pairs (cell, later cell), among them all that meet, after the cells done so far.
+
+    Each batch is spread evenly over the cells, so the first few tell how large the whole will be.
+    """
     others = len(later.pieces)
-    exhaustive = len(cells) * others <= _ALL_PAIRS or min(len(cells), others) <= _FEW_CELLS
-    for first in range(0, len(cells), _CELLS_AT_ONCE):
-        batch = cells[first : first + _CELLS_AT_ONCE]
-        if exhaustive:
-            i, j = np.divmod(np.arange(len(batch) * others), others)
-        else:
-            i, j = later.index.candidates(batch, step)
-        yield first + i, j
+    indexed = len(cells) * others > _ALL_PAIRS and min(len(cells), others) > _FEW_CELLS
+    batches, done = min(-(-len(cells) * others // _PAIRS_AT_ONCE), len(cells)), 0
+    for first in range(batches):
+        batch = np.arange(first, len(cells), batches)
+        pairs = later.index.candidates(cells[batch], step) if indexed else None
+        indexed = pairs is not None
+        i, j = pairs or np.divmod(np.arange(len(batch) * others), others)
+        yield (done := done + len(batch)), batch[i], j

@@ -18,6 +18,7 @@ from exactgym.oracle.polyhedral.partition import Partition
 from exactgym.oracle.polyhedral.pieces import Pieces, composed, roots_of
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.progress import track
+from exactgym.oracle.tolerances import LAST_DIGITS
 
 _WORKING_COPIES = 16
 """Minimising takes about this many times width³ numbers for each cell, at its peak."""
@@ -46,13 +47,13 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     """
     budget = _Budget(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
     partitions: list[list[Partition]] = []
-    shape = Shape.SMOOTH
+    shape, worst = Shape.SMOOTH, Shape.KINKED if _is_convex(problem) else Shape.SUSPECT
     for stage in track(range(problem.n_stages - 1, -1, -1), "partitioning"):
         later = Successors(partitions[-1], budget.check) if partitions else None
         partitions.append([])
         for mode in range(problem.n_modes):
             try:
-                partition, shape = _partition(problem, stage, mode, later, shape, budget)
+                partition, shape = _partition(problem, stage, mode, later, shape, worst, budget)
             except UnsolvableError as error:
                 raise UnsolvableError(
                     f"at stage {stage} in mode {mode} {error}, so no optimum can be guaranteed. "
@@ -68,12 +69,19 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     return PolyhedralBackend(partitions[::-1])
 
 
+def _is_convex(problem: Problem) -> bool:
+    """Whether every cost is convex in the state and action together. Every value then is, too."""
+    curvatures = np.linalg.eigvalsh(problem.costs[..., :-1, :-1])
+    return bool((curvatures[..., 0] >= -LAST_DIGITS * curvatures[..., -1]).all())
+
+
 def _partition(
     problem: Problem,
     stage: int,
     mode: int,
     later: Successors | None,
     shape: Shape,
+    worst: Shape,
     budget: _Budget,
 ) -> tuple[Partition, Shape]:
     m, p = problem.n_states, problem.n_actions
@@ -91,7 +99,7 @@ def _partition(
             pieces = later.added_to(pieces, chances, cones.product(step, free))
     for variable in reversed(range(m, m + p)):
         if domain.is_free(variable):
-            pieces, shape = minimise(pieces, domain, variable, shape)
+            pieces, shape = minimise(pieces, domain, variable, min(shape, worst))
             pieces, domain = merged(pieces), domain.without(variable)
             budget.check(len(pieces))
     return Partition(pieces.of_states(m), domain.of_states(m).constraints), shape

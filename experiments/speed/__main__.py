@@ -1,0 +1,49 @@
+"""Run the speed benchmarks, all or those named, and print a Markdown table for each."""
+
+import argparse
+from importlib import import_module
+
+from exactgym.experiments.speed.timing import Row
+from exactgym.experiments.tables import Table
+
+BENCHMARKS = ("partition", "growth", "tree", "scoring", "simulation", "startup")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make speed", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or BENCHMARKS
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
+    for name in names:
+        print(f"## {name}\n", flush=True)
+        rows = import_module(f"{__package__}.{name}").measure()
+        print(_table(rows).to_markdown(), flush=True)
+
+
+def _table(rows: list[Row]) -> Table:
+    columns = {
+        "case": [row.case for row in rows],
+        "time": [_duration(row.seconds) for row in rows],
+        "peak MB": [f"{row.peak_bytes / 1e6:,.0f}" if row.peak_bytes else "" for row in rows],
+        "peer": [f"{row.peer} {_duration(row.peer_seconds)}".strip() for row in rows],
+        "times as fast": [
+            f"{float(f'{row.speedup:.3g}'):g}" if row.speedup else "" for row in rows
+        ],
+        "goal": [row.goal for row in rows],
+        "note": [row.note for row in rows],
+    }
+    filled = {title: cells for title, cells in columns.items() if any(cells)}
+    return Table(list(filled), list(zip(*filled.values(), strict=True)))
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    units = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 0.0}
+    unit = next(name for name, least in units.items() if seconds >= least)
+    return f"{seconds / (units[unit] or 1e-9):.3g} {unit}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""How the partition's time and memory grow with periods, modes and venues."""
+
+import numpy as np
+
+from exactgym.experiments.speed.solving import timed_solve
+from exactgym.experiments.speed.timing import Row
+
+
+def measure() -> list[Row]:
+    """Each series goes to ten times the usual size, or to the first size that is refused."""
+    return [
+        *(timed_solve(f"LOB, {n} periods", "LOB-v0", periods=n) for n in (30, 100, 1000)),
+        *(_book(modes) for modes in (33, 111)),
+        *(
+            timed_solve(f"Electricity, {n} periods", "Electricity-v0", periods=n)
+            for n in (6, 40, 96)
+        ),
+        *(timed_solve(f"Inventory, {n} orders", "Inventory-v0", orders=n) for n in (4, 5, 6)),
+        *(_venues(2, periods, 2) for periods in (3, 6, 9)),
+        *(_venues(2, 3, modes) for modes in (4, 8, 20)),
+        *(_venues(venues, 1, 2) for venues in (3, 5, 7)),
+        _venues(3, 4, 2),
+    ]
+
+
+def _book(modes: int) -> Row:
+    """Depths from 300 to 700, and a chain that can go from any to any."""
+    levels = np.linspace(-1, 1, modes)
+    weights = np.exp(-((levels[:, None] / 2 - levels) ** 2) / 0.5)
+    chain = weights / weights.sum(axis=1, keepdims=True)
+    depths = np.round(500 + 200 * levels, 6)
+    return timed_solve(f"LOB, {modes} modes", "LOB-v0", depths=depths, transitions=chain)
+
+
+def _venues(venues: int, periods: int, modes: int) -> Row:
+    """Example 2, with its depths and resiliences spread over more or fewer modes and venues."""
+    return timed_solve(
+        f"{venues} venues, {periods} periods, {modes} modes",
+        "MultiVenueLOB-v0",
+        periods=periods,
+        duration=periods,
+        depths=np.linspace([10] * venues, [15] * venues, modes),
+        resilience=np.linspace(0.5, 0.86, venues),
+    )

@@ -1,0 +1,46 @@
+"""Timing a fresh solve in a process of its own, so that its peak memory is its own too."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from exactgym.envs.lookup import task_of
+from exactgym.experiments.speed.timing import Row, best_time
+from exactgym.oracle.errors import TooLargeError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.solver import solve
+
+
+def timed_solve(case: str, name: str, goal: str = "", **arguments: Any) -> Row:
+    """All stages and modes of one environment by the partition, with no cache."""
+    task = task_of(name, **arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, peak, note = pool.submit(_solve, task.problem, task.tolerance).result()
+    return Row(case, seconds, goal=goal, peak_bytes=peak, note=note)
+
+
+def _solve(problem: Problem, tolerance: float | None) -> tuple[float, int | None, str]:
+    last: list[Any] = []
+
+    def attempt() -> None:
+        last.clear()
+        try:
+            last.append(solve(problem, method="partition", tolerance=tolerance, cache=False))
+        except TooLargeError:
+            last.append(None)
+
+    attempt()  # Loads or compiles the kernels.
+    seconds, peak = best_time(attempt), _peak_memory()
+    if last[0] is None:
+        return seconds, peak, "refused as too large"
+    assert problem.start is not None
+    regions = len(last[0].regions(0, problem.start.modes[0]))
+    return seconds, peak, f"{regions:,} regions" + (", bounded" if last[0].error_bound else "")
+
+
+def _peak_memory() -> int | None:
+    """Of the whole process, where Linux reports it. `getrusage` would include the parent's."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM")), None)
