@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from exactgym.baselines.agent import Agent, as_query
 from exactgym.baselines.moments import mean_at_start
 from exactgym.baselines.riccati import relax
+from exactgym.envs.ranges import reachable_modes
 from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Floats, Ints, frozen, with_constant
+from exactgym.oracle.errors import NotApplicableError
 
 
 class RelaxedAgent(Agent):
@@ -24,6 +26,13 @@ class RelaxedAgent(Agent):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._relaxation = relax(task.problem)
+        unbounded = reachable_modes(task.problem, task.start) & ~self._relaxation.is_bounded
+        if unbounded.any():
+            stage, mode = np.argwhere(unbounded)[-1]
+            raise NotApplicableError(
+                "without its inequalities the problem is unbounded below, from stage "
+                f"{stage} in mode {mode}"
+            )
         self.gains = frozen(self._relaxation.gains)
         self.relaxed_value = mean_at_start(task.start, self._relaxation.values[0])
 

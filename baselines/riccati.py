@@ -24,17 +24,18 @@ class Relaxation:
     gains: Floats
     values: Floats
     is_bounded: Bools
-    """Whether P is the relaxed value. It is wherever the start can lead."""
+    """Whether the relaxation has a minimum from there. If not, K leaves alone the directions that
+    have none, and P is that policy's value."""
 
 
 def relax(problem: Problem) -> Relaxation:
-    """Solve the relaxation, or raise `NotApplicableError` if from the start it has no minimum."""
+    """Solve the relaxation at every stage and mode."""
     units, scaled = normal_form(problem)
     stages, modes, width = problem.n_stages, problem.n_modes, problem.n_states + 1
     gains = np.empty((stages, modes, problem.n_actions, width))
     values = np.zeros((stages + 1, modes, width, width))
     is_bounded = np.ones((stages + 1, modes), dtype=bool)
-    reachable, on_states = _reachable(problem), np.zeros((modes, 0, width))
+    on_states = np.zeros((modes, 0, width))
     for stage in reversed(range(stages)):
         with np.errstate(over="ignore", invalid="ignore"):
             Q = action_values(scaled, stage, values[stage + 1])
@@ -42,11 +43,6 @@ def relax(problem: Problem) -> Relaxation:
             raise NotApplicableError(f"the relaxation's value overflows at stage {stage}")
         equalities = _equalities(scaled, stage, on_states)
         gains[stage], values[stage], on_states, bounded = _minimise(scaled, Q, equalities)
-        if (reachable[stage] & ~bounded).any():
-            raise NotApplicableError(
-                "without its inequalities the problem is unbounded below, at stage "
-                f"{stage} in mode {np.argmax(reachable[stage] & ~bounded)}"
-            )
         later = is_bounded[stage + 1, problem.next_modes[stage]]
         is_bounded[stage] = bounded & later.all(axis=1, where=problem.probabilities[stage] > 0)
     y = np.append(units.states, 1.0)
@@ -106,13 +102,3 @@ def _row_basis(matrices: Floats) -> Floats:
     """Orthonormal rows that span each matrix's, padded with rows of zeros."""
     _, singular, right = np.linalg.svd(matrices, full_matrices=False)
     return (right * (singular > RANK)[..., None])[:, (singular > RANK).any(axis=0)]
-
-
-def _reachable(problem: Problem) -> Bools:
-    """[stage, mode]: whether the start can lead there."""
-    reachable = np.zeros((problem.n_stages, problem.n_modes), dtype=bool)
-    reachable[0, slice(None) if problem.start is None else problem.start.modes] = True
-    for stage in range(problem.n_stages - 1):
-        taken = reachable[stage, :, None] & (problem.probabilities[stage] > 0)
-        reachable[stage + 1, problem.next_modes[stage][taken]] = True
-    return reachable

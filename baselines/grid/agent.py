@@ -21,6 +21,7 @@ class GridAgent(Agent):
         resolution: Points along every axis, or along each. By default, what takes a few seconds.
         interpolation: "linear" is the textbook's multilinear scheme; "quadratic" adds curvature.
         actions: How many evenly spaced actions are tried before a line search refines the best.
+            By default none if the problem is convex, and otherwise nine.
         box: The lowest and highest state, for all stages. By default each stage's grid covers
             the states that trial episodes meet.
         max_memory: Bytes that the tables may take.
@@ -37,7 +38,7 @@ class GridAgent(Agent):
         *,
         resolution: int | Sequence[int] | None = None,
         interpolation: Literal["linear", "quadratic"] = "quadratic",
-        actions: int = 5,
+        actions: int | None = None,
         box: ArrayLike | None = None,
         max_memory: float = Limits.max_memory,
     ) -> None:

@@ -13,7 +13,6 @@ from exactgym.oracle.arrays import Floats
 
 _EPISODES = 300
 _ROUNDS = 3
-_SCAN = 5
 _MARGIN = 0.15
 """On each side, as a share of the stage's own range."""
 _LEAST_MARGIN = 0.05
@@ -26,7 +25,7 @@ def find_boxes(model: GridModel) -> Floats:
     shape = (points_within(model, DEFAULT_WORK // 16),) * len(model.axes)
     for _ in range(_ROUNDS if is_affordable(model) else 0):
         boxes = _with_margins(model, seen)
-        met = _visited(model, induct(Grid(model, boxes, shape, _SCAN, True)).actions)
+        met = _visited(model, induct(Grid(model, boxes, shape, model.scan, True)).actions)
         seen = np.stack([np.minimum(seen, met)[:, 0], np.maximum(seen, met)[:, 1]], axis=1)
         slack = (boxes[:, 1] - boxes[:, 0]) * _LEAST_MARGIN
         if (met[:, 0] >= boxes[:, 0] - slack).all() and (met[:, 1] <= boxes[:, 1] + slack).all():

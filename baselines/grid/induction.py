@@ -85,13 +85,17 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
     task, columns = grid.model.task, grid.model.axes.columns
     if later is None:
         chances, tables = np.zeros((task.problem.n_modes, 0)), np.zeros((0, 0))
-        maps, which = np.zeros((0, 0, 0, 0)), np.zeros((0, 0), np.int64)
+        maps, guides, which = np.zeros((0,) * 4), np.zeros((0,) * 3), np.zeros((0, 0), np.int64)
     else:
         moves = grid.model.moves[stage]
         chances, which, tables = moves.chances, moves.which, moves.mixtures @ later
         maps = moves.maps.copy()
         maps[..., -1] -= grid.boxes[stage + 1, 0]
         maps /= grid.cells(stage + 1)[:, None]
+        from_cells = np.diag([*grid.cells(stage + 1), 1.0])
+        from_cells[:-1, -1] = grid.boxes[stage + 1, 0]
+        guides = np.tensordot(moves.mixtures, grid.model.guides[stage + 1], 1)
+        guides = from_cells.T @ guides @ from_cells
     return Step(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),
         bounds=task.bounds.rows[stage].take(columns, axis=-1),
@@ -100,6 +104,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
         maps=maps,
         which=which,
         tables=tables,
+        guides=guides,
         shape=np.array(grid.shape, np.int64),
         scan=grid.scan,
         is_quadratic=grid.is_quadratic,

@@ -5,12 +5,13 @@ A place is given in cells: node i of an axis stands at i. Tables are flat, in C 
 
 from exactgym.baselines.tolerances import ON_NODE
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined
+from exactgym.oracle.compiled import innermost
 
 
-@inlined
+@innermost
 def interpolate(
     table: Floats,
+    guide: Floats,
     shape: Ints,
     place: Floats,
     is_quadratic: bool,
@@ -20,8 +21,12 @@ def interpolate(
     """The multilinear interpolant, with each axis's curvature added if `is_quadratic`.
 
     A quadratic's cross terms are multilinear, so inside the grid the sum reproduces any quadratic.
-    Outside, each axis continues from the nearest point of the grid and never bends down, so that
-    leaving the grid does not look like a bargain. `weights` and `corners` are scratch.
+
+    Outside, each axis continues from the nearest point of the grid, but the value rises at least
+    as the quadratic `guide` does. Without that floor, an edge that is a little too low makes
+    leaving the grid look cheap, which lowers the edge again, stage after stage.
+
+    `weights` and `corners` are scratch.
     """
     count, first, nearest, stride = 1, 0, 0, 1
     weights[0], corners[0] = 1.0, 0
@@ -45,7 +50,7 @@ def interpolate(
     if not (is_quadratic or is_outside):
         return value
 
-    at_edge, stride = value, 1
+    at_edge, rise, stride = value, 0.0, 1
     for axis in range(len(shape) - 1, -1, -1):
         cell, part = _locate(place[axis], shape[axis])
         beyond = max(-part, part - 1)
@@ -59,19 +64,31 @@ def interpolate(
             else:
                 inward = first + (stride if part < 0 else -stride)
                 slope = at_edge - _weighted(table, inward, count, weights, corners) + bend / 2
-                value += beyond * (slope + max(bend, 0.0) * beyond / 2)
+                rise += beyond * (slope + max(bend, 0.0) * beyond / 2)
         stride *= shape[axis]
-    return value
+    return value + max(rise, _rise(guide, shape, place)) if is_outside else value
 
 
-@inlined
+@innermost
+def _rise(guide: Floats, shape: Ints, place: Floats) -> float:
+    """A quadratic in (place, 1), less its value at the nearest point of the grid."""
+    rise = 0.0
+    for i in range(len(shape)):
+        slope = 2 * guide[i, -1]
+        for j in range(len(shape)):
+            slope += guide[i, j] * (place[j] + min(max(place[j], 0.0), shape[j] - 1.0))
+        rise += slope * (place[i] - min(max(place[i], 0.0), shape[i] - 1.0))
+    return rise
+
+
+@innermost
 def _locate(place: float, points: int) -> tuple[int, float]:
     """The nearest cell, and the place from its left node. Even a NaN gets a cell of the grid."""
     cell = int(min(place, points - 2.0)) if place > 0 else 0
     return cell, place - cell
 
 
-@inlined
+@innermost
 def _weighted(table: Floats, first: int, count: int, weights: Floats, corners: Ints) -> float:
     total = 0.0
     for corner in range(count):
@@ -79,7 +96,7 @@ def _weighted(table: Floats, first: int, count: int, weights: Floats, corners: I
     return total
 
 
-@inlined
+@innermost
 def _bend(table: Floats, origin: int, stride: int, cell: int, points: int) -> float:
     """The harmonic mean of the two second differences nearest to a cell (van Leer's limiter).
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym.baselines.grid.axes import Axes, find_axes
+from exactgym.baselines.riccati import relax
 from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
@@ -46,12 +47,25 @@ class GridModel:
     task: Task
     axes: Axes
     moves: list[Moves]
+    guides: Floats
+    """[stage, mode, (s, 1), (s, 1)]: the relaxation's value, which guides extrapolation."""
+    is_convex: bool
+    """Whether the cost-to-go is known to be convex in the action, so that it has one valley."""
+
+    @property
+    def scan(self) -> int:
+        """How many evenly spaced actions to try by default."""
+        return 0 if self.is_convex else 9
 
 
 def grid_model(task: Task) -> GridModel:
     axes = find_axes(task.problem)
     stages = range(task.problem.n_stages - 1)
-    return GridModel(task, axes, [_moves(task.problem, axes, stage) for stage in stages])
+    moves = [_moves(task.problem, axes, stage) for stage in stages]
+    relaxation, y = relax(task.problem), [*axes.columns[: len(axes)], -1]
+    # A quadratic that has a minimum without its inequalities is convex.
+    is_convex = bool(relaxation.is_bounded.all())
+    return GridModel(task, axes, moves, relaxation.values[:, :, y][..., y], is_convex)
 
 
 def _moves(problem: Problem, axes: Axes, stage: int) -> Moves:

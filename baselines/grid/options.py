@@ -24,7 +24,7 @@ def grid_for(
     keep_all: bool,
     resolution: Any = None,
     interpolation: str = "quadratic",
-    actions: int = 5,
+    actions: int | None = None,
     box: Any = None,
     max_memory: float = Limits.max_memory,
 ) -> Grid:
@@ -35,8 +35,8 @@ def grid_for(
         isinstance(max_memory, numbers.Real) and max_memory > 0
     ):
         raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
-    scan = as_integer(actions, "actions", 2, _MAX_SCAN)
     model = grid_model(task)
+    scan = model.scan if actions is None else as_integer(actions, "actions", 2, _MAX_SCAN)
     shape = _shape(model, resolution)
     size.check_memory(model, shape, max_memory, keep_all)
     boxes = find_boxes(model) if box is None else _boxes(model, box)

@@ -37,6 +37,8 @@ class Step(NamedTuple):
     """[mode, group]: the table."""
     tables: Floats
     """[table, node]: the next value, averaged over the next mode."""
+    guides: Floats
+    """[table, (place, 1), (place, 1)]: see `interpolate`."""
     shape: Ints
     scan: int
     """How many evenly spaced actions are tried before the line search."""
@@ -115,14 +117,14 @@ def _mark_sides(step: Step, mode: int, action: int, receiver: int, scratch: _Scr
     for later in range(action + 1, len(scratch.sides)):
         low, high = _range(step, mode, later, scratch.best)
         u = scratch.best[len(step.shape) + later]
-        scratch.sides[later] = (u >= high) - (u <= low)
+        scratch.sides[later] = int(u >= high) - int(u <= low)
         if high <= low:
             scratch.sides[later] = 1 if later >= receiver else -1
             has_tie |= later + 1 < len(scratch.sides)
     return has_tie
 
 
-@innermost
+@inlined
 def _line_search(
     step: Step, mode: int, action: int, value: float, scan: int, scratch: _Scratch
 ) -> float:
@@ -175,7 +177,7 @@ def _line_search(
     return fx
 
 
-@inlined
+@innermost
 def _vertex(x: float, w: float, v: float, fx: float, fw: float, fv: float) -> float:
     """Where the parabola through three points is lowest; infinitely far if it is not convex."""
     slope = (fw - fx) / (w - x)
@@ -183,7 +185,7 @@ def _vertex(x: float, w: float, v: float, fx: float, fw: float, fv: float) -> fl
     return (x + w - slope / bend) / 2 if bend > 0 else math.copysign(math.inf, -slope)
 
 
-@inlined
+@innermost
 def _try(step: Step, mode: int, action: int, t: float, least: float, scratch: _Scratch) -> float:
     """The cost-to-go with one action moved to `t`. The move is kept if that is below `least`."""
     axes, best, z = len(step.shape), scratch.best, scratch.trial
@@ -201,7 +203,7 @@ def _try(step: Step, mode: int, action: int, t: float, least: float, scratch: _S
     return value
 
 
-@innermost
+@inlined
 def _cost_to_go(step: Step, mode: int, scratch: _Scratch) -> float:
     """The stage's cost at `scratch.trial`, and the mean of the next value."""
     z, value = scratch.trial, 0.0
@@ -219,6 +221,7 @@ def _cost_to_go(step: Step, mode: int, scratch: _Scratch) -> float:
                 scratch.place[axis] = place
             value += step.chances[mode, group] * interpolate(
                 step.tables[step.which[mode, group]],
+                step.guides[step.which[mode, group]],
                 step.shape,
                 scratch.place,
                 step.is_quadratic,

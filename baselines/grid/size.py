@@ -7,8 +7,8 @@ from decimal import Decimal
 from exactgym.baselines.grid.model import GridModel
 from exactgym.oracle.errors import TooLargeError
 
-DEFAULT_WORK = 40_000_000
-"""What the default resolution spends, in the units of `oracle/threads.py`: about four seconds."""
+DEFAULT_WORK = 30_000_000
+"""What the default resolution spends, in the units of `oracle/threads.py`: about three seconds."""
 _LEAST_POINTS = 3
 """Fewer along an axis show no curvature."""
 _MOST_POINTS = 2001
@@ -24,7 +24,7 @@ def node_work(model: GridModel, stage: int, *, on_nodes: bool = True) -> int:
         moves = model.moves[stage]
         between = axes - on_nodes * int(moves.copies.any(axis=1).sum())
         nanoseconds += moves.chances.shape[1] * (10 * axes + 2 * 2**between)
-    return math.ceil(nanoseconds * (10 if actions == 1 else 15 * actions) / 100)
+    return math.ceil(nanoseconds * 3 * actions * (model.scan + (5 if actions == 1 else 8)) / 100)
 
 
 def points_within(model: GridModel, work: int) -> int:
