@@ -5,8 +5,8 @@ import numpy as np
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.planar.lists import ListBackend, solve_lists
 from exactgym.oracle.planar.reduction import Reduced
+from exactgym.oracle.planar.rounding import FEW_ROUNDINGS
 from exactgym.oracle.start import Start
-from exactgym.oracle.tolerances import CANCELLATION
 
 _FIRST_ALLOWANCE = 1.0
 """One unit of cost: a solve this coarse takes next to no time."""
@@ -21,7 +21,7 @@ def solve_bounded(reduced: Reduced, start: Start, limits: Limits, tolerance: flo
     infinite, no error is small beside it, and the solution is exact.
     """
     allowance = _FIRST_ALLOWANCE
-    while allowance > CANCELLATION:
+    while allowance > FEW_ROUNDINGS:
         coarse = solve_lists(reduced, limits, allowance)
         if coarse.error_bound == 0:
             return coarse

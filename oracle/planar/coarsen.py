@@ -8,7 +8,7 @@ quadratic, whose largest size is found exactly. Unbounded pieces are never touch
 import numpy as np
 
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.planar.piecewise import Piecewise
 from exactgym.oracle.tolerances import LAST_DIGITS
 
@@ -21,18 +21,18 @@ _ROUNDING = 4 * LAST_DIGITS
 def coarsen(function: Piecewise, allowance: float) -> tuple[Piecewise, float]:
     """A function within `allowance` of this one, and a bound on how far it really is."""
     edges, pieces = np.empty_like(function.edges), np.empty_like(function.pieces)
-    count, error = _merge_runs(function.edges, function.pieces, allowance, edges, pieces)
+    count, error = _merge_runs(*function, allowance, edges, pieces)
     return Piecewise(edges[: count + 1], pieces[:count]), error
 
 
-@kernel
+@innermost
 def _merge_runs(
     edges: Floats, pieces: Floats, allowance: float, new_edges: Floats, new_pieces: Floats
 ) -> tuple[int, float]:
-    pair = np.empty((2, 3))
-    first = count = 0
+    first = count = np.int64(0)  # A plain 0 would have the callees compiled a second time.
     worst = 0.0
     while first < len(pieces):
+        pair = new_pieces[count : count + 2]
         end = _longest_run(edges, pieces, first, allowance, pair)
         new_edges[count] = edges[first]
         if end - first < _SHORTEST_RUN:
@@ -42,14 +42,12 @@ def _merge_runs(
             continue
         worst = max(worst, _fit(edges, pieces, first, end, pair))
         new_edges[count + 1] = (edges[first] + edges[end]) / 2
-        for power in range(3):
-            new_pieces[count, power], new_pieces[count + 1, power] = pair[0, power], pair[1, power]
         first, count = end, count + 2
     new_edges[count] = edges[-1]
     return count, worst
 
 
-@kernel
+@innermost
 def _longest_run(edges: Floats, pieces: Floats, first: int, allowance: float, pair: Floats) -> int:
     """The end of a long run from `first` that fits within the allowance: doubling, then halving."""
     good, bad = first + _SHORTEST_RUN - 1, len(pieces) + 1
@@ -63,7 +61,7 @@ def _longest_run(edges: Floats, pieces: Floats, first: int, allowance: float, pa
     return good
 
 
-@kernel
+@innermost
 def _fit(edges: Floats, pieces: Floats, first: int, end: int, pair: Floats) -> float:
     """Write the two quadratics for the pieces from `first` to before `end`; return their error."""
     low, high = edges[first], edges[end]
@@ -90,7 +88,7 @@ def _fit(edges: Floats, pieces: Floats, first: int, end: int, pair: Floats) -> f
     return error
 
 
-@kernel
+@innermost
 def _bend(piece: Floats, weight: float, centre: float, out: Floats) -> None:
     """piece + weight·(r − centre)²."""
     out[0] = piece[0] + weight * centre * centre
@@ -98,12 +96,12 @@ def _bend(piece: Floats, weight: float, centre: float, out: Floats) -> None:
     out[2] = piece[2] + weight
 
 
-@kernel
+@innermost
 def _size(piece: Floats, ratio: float) -> float:
     return abs(piece[0]) + ratio * (abs(piece[1]) + ratio * abs(piece[2]))
 
 
-@kernel
+@innermost
 def _distance(old: Floats, new: Floats, low: float, high: float) -> float:
     """The largest difference between two quadratics on an interval, beyond the old one's rounding.
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.planar.frames import NotPlanarError
 from exactgym.oracle.planar.piecewise import Piecewise
 from exactgym.oracle.planar.rounding import just_past, total
@@ -35,7 +35,7 @@ def lower_envelope(candidates: Floats, low: float, high: float) -> Piecewise:
         room *= 2
 
 
-@kernel
+@innermost
 def _sweep(
     candidates: Floats,
     order: Ints,
@@ -72,7 +72,7 @@ def _sweep(
     return count
 
 
-@kernel
+@innermost
 def _lowest(candidates: Floats, active: Ints, start: float, end: float) -> tuple[int, float]:
     """The candidate that is lowest just after `start`, and how far towards `end` it stays so."""
     while True:
@@ -91,7 +91,7 @@ def _lowest(candidates: Floats, active: Ints, start: float, end: float) -> tuple
         end = crossing
 
 
-@kernel
+@innermost
 def _inside(start: float, end: float) -> float:
     """A point between the two, and near zero if they are far apart."""
     nearest = min(max(start, 0.0), end)
@@ -100,7 +100,7 @@ def _inside(start: float, end: float) -> float:
     return start + _OFF_CENTRE * (end - start)
 
 
-@kernel
+@innermost
 def _gap(one: Floats, other: Floats) -> tuple[float, float, float]:
     return (
         total(one[2], -other[2], 0.0),
@@ -109,7 +109,7 @@ def _gap(one: Floats, other: Floats) -> tuple[float, float, float]:
     )
 
 
-@kernel
+@innermost
 def _roots(quadratic: tuple[float, float, float]) -> tuple[float, float]:
     """Where the quadratic changes sign. A root that does not exist is NaN or infinite."""
     d0, d1, d2 = quadratic
@@ -120,7 +120,7 @@ def _roots(quadratic: tuple[float, float, float]) -> tuple[float, float]:
     return larger / d2, d0 / larger
 
 
-@kernel
+@innermost
 def _same(one: Floats, other: Floats) -> bool:
     differences = 0
     for column in range(2, CANDIDATE_WIDTH):

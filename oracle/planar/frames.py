@@ -1,7 +1,7 @@
 """The coordinates in which a problem's value is a fixed quadratic plus a function on a plane."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,7 @@ class Frames:
     feedbacks: Floats
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return dict(vars(self))
 
     @classmethod
     def from_arrays(cls, problem: Problem, arrays: Mapping[str, NDArray[Any]]) -> Self:

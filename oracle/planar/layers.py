@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 
 
 class Layer(NamedTuple):
@@ -44,10 +44,11 @@ class Layer(NamedTuple):
         a, b = shrinks
         factors = np.array([a * a, a * b, b * b])
         tops = costs + factors * (probabilities[:, None] @ self.tops[next_modes])[:, 0]
-        ratios, changes = np.empty_like(self.ratios), np.empty_like(self.changes)
+        with np.errstate(over="ignore"):  # A ray carried far enough back is the axis a = 0.
+            ratios, changes = self.ratios * (a / b), self.changes @ np.diag(factors)
         weights = np.empty((len(tops), len(ratios) + spare))
-        _carry_back(self.ratios, self.changes, a / b, factors, ratios, changes)
-        _average(self.weights, len(ratios), probabilities, next_modes, weights)
+        # Copies are always writable; read-only arrays would have the kernel compiled again.
+        _average(self.weights, len(ratios), probabilities.copy(), next_modes.copy(), weights)
         return Layer(tops, ratios, changes, weights)
 
     def following(self, starts: Ints, lows: Floats, pieces: Floats) -> "Layer":
@@ -74,28 +75,12 @@ class Layer(NamedTuple):
     def at(self, modes: Ints, ratios: Floats) -> Floats:
         """W's (c0, c1, c2) at each ratio."""
         found = np.empty((len(modes), 3))
-        passed = np.zeros(len(self.tops), dtype=np.int64)
-        order = (-ratios).argsort()
-        _add_down(self._replace(tops=self.tops.copy()), passed, modes, ratios, order, found)
+        sums, passed = self.tops.copy(), np.zeros(len(self.tops), dtype=np.int64)
+        _add_down(self, modes, ratios, (-ratios).argsort(), sums, passed, found)
         return found
 
 
-@kernel
-def _carry_back(
-    ratios: Floats,
-    changes: Floats,
-    stretch: float,
-    factors: Floats,
-    new_ratios: Floats,
-    new_changes: Floats,
-) -> None:
-    for place in range(len(ratios)):
-        new_ratios[place] = ratios[place] * stretch
-        for power in range(3):
-            new_changes[place, power] = changes[place, power] * factors[power]
-
-
-@kernel
+@innermost
 def _average(
     weights: Floats, count: int, probabilities: Floats, next_modes: Ints, out: Floats
 ) -> None:
@@ -111,7 +96,7 @@ def _average(
                     row[place] += probability * source[place]
 
 
-@kernel
+@innermost
 def _follow(
     starts: Ints,
     lows: Floats,
@@ -140,7 +125,7 @@ def _follow(
                 added += 1
 
 
-@kernel
+@innermost
 def _above(ratios: Floats, count: int, ratio: float) -> int:
     """How many of the first `count` descending ratios exceed `ratio`."""
     low, high = 0, count
@@ -153,12 +138,18 @@ def _above(ratios: Floats, count: int, ratio: float) -> int:
     return low
 
 
-@kernel
+@innermost
 def _add_down(
-    layer: Layer, passed: Ints, modes: Ints, ratios: Floats, order: Ints, found: Floats
+    layer: Layer,
+    modes: Ints,
+    ratios: Floats,
+    order: Ints,
+    sums: Floats,
+    passed: Ints,
+    found: Floats,
 ) -> None:
-    """Take the queries from the highest ratio down, with each mode's sum so far in `layer.tops`."""
-    sums, edges, changes, weights = layer
+    """Take the queries from the highest ratio down. Mode s has added `passed[s]` terms so far."""
+    _, edges, changes, weights = layer
     above = 0
     for query in order:
         while above < len(edges) and edges[above] > ratios[query]:

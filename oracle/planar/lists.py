@@ -16,6 +16,7 @@ from exactgym.oracle.planar.piecewise import Piecewise, expectation
 from exactgym.oracle.planar.queries import PlanarBackend
 from exactgym.oracle.planar.reduction import Reduced
 from exactgym.oracle.planar.size import check_size
+from exactgym.oracle.planar.stiffness import check_curvatures
 from exactgym.oracle.planar.table import Table
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.progress import track
@@ -77,6 +78,7 @@ def solve_lists(reduced: Reduced, limits: Limits, allowance: float = 0.0) -> Lis
             function = minimise(
                 reduced.costs[place], reduced.constraints[place], reduced.moves[place], later
             )
+            check_curvatures(function.pieces[:, 2], reduced.steepest[place])
             stored += _STORED_BYTES * len(function.pieces)
             check_size(limits, stage, len(function.pieces), stored)
             functions.append(function)
@@ -98,4 +100,7 @@ def _continuation(
     check_size(limits, stage, 0, stored + working)
     noises = reduced.noises[stage, mode, live].tolist()
     outcomes = [function.before(*noise) for function, noise in zip(functions, noises, strict=True)]
-    return expectation(outcomes, reduced.probabilities[stage, mode, live])
+    later = expectation(outcomes, reduced.probabilities[stage, mode, live])
+    p, q = reduced.moves[stage, mode, :, 2]
+    check_curvatures(later.pieces @ (p * p, p * q, q * q), reduced.steepest[stage, mode])
+    return later

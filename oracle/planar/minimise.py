@@ -14,14 +14,16 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.planar.envelope import CANDIDATE_WIDTH, lower_envelope
 from exactgym.oracle.planar.frames import NotPlanarError
 from exactgym.oracle.planar.piecewise import Piecewise
-from exactgym.oracle.planar.rounding import total
+from exactgym.oracle.planar.rounding import FEW_ROUNDINGS, total
+from exactgym.oracle.tolerances import CANCELLATION
 
 Form: TypeAlias = tuple[float, float, float]
 Interval: TypeAlias = tuple[float, float]
+Point: TypeAlias = tuple[float, float, float, float, float]
 
 _STATIONARY, _KINK, _BOUND = range(3)
 
@@ -45,11 +47,11 @@ def _check_growth(cost: Floats, rows: Floats, move: Floats, later: Piecewise) ->
         if (direction * rows[:, 2]).max() <= 0:
             p, q = direction * move[:, 2]
             cell = later.edges[1:-1].searchsorted(q / abs(p) if q else 0.0)
-            if not _slope(cost, move, later.pieces[cell])[2] > 0:
+            if not _slope(cost, move, later.pieces[cell])[2] > CANCELLATION * np.abs(cost).max():
                 raise NotPlanarError
 
 
-@kernel
+@innermost
 def _local_minima(
     cost: Floats, rows: Floats, move: Floats, edges: Floats, pieces: Floats, out: Floats
 ) -> int:
@@ -84,7 +86,7 @@ def _local_minima(
     return count
 
 
-@kernel
+@innermost
 def _domain(rows: Floats) -> Interval:
     """The r for which some v is feasible. Then one on a bound is, or else every v is."""
     low, high = np.inf, -np.inf
@@ -96,14 +98,14 @@ def _domain(rows: Floats) -> Interval:
     return low, high
 
 
-@kernel
+@innermost
 def _feasible(span: Interval, line: Form, rows: Floats) -> Interval:
     for row in range(len(rows)):
         span = _narrow(span, line, _row(rows, row))
     return span
 
 
-@kernel
+@innermost
 def _narrow(span: Interval, line: Form, condition: Form) -> Interval:
     """The part of `span` on which the point with line @ w = 0 has condition @ w <= 0."""
     sign = 1.0 if line[2] > 0 else -1.0
@@ -116,7 +118,7 @@ def _narrow(span: Interval, line: Form, condition: Form) -> Interval:
     return span if constant <= 0 else (np.inf, -np.inf)
 
 
-@kernel
+@innermost
 def _edge(move: Floats, ratio: float, side: float) -> Form:
     """side·(q − ratio·p), divided so as not to overflow. Zero for an infinite ratio."""
     if abs(ratio) == np.inf:
@@ -130,7 +132,7 @@ def _edge(move: Floats, ratio: float, side: float) -> Form:
     )
 
 
-@kernel
+@innermost
 def _slope(cost: Floats, move: Floats, piece: Floats) -> Form:
     """Half the derivative of a cell's action value with respect to v."""
     of_p = total(piece[0] * move[0, 2], piece[1] / 2 * move[1, 2], 0.0)
@@ -142,7 +144,7 @@ def _slope(cost: Floats, move: Floats, piece: Floats) -> Form:
     )
 
 
-@kernel
+@innermost
 def _write(
     out: Floats, span: Interval, line: Form, cost: Floats, move: Floats, piece: Floats
 ) -> None:
@@ -150,32 +152,38 @@ def _write(
     k0, k1 = -line[0] / line[2], -line[1] / line[2]
     p0, p1 = total(move[0, 0], move[0, 2] * k0, 0.0), total(move[0, 1], move[0, 2] * k1, 0.0)
     q0, q1 = total(move[1, 0], move[1, 2] * k0, 0.0), total(move[1, 1], move[1, 2] * k1, 0.0)
-    pp, pq, qq = piece[0], piece[1], piece[2]
+    # With w = one + r·rate, the next point is (p, q) = (p0, q0) + r·(p1, q1).
+    one, rate = (1.0, 0.0, k0, p0, q0), (0.0, 1.0, k1, p1, q1)
     out[0], out[1] = span
-    out[2] = total(
-        cost[0, 0],
-        k0 * total(2 * cost[2, 0], cost[2, 2] * k0, 0.0),
-        total(pp * p0 * p0, pq * p0 * q0, qq * q0 * q0),
-    )
-    out[3] = total(
-        2 * cost[0, 1],
-        2 * total(cost[2, 0] * k1, cost[2, 1] * k0, cost[2, 2] * k0 * k1),
-        total(2 * pp * p0 * p1, pq * (p0 * q1 + p1 * q0), 2 * qq * q0 * q1),
-    )
-    out[4] = total(
-        cost[1, 1],
-        k1 * total(2 * cost[2, 1], cost[2, 2] * k1, 0.0),
-        total(pp * p1 * p1, pq * p1 * q1, qq * q1 * q1),
-    )
+    out[2] = _bilinear(cost, piece, one, one)
+    out[3] = _bilinear(cost, piece, one, rate) * 2
+    out[4] = _bilinear(cost, piece, rate, rate)
     out[5], out[6] = k0, k1
 
 
-@kernel
+@innermost
+def _bilinear(cost: Floats, piece: Floats, left: Point, right: Point) -> float:
+    """A cell's action value as a bilinear form in two points (a, b, v, p, q).
+
+    A steep penalty makes the terms far larger than their sum, so only its last digit is settled.
+    """
+    result = size = 0.0
+    for row in range(3):
+        for column in range(3):
+            term = cost[row, column] * left[row] * right[column]
+            result, size = result + term, size + abs(term)
+    mixed = (left[3] * right[4] + left[4] * right[3]) / 2
+    for term in (piece[0] * left[3] * right[3], piece[1] * mixed, piece[2] * left[4] * right[4]):
+        result, size = result + term, size + abs(term)
+    return 0.0 if abs(result) < FEW_ROUNDINGS * size else result
+
+
+@innermost
 def _row(rows: Floats, row: int) -> Form:
     return rows[row, 0], rows[row, 1], rows[row, 2]
 
 
-@kernel
+@innermost
 def _times(sign: float, form: Form) -> Form:
     """`form`, turned round if `sign` is negative."""
     return form if sign > 0 else (-form[0], -form[1], -form[2])

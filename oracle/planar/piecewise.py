@@ -14,7 +14,7 @@ from exactgym.oracle.tolerances import SLIVER
 class Piecewise(NamedTuple):
     """Piece i lies between `edges[i]` and `edges[i + 1]`; beyond the outer edges is infeasible.
 
-    A row of `pieces` holds the value's (c0, c1, c2), and then the action's (k0, k1) if there is one.
+    A row of `pieces` holds the value's (c0, c1, c2), then the action's (k0, k1) if there is one.
     """
 
     edges: Floats
@@ -54,17 +54,16 @@ def expectation(outcomes: Sequence[Piecewise], probabilities: Floats) -> Piecewi
         raise NotPlanarError
     inner = np.sort(np.concatenate([outcome.edges[1:-1] for outcome in outcomes]))
     inner = inner[(low < inner) & (inner < high)]
-    edges = np.concatenate([[low], inner, [high]])
-    apart = inner - edges[:-2] > SLIVER * np.maximum(np.abs(inner), SLIVER_FLOOR)
+    apart = np.diff(inner, prepend=low) > SLIVER * np.maximum(np.abs(inner), SLIVER_FLOOR)
     edges = np.concatenate([[low], inner[apart], [high]])
-    inside = middles(edges)
+    inside = _middles(edges)
     pieces = np.zeros((len(inside), 3))
     for outcome, probability in zip(outcomes, probabilities, strict=True):
         pieces += probability * outcome.at(inside)
     return Piecewise(edges, pieces)
 
 
-def middles(edges: Floats) -> Floats:
+def _middles(edges: Floats) -> Floats:
     """A finite ratio within each piece."""
     largest = np.finfo(np.float64).max
     halves = np.minimum(np.maximum(edges, -largest), largest) / 2

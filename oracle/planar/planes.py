@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.planar.frames import Frames, NotPlanarError
 from exactgym.oracle.planar.rounding import difference, product, settled
 from exactgym.oracle.tolerances import CANCELLATION
@@ -50,7 +50,8 @@ def find_planes(stages: Stages, *, slabs: bool) -> tuple[Frames, Floats, Floats]
             if quadratics[time + 1].any():
                 matrices[time] = _with_expected(stages, time, quadratics[time + 1])
         forms.append(matrices[time, :, -1:])
-        if not _span(np.concatenate(forms, axis=1), planes[time], pivots[time], feedbacks[time]):
+        rows = np.ascontiguousarray(np.concatenate(forms, axis=1))
+        if not _span(rows, planes[time], pivots[time], feedbacks[time], np.empty(width)):
             raise NotPlanarError
         quadratics[time] = _off_plane(matrices[time], planes[time], pivots[time], feedbacks[time])
     columns = np.column_stack([pivots, np.full(count, width - 1)])
@@ -80,15 +81,14 @@ def _off_plane(matrices: Floats, plane: Floats, pivots: Ints, feedbacks: Floats)
     return difference(whole, basis.T @ whole[:, pivots[:, None], pivots] @ basis)
 
 
-@kernel
-def _span(forms: Floats, plane: Floats, pivots: Ints, feedbacks: Floats) -> bool:
+@innermost
+def _span(forms: Floats, plane: Floats, pivots: Ints, feedbacks: Floats, sizes: Floats) -> bool:
     """Extend `plane`, in reduced echelon form, by `forms` [mode, row, z] with u eliminated.
 
     Says whether two rows were enough. Each mode's feedback is the u at which its forms become
-    functions on the plane.
+    functions on the plane. `sizes` is scratch space.
     """
     modes, count, width = forms.shape
-    sizes = np.empty(width)
     for mode in range(modes):
         lead = feedbacks[mode]
         _normalise(forms[mode, _most_active(forms[mode])], width - 1, lead)
@@ -118,7 +118,7 @@ def _span(forms: Floats, plane: Floats, pivots: Ints, feedbacks: Floats) -> bool
     return True
 
 
-@kernel
+@innermost
 def _most_active(forms: Floats) -> int:
     """The form in which u weighs most."""
     best, weight = 0, 0.0
@@ -129,7 +129,7 @@ def _most_active(forms: Floats) -> int:
     return best
 
 
-@kernel
+@innermost
 def _largest(form: Floats) -> int:
     best = 0
     for column in range(len(form)):
@@ -138,20 +138,20 @@ def _largest(form: Floats) -> int:
     return best
 
 
-@kernel
+@innermost
 def _normalise(form: Floats, pivot: int, out: Floats) -> None:
     if form[pivot] != 0:
         for column in range(len(form)):
             out[column] = form[column] / form[pivot]
 
 
-@kernel
+@innermost
 def _measure(form: Floats, sizes: Floats) -> None:
     for column in range(len(form)):
         sizes[column] = abs(form[column])
 
 
-@kernel
+@innermost
 def _eliminate(form: Floats, sizes: Floats, lead: Floats, pivot: int) -> None:
     """Subtract the multiple of `lead` that clears `pivot`. `sizes` adds up the terms' sizes."""
     factor = form[pivot] if pivot >= 0 else 0.0

@@ -97,7 +97,7 @@ class RayBackend(PlanarBackend):
         starts = self.table.starts_of(stage)
         chain = self.probabilities[stage], self.next_modes[stage]
         # The policy holds the top pieces, so the cost of waiting is not needed again.
-        waiting = later.waiting(0.0, self.shrinks[stage], *chain, spare=starts[-1] - starts[0])
+        waiting = later.waiting(0.0, self.shrinks[stage], *chain, starts[-1] - starts[0])
         return waiting.following(starts, self.table.lows, self.table.pieces)
 
     def _worth_keeping(self, stage: int, wanted: int) -> bool:
@@ -148,9 +148,11 @@ def solve_rays(reduced: Reduced, impulses: Impulses, limits: Limits) -> RayBacke
 
 
 def _check_growth(limits: Limits, stage: int, last: int, breakpoints: int, modes: int) -> None:
+    """The bytes are those that queries will hold: checkpoints, and the layers near one stage."""
     if last - stage >= _STAGES_TO_FORESEE:
         stage, breakpoints = 0, breakpoints * last // (last - stage)
-    held = (last.bit_length() + 2) * _layer_bytes(breakpoints, modes)
+    layer = _layer_bytes(breakpoints, modes)
+    held = min(last * layer // 2, _CHECKPOINT_BYTES) + (last.bit_length() + 2) * layer
     check_size(limits, stage, breakpoints + 1, held)
 
 

@@ -8,7 +8,11 @@ from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.planar.frames import Frames, NotPlanarError
 from exactgym.oracle.planar.planes import Stages, find_planes
 from exactgym.oracle.planar.rounding import difference, product
+from exactgym.oracle.planar.stiffness import steepest_curvatures
 from exactgym.oracle.problem import Problem
+
+_BOUNDS_TO_PAIR = 6
+"""From each side. Any one pair will do, so more would only cost memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +25,8 @@ class Reduced:
         and then, on branch k, to the next (a, b) = (scale·p, shift·p + slope·q),
 
     where (scale, shift, slope) = noises[t, s, k] and scale > 0. So the next ratio is an affine
-    function of q / p on every branch. The last stage's moves are zero.
+    function of q / p on every branch. The last stage's moves are zero. `steepest[t, s]` is the
+    largest curvature that W, or the next W along v, may have (see `stiffness.py`).
     """
 
     frames: Frames
@@ -32,6 +37,7 @@ class Reduced:
     noises: Floats
     probabilities: Floats
     next_modes: Ints
+    steepest: Floats
 
 
 def reduce_to_plane(problem: Problem) -> Reduced:
@@ -65,6 +71,7 @@ def _reduce(stages: Stages, forced: Floats, *, slabs: bool) -> Reduced:
         *_factor(ahead),
         stages.probabilities,
         stages.next_modes,
+        steepest_curvatures(stages.costs, matrices),
     )
 
 
@@ -81,9 +88,8 @@ def _without_equalities(problem: Problem) -> tuple[Stages, Floats]:
     chances = problem.probabilities
     branches = np.where(chances > 0, np.arange(chances.shape[2]), chances.argmax(axis=2)[..., None])
     dynamics = np.zeros((*chances.shape, states + 1, states + 2))
-    dynamics[..., :-1, :] = problem.dynamics[
-        (*np.ogrid[: len(costs), : costs.shape[1], :1][:2], branches)
-    ][..., order]
+    times, modes, _ = np.indices(chances.shape, sparse=True)
+    dynamics[..., :-1, :] = problem.dynamics[times, modes, branches][..., order]
     dynamics[..., -1, -2] = 1.0
 
     forcing = _forcing_rows(constraints, equalities)
@@ -118,17 +124,11 @@ def _forcing_rows(constraints: Floats, equalities: Floats) -> Floats:
 def _half_plane_charts(constraints: Floats, planes: Floats) -> Floats:
     """For each stage, new coordinates of its plane, whose first is never negative when feasible.
 
-    That coordinate is the room between two bounds on the action, or else a constraint on the state.
-    Of those that hold in every mode, each stage takes the one most like the first stage's.
+    Of the forms that serve in every mode, each stage takes the one most like the first stage's.
     """
     if not constraints.shape[2]:
         raise NotPlanarError
-    weights = constraints[..., 2:]
-    upper = np.take_along_axis(constraints, weights.argmax(axis=2, keepdims=True), axis=2)
-    lower = np.take_along_axis(constraints, weights.argmin(axis=2, keepdims=True), axis=2)
-    room = difference(upper * lower[..., 2:], lower * upper[..., 2:])
-    room *= (upper[..., 2:] > 0) & (lower[..., 2:] < 0)
-    forms = np.concatenate([room, -constraints * (weights == 0)], axis=2)[..., :2]
+    forms = _nonnegative_forms(constraints)
     sizes = np.abs(forms).max(axis=3, keepdims=True)
     forms /= np.where(sizes > 0, sizes, 1.0)
     common = ~difference(forms, forms[:, :1]).any(axis=(1, 3)) & forms[:, 0].any(axis=2)
@@ -140,6 +140,23 @@ def _half_plane_charts(constraints: Floats, planes: Floats) -> Floats:
     first[~common.any(axis=1)] = (1.0, 0.0)
     second = np.eye(2)[1 - np.abs(first).argmax(axis=1)]
     return np.stack([first, second], axis=1)
+
+
+def _nonnegative_forms(constraints: Floats) -> Floats:
+    """Forms in (a, b): the room between two bounds on the action, then the state's constraints.
+
+    Where a stage and mode has no such constraints, the form is zero.
+    """
+    weights = constraints[..., 2:]
+    upper, lower = constraints * (weights > 0), constraints * (weights < 0)
+    upper, lower = (
+        rows[:, :, np.flatnonzero(rows.any(axis=(0, 1, 3)))[:_BOUNDS_TO_PAIR]]
+        for rows in (upper, lower)
+    )
+    upper, lower = upper[:, :, :, None], lower[:, :, None]
+    rooms = difference(upper * lower[..., 2:], lower * upper[..., 2:])
+    rooms = rooms.reshape(*constraints.shape[:2], -1, 3)
+    return np.concatenate([rooms, -constraints * (weights == 0)], axis=2)[..., :2]
 
 
 def _factor(ahead: Floats) -> tuple[Floats, Floats]:

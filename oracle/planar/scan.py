@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined, kernel
+from exactgym.oracle.compiled import inlined, innermost
 from exactgym.oracle.planar.frames import NotPlanarError
 from exactgym.oracle.planar.layers import Layer
 from exactgym.oracle.tolerances import CANCELLATION, MAX_CANCELLATION
@@ -45,7 +45,7 @@ def best_policy(
         room *= 4
 
 
-@kernel
+@innermost
 def _scan_modes(
     waiting: Layer, potentials: Floats, pushes: Floats, reaches: Floats, starts: Ints, rows: Floats
 ) -> int:
@@ -59,7 +59,7 @@ def _scan_modes(
     return row
 
 
-@kernel
+@innermost
 def _scan(
     waiting: Layer, mode: int, psi: Quadratic, push: float, reach: float, rows: Floats, row: int
 ) -> int:
@@ -67,7 +67,8 @@ def _scan(
     change = waiting.tops[mode, 0], waiting.tops[mode, 1], waiting.tops[mode, 2]
     h = _plus(change, 1.0, psi)
     target, level = _NOWHERE, h
-    place, largest = -1, max(abs(psi[0]), abs(h[0]))
+    place = np.int64(-1)  # A plain -1 would have `_next_turn` compiled a second time.
+    largest = max(abs(psi[0]), abs(h[0]))
     while place < len(waiting.ratios):
         sign = 1.0 if target == _NOWHERE else -1.0
         place, h, low, high = _next_turn(waiting, mode, push, sign, place, h)
@@ -97,7 +98,7 @@ def _scan(
     return row - 1
 
 
-@kernel
+@innermost
 def _next_turn(
     waiting: Layer, mode: int, push: float, sign: float, place: int, h: Quadratic
 ) -> tuple[int, Quadratic, float, float]:
@@ -132,7 +133,7 @@ def _incline(h: Quadratic, push: float) -> tuple[float, float]:
     return push * h[1] - 2 * h[0], 2 * push * h[2] - h[1]
 
 
-@kernel
+@innermost
 def _local_minimum(h: Quadratic, psi: Quadratic, push: float, low: float, high: float) -> float:
     """The highest ratio of this piece below which the height rises by more than rounding."""
     constant, rate = _incline(h, push)
@@ -147,7 +148,7 @@ def _local_minimum(h: Quadratic, psi: Quadratic, push: float, low: float, high: 
     return _NOWHERE
 
 
-@kernel
+@innermost
 def _crossing(
     h: Quadratic, level: Quadratic, psi: Quadratic, push: float, low: float, high: float
 ) -> float:
@@ -163,13 +164,13 @@ def _crossing(
     return _within(rising if rising >= low else high, low, high)
 
 
-@kernel
+@innermost
 def _within(ratio: float, low: float, high: float) -> float:
     """`ratio`, kept from `low` to just below `high`: there, the sum so far is the right H."""
     return max(min(ratio, min(high, _LARGEST) * _JUST_BELOW), low)
 
 
-@kernel
+@innermost
 def _level(h: Quadratic, push: float, target: float) -> Quadratic:
     """The multiple of k² that equals H on the target ray."""
     a, b = _point(target)
@@ -177,7 +178,7 @@ def _level(h: Quadratic, push: float, target: float) -> Quadratic:
     return height * push * push, 2 * height * push, height
 
 
-@kernel
+@innermost
 def _write(
     row: Floats, low: float, change: Quadratic, target: float, push: float, reach: float
 ) -> None:
@@ -189,19 +190,19 @@ def _write(
         row[4], row[5], row[6] = reach * b / (b + push * a), -reach * a / (b + push * a), 1.0
 
 
-@kernel
+@innermost
 def _point(ratio: float) -> tuple[float, float]:
     """An (a, b) of size one on the ray."""
     return (1.0, ratio) if ratio < 1 else (1 / ratio, 1.0)
 
 
-@kernel
+@innermost
 def _at(quadratic: Quadratic, ratio: float) -> float:
     a, b = _point(ratio)
     return a * (quadratic[0] * a + quadratic[1] * b) + quadratic[2] * b * b
 
 
-@kernel
+@innermost
 def _sizes(h: Quadratic, psi: Quadratic) -> Quadratic:
     return abs(h[0]) + abs(psi[0]), abs(h[1]) + abs(psi[1]), abs(h[2]) + abs(psi[2])
 

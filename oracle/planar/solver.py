@@ -14,12 +14,13 @@ from exactgym.oracle.planar.lists import ListBackend, solve_lists
 from exactgym.oracle.planar.rays import RayBackend, solve_rays
 from exactgym.oracle.planar.reduction import Reduced, reduce_to_plane
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.tolerances import FINEST_TOLERANCE
 
 BACKENDS: tuple[type[Backend], ...] = (ListBackend, RayBackend)
 
 
 def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> Backend | None:
-    """The problem's global optimum, or None if it is not planar or is degenerate.
+    """The problem's global optimum, or None if it is not planar, or is degenerate or too stiff.
 
     Only slabs from a known start make use of `tolerance`. Between rays an error would grow with
     the square of the state, so no absolute bound could hold, and the solution is exact.
@@ -27,6 +28,7 @@ def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> B
     Raises:
         TooLargeError: The partition passes `limits`.
     """
+    tolerance = tolerance or 0.0
     # An edge may overflow to infinity, which is its meaning. A value that does is declined.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         try:
@@ -38,8 +40,8 @@ def solve_planar(problem: Problem, limits: Limits, tolerance: float | None) -> B
             raise TooLargeError(f"{error}. {_advice(reduced, problem, tolerance)}") from None
 
 
-def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float | None) -> Backend:
-    if reduced.slabs and tolerance and problem.start is not None:
+def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float) -> Backend:
+    if reduced.slabs and problem.start is not None and tolerance >= FINEST_TOLERANCE:
         return solve_bounded(reduced, problem.start, limits, tolerance)
     if impulses := as_impulses(reduced):
         with suppress(NotPlanarError):
@@ -47,16 +49,16 @@ def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float 
     return solve_lists(reduced, limits)
 
 
-def _advice(reduced: Reduced, problem: Problem, tolerance: float | None) -> str:
+def _advice(reduced: Reduced, problem: Problem, tolerance: float) -> str:
     otherwise = "fewer periods, or a larger max_regions or max_memory."
     if not reduced.slabs:
-        return f"Try {otherwise}"
+        return f"A tolerance does not help with this problem. Try {otherwise}"
     if problem.start is None:
         return (
             "Give the problem a start and try tolerance=1e-6, which is relative to the optimal "
             f"cost from there; or try {otherwise}"
         )
-    if not tolerance:
+    if tolerance < FINEST_TOLERANCE:
         return f"Try tolerance=1e-6 for a solution with a proven error bound, {otherwise}"
     return (
         f"Try a tolerance above {tolerance:g} (it is relative to the optimal cost from the start, "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import kernel
+from exactgym.oracle.compiled import innermost
 from exactgym.oracle.planar.frames import stored_floats
 from exactgym.oracle.planar.piecewise import Piecewise
 from exactgym.oracle.problem import Problem
@@ -70,7 +70,7 @@ class Table:
         return cls(starts.copy(), lows, highs, stored_floats(arrays, "pieces", (len(lows), width)))
 
 
-@kernel
+@innermost
 def _search(starts: Ints, lows: Floats, modes: Ints, ratios: Floats, rows: Ints) -> None:
     for query in range(len(modes)):
         row = starts[modes[query]]
