@@ -29,7 +29,7 @@ def coarsen(function: Piecewise, allowance: float) -> tuple[Piecewise, float]:
 def _merge_runs(
     edges: Floats, pieces: Floats, allowance: float, new_edges: Floats, new_pieces: Floats
 ) -> tuple[int, float]:
-    first = count = np.int64(0)  # A plain 0 would have the callees compiled a second time.
+    first = count = int(np.int64(0))  # A plain 0 would have the callees compiled twice.
     worst = 0.0
     while first < len(pieces):
         pair = new_pieces[count : count + 2]

@@ -88,7 +88,7 @@ def _without_equalities(problem: Problem) -> tuple[Stages, Floats]:
     chances = problem.probabilities
     branches = np.where(chances > 0, np.arange(chances.shape[2]), chances.argmax(axis=2)[..., None])
     dynamics = np.zeros((*chances.shape, states + 1, states + 2))
-    times, modes, _ = np.indices(chances.shape, sparse=True)
+    times, modes = np.arange(len(costs))[:, None, None], np.arange(problem.n_modes)[:, None]
     dynamics[..., :-1, :] = problem.dynamics[times, modes, branches][..., order]
     dynamics[..., -1, -2] = 1.0
 
@@ -96,7 +96,7 @@ def _without_equalities(problem: Problem) -> tuple[Stages, Floats]:
     where = np.nonzero(forcing[..., -1])
     put_in = np.eye(states + 2) - np.eye(states + 2)[:, -1:] * forcing[where][:, None, :]
     costs[where] = product(put_in.swapaxes(1, 2), product(costs[where], put_in))
-    costs[(*where, -1, -1)] = 1.0
+    costs[where[0], where[1], -1, -1] = 1.0
     constraints[where] = product(constraints[where], put_in)
     equalities[where] = product(equalities[where], put_in)
     dynamics[where] = product(dynamics[where], put_in[:, None])
@@ -131,7 +131,8 @@ def _half_plane_charts(constraints: Floats, planes: Floats) -> Floats:
     forms = _nonnegative_forms(constraints)
     sizes = np.abs(forms).max(axis=3, keepdims=True)
     forms /= np.where(sizes > 0, sizes, 1.0)
-    common = ~difference(forms, forms[:, :1]).any(axis=(1, 3)) & forms[:, 0].any(axis=2)
+    alike = np.abs(difference(forms, forms[:, :1])).max(axis=(1, 3)) == 0
+    common = alike & (sizes[:, 0, :, 0] > 0)
     if (planes.any(axis=(1, 2)) & ~common.any(axis=1)).any():
         raise NotPlanarError
     normals = forms[:, 0] @ planes

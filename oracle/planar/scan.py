@@ -67,7 +67,7 @@ def _scan(
     change = waiting.tops[mode, 0], waiting.tops[mode, 1], waiting.tops[mode, 2]
     h = _plus(change, 1.0, psi)
     target, level = _NOWHERE, h
-    place = np.int64(-1)  # A plain -1 would have `_next_turn` compiled a second time.
+    place = int(np.int64(-1))  # A plain -1 would have `_next_turn` compiled a second time.
     largest = max(abs(psi[0]), abs(h[0]))
     while place < len(waiting.ratios):
         sign = 1.0 if target == _NOWHERE else -1.0
@@ -116,7 +116,7 @@ def _next_turn(
     for edge in range(np.uint64(place), np.uint64(count)):
         step = changes[edge, 0], changes[edge, 1], changes[edge, 2]
         h = _plus(h, weights[edge], step)
-        below = np.int64(edge) + 1
+        below = int(np.int64(edge)) + 1
         if below == count:
             break
         low = ratios[np.uint64(below)]

@@ -93,6 +93,24 @@ def test_the_best_action_may_be_the_last_that_keeps_the_next_stage_feasible():
     assert solution.action(0, 0, [1, 5]) == pytest.approx(0.5, rel=1e-14)
 
 
+@pytest.mark.parametrize("wear", [0, 0.05])
+def test_a_long_lived_battery_agrees_with_the_polyhedral_solver(wear):
+    """Without wear the cost is linear, so every optimum lies on a kink or a bound."""
+    charge, power = variables("charge", "power")
+    following = 0.97 * charge + power
+    limits = [power >= -1, power <= 0.7, following >= 0, following <= 3]
+    hour = [
+        Stage(cost=price * power + wear * power**2, subject_to=limits, next_state=[following])
+        for price in (1.0, 2.3)
+    ]
+    chain = [[0.8, 0.2], [0.35, 0.65]]
+    problem = Problem.from_stages([hour] * 8, states=[charge], actions=[power], transitions=chain)
+    general = solved_by(lambda scaled: solve_polyhedral(scaled, Limits()), problem)
+    states = np.linspace(-1, 5, 301)[:, None]
+    expected = general.value(0, 1, states)
+    np.testing.assert_allclose(planar(problem).value(0, 1, states), expected, atol=1e-9)
+
+
 def test_a_concave_cost_is_least_at_the_further_bound():
     x, u = variables("x", "u")
     stage = Stage(cost=-((u - x) ** 2), subject_to=[u >= -1, u <= 1])
@@ -142,5 +160,8 @@ def test_a_steep_penalty_never_swallows_the_other_costs(penalty, bounded):
 
 def test_a_steep_penalty_within_one_stage_is_left_to_other_solvers():
     x, u = variables("x", "u")
-    stage = Stage(cost=u**2 + 1e13 * (x - u) ** 2)
-    assert planar(Problem.from_stages([stage], states=[x], actions=[u])) is None
+    mild, steep = (
+        Problem.from_stages([Stage(cost=cost)], states=[x], actions=[u])
+        for cost in (u**2, (x - u) ** 2)
+    )
+    assert planar(replace(mild, costs=mild.costs + 1e13 * steep.costs)) is None
