@@ -54,10 +54,10 @@ def _refined(by_mode: list[Cones]) -> Cones:
     """Step 10: the cells where one region of each mode meet, with matrices [cell, mode, m, m]."""
     cells, matrices = by_mode[0].cells, by_mode[0].matrices[:, None]
     for other in by_mode[1:]:
-        if len(cells) * len(other) > _FEW_PAIRS:
-            i, j = Index.of(other.cells).candidates(cells, np.eye(cells.shape[2]))
-        else:
-            i, j = np.indices((len(cells), len(other))).reshape(2, -1)
+        count, pairs = len(cells) * len(other), None
+        if count > _FEW_PAIRS:
+            pairs = Index.of(other.cells).candidates(cells, np.eye(cells.shape[2]))
+        i, j = pairs or np.divmod(np.arange(count), len(other))
         meet = cones.meet(cells, i, other.cells, j)
         i, j = i[meet], j[meet]
         cells = cones.pruned(np.concatenate([cells[i], other.cells[j]], axis=1))
@@ -96,5 +96,5 @@ def smallest_counterexample() -> Problem:
     """
     first, second = np.array([1.0, 0, -1]), np.array([1.0, 0, 0])
     costs = [[np.outer(first, first)], [np.outer(second, second)]]
-    A, B, F, G = ([[matrix]] * 2 for matrix in (np.eye(2), [-2.0, 0], [0.0, 0], [1.0, 0]))
+    A, B, F, G = (np.array([[matrix]] * 2) for matrix in (np.eye(2), [-2.0, 0], [0.0, 0], [1.0, 0]))
     return Problem.from_matrices(A, B, costs, F, G, [[[1.0]]])

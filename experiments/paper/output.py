@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from exactgym.experiments.paper.study import Section
 from exactgym.experiments.paper.verdicts import RULES, Verdict
-from exactgym.experiments.tables import Table, escape_markdown
+from exactgym.experiments.tables import Cell, Table, escape_markdown
 from exactgym.oracle.files import writing
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def _markdown(sections: Sequence[Section], full: bool) -> Iterator[str]:
     outcome = f"**{failures} of its checks failed.**" if failures else "It passed."
     yield "# The paper, reproduced\n"
     yield f"{size}, by exactgym {version('exactgym')}. {outcome}\n"
-    counts = [(section.name, *section.counts.values()) for section in sections]
+    counts: list[list[Cell]] = [[section.name, *section.counts.values()] for section in sections]
     yield Table(["name", *Verdict], counts).to_markdown()
     yield Table(["verdict", "rule"], list(RULES.items())).to_markdown()
     yield "A number in brackets is a standard error.\n"

@@ -45,5 +45,7 @@ def dress(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
 def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], **options: Any) -> None:
     handles, names = zip(*entries, strict=True)
     shown = ax.legend(handles, ["name"] * len(names), frameon=False, **options)
+    for line in shown.get_lines():
+        line.set_alpha(1)
     for entry, name in zip(shown.get_texts(), names, strict=True):
         entry.set_text(name)  # Given as a label, a name that begins with _ would be left out.

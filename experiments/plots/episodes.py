@@ -73,7 +73,8 @@ def episodes(
         style |= {"marker": "o", "markersize": 3.5}
     keys = []
     for ax, panel in zip(axes, panels, strict=True):
-        if panel not in _variables(problem) and panel == "mode":
+        is_variable = panel in _variables(problem)
+        if panel == "mode" and not is_variable:
             ax.plot(
                 played[0].modes.T, color=canvas.GREY, drawstyle="steps-mid", alpha=style["alpha"]
             )
@@ -83,7 +84,7 @@ def episodes(
                 ax.plot(_series(each, problem, panel).T, color=_colour(i), **style)[0]
                 for i, each in enumerate(played)
             ]
-        is_total = panel == "cost" and panel not in _variables(problem)
+        is_total = panel == "cost" and not is_variable
         canvas.dress(ax, y="cost so far" if is_total else canvas.text(panel))
     axes[-1].set_xlabel("stage")
     axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

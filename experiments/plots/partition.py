@@ -27,8 +27,8 @@ _SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 _PIXELS = 400
 _SMALLEST_AREA = 1e-12
 """Of a region's cut, relative to the window's."""
-_MOST_OUTLINED = 400
-"""With more regions in view, the lines between them are drawn thinner."""
+_NARROW = 0.01
+"""A region narrower than this share of the window gets a finer outline, or that would hide it."""
 
 
 def partition(
@@ -71,7 +71,7 @@ def partition(
 
     ax = ax or canvas.new_figure(6.4, 4.8 if len(shown) == 2 else 1.8).subplots()
     ax.set_facecolor(canvas.PALE)
-    width = 0.7 * min(1.0, max(_MOST_OUTLINED / max(len(cuts), 1), 0.2))
+    width = [0.7 * min(_area(cut) / np.ptp(cut, axis=0).max() / _NARROW + 0.15, 1) for cut in cuts]
     tiles = _colouring(cuts) if component is None else "none"
     shapes = [low + cut * (high - low) for cut in cuts]
     ax.add_collection(
@@ -136,7 +136,7 @@ def _colouring(cuts: list[Floats]) -> list[str]:
     covered, colours = np.zeros(len(_TILES)), []
     for cut in cuts:
         tallies = [at_corner[tuple(corner)] for corner in cut.round(7)]
-        clashes = sum(tally / max(tally.sum(), 1) for tally in tallies)
+        clashes = np.sum([tally / max(tally.sum(), 1) for tally in tallies], axis=0)
         colour = np.lexsort((covered, clashes))[0]
         for tally in tallies:
             tally[colour] += 1

@@ -65,7 +65,7 @@ def _draw(figure: Figure) -> None:
     solution = partitioned(MultiVenue().build())
     shown = ["spread_0", "spread_2"]
     limits = dict.fromkeys(shown, (0.0, 6.0))
-    at = {"remaining": 100.0, "spread_1": 2.0}
+    at = {"remaining": 100.0, "spread_1": 0.0}
     left, right = figure.subplots(1, 2)
     partition(solution, states=shown, limits=limits, at=at, ax=left)
     partition(solution, states=shown, limits=limits, at=at, action="order_1", ax=right)

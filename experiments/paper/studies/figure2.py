@@ -16,7 +16,11 @@ from exactgym.oracle.expressions import variables
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.stages import Stage
 
-_POLICIES = {"u = F′x": [-0.5, 0, 0], "u stationary": [0, 1, 0], "u = G′x": [1, 0, 0]}
+_POLICIES: dict[str, list[float]] = {
+    "u = F′x": [-0.5, 0, 0],
+    "u stationary": [0, 1, 0],
+    "u = G′x": [1, 0, 0],
+}
 """At the last stage, as weights of (x₁, x₂, 1)."""
 
 

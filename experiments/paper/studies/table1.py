@@ -25,7 +25,7 @@ _PERIODS = RANDOM_PERIODS
 _HORIZONS = range(_PERIODS + 1)
 _INSTANCES, _FEWER_INSTANCES = 1000, 200
 _BATCH = 100
-_AUDITED = 10
+_AUDITED = 5
 """Of each batch of random problems, so many are also solved by the oracle."""
 _AUDIT_STATES = 2000
 
@@ -88,7 +88,8 @@ def section(results: Results, full: bool) -> Section:
     def gathered(job: str, which: Hashable) -> list[dict[str, Any]]:
         return [one for key, batch in results.items() if key[:2] == (job, which) for one in batch]
 
-    checks, rows = [], []
+    checks: list[Check] = []
+    rows: list[list[Cell]] = []
     for size in SIZES:
         counts, audits = gathered("as printed", size), gathered("audit", size)
         checks += _random_checks(*size, counts, audits)

@@ -1,7 +1,7 @@
 """Table 2: the time of the exact partition, against that of backward induction on a grid."""
 
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -32,7 +32,7 @@ class Case:
     title: str
     name: str
     arguments: dict[str, Any]
-    grids: list[tuple[int, ...]]
+    grids: Sequence[tuple[int, ...]]
     quick: int
 
     def task(self) -> Task:
@@ -73,7 +73,7 @@ def jobs(full: bool) -> dict[Hashable, Job]:
     return plan
 
 
-def _grids(case: Case, interpolation: str, full: bool) -> list[tuple[int, ...]]:
+def _grids(case: Case, interpolation: str, full: bool) -> Sequence[tuple[int, ...]]:
     """Only the paper's scheme, the linear one, goes on to the paper's sizes."""
     return case.grids if full and interpolation == "linear" else case.grids[: case.quick]
 

@@ -47,7 +47,7 @@ def section(results: Results, full: bool) -> Section:
             "policy, and the paper's averages are given the standard error found here. An excess "
             "is over the stochastic policy."
         ),
-        checks=[check for setting, run in results.items() for check in _checks(*setting, run)],
+        checks=[check for (n, sigma), run in results.items() for check in _checks(n, sigma, run)],
         data=Table(["n", "σ", "policy", "expected", "average", "standard error"], rows),
     )
 

@@ -46,8 +46,8 @@ def costs(price: float, demand: float) -> list[dict[str, Any]]:
 
 def section(results: Results, full: bool) -> Section:
     cases = [
-        (*start, periods, cell)
-        for start, cells in results.items()
+        (price, demand, periods, cell)
+        for (price, demand), cells in results.items()
         for periods, cell in zip(HORIZONS, cells, strict=True)
     ]
     return Section(
