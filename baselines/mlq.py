@@ -45,4 +45,4 @@ class RelaxedAgent(Agent):
         return values if np.ndim(x) == 2 else float(values[0])
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return np.einsum("nij,nj->ni", self.gains[stage, modes], with_constant(x))
+        return self._relaxation.actions(stage, modes, x)

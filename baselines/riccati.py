@@ -12,7 +12,7 @@ import numpy as np
 from exactgym.baselines.moments import action_columns, action_values, next_state_maps, state_columns
 from exactgym.baselines.normal_form import normal_form, unit_rows
 from exactgym.baselines.tolerances import RANK
-from exactgym.oracle.arrays import Bools, Floats
+from exactgym.oracle.arrays import Bools, Floats, Ints, with_constant
 from exactgym.oracle.errors import NotApplicableError
 from exactgym.oracle.problem import Problem
 
@@ -26,6 +26,10 @@ class Relaxation:
     is_bounded: Bools
     """Whether the relaxation has a minimum from there. If not, K leaves alone the directions that
     have none, and P is that policy's value."""
+
+    def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """Ky for a batch, which may break the inequalities."""
+        return np.einsum("nij,nj->ni", self.gains[stage, modes], with_constant(x))
 
 
 def relax(problem: Problem) -> Relaxation:

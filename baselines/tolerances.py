@@ -18,8 +18,11 @@ DESCENT = 1e-8
 ON_NODE = 1e-9
 """A place this near a node of the grid is on it. Relative to a cell."""
 
-ACTION = 1e-5
+ACTION = 1e-7
 """How finely the grid locates the best action. Relative to the width of its feasible range."""
+
+GAIN = 1e-9
+"""A step that promises this little ends a line search. Relative to the cost-to-go."""
 
 SWEEP = 1e-7
 """A sweep over a vector action that gains this little is the last. Relative to the cost-to-go."""

@@ -94,7 +94,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
         maps /= grid.cells(stage + 1)[:, None]
         from_cells = np.diag([*grid.cells(stage + 1), 1.0])
         from_cells[:-1, -1] = grid.boxes[stage + 1, 0]
-        guides = np.tensordot(moves.mixtures, grid.model.guides[stage + 1], 1)
+        guides = np.tensordot(moves.mixtures, grid.model.guides(stage + 1), 1)
         guides = from_cells.T @ guides @ from_cells
     return Step(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),

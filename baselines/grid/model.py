@@ -1,13 +1,14 @@
 """A task in the grid's coordinates, with the branches that share a table gathered."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from exactgym.baselines.grid.axes import Axes, find_axes
-from exactgym.baselines.riccati import relax
+from exactgym.baselines.riccati import Relaxation, relax
 from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
@@ -30,7 +31,7 @@ class Moves:
     mixtures: Floats
     """[table, next mode]: the distinct distributions of the next mode."""
 
-    @property
+    @cached_property
     def copies(self) -> Bools:
         """[next axis, axis]: whether the first is always the second unchanged, as in a pipeline."""
         maps = self.maps[self.chances > 0]
@@ -47,25 +48,27 @@ class GridModel:
     task: Task
     axes: Axes
     moves: list[Moves]
-    guides: Floats
-    """[stage, mode, (s, 1), (s, 1)]: the relaxation's value, which guides extrapolation."""
-    is_convex: bool
-    """Whether the cost-to-go is known to be convex in the action, so that it has one valley."""
+    relaxation: Relaxation
 
-    @property
+    @cached_property
     def scan(self) -> int:
-        """How many evenly spaced actions to try by default."""
-        return 0 if self.is_convex else 9
+        """How many evenly spaced actions to try by default: none if there is only one valley.
+
+        A quadratic that has a minimum without its inequalities is convex.
+        """
+        return 0 if self.relaxation.is_bounded.all() else 9
+
+    def guides(self, stage: int) -> Floats:
+        """[mode, (s, 1), (s, 1)]: the relaxation's value, which guides extrapolation."""
+        y = [*self.axes.columns[: len(self.axes)], -1]
+        return self.relaxation.values[stage][:, y][..., y]
 
 
 def grid_model(task: Task) -> GridModel:
     axes = find_axes(task.problem)
     stages = range(task.problem.n_stages - 1)
     moves = [_moves(task.problem, axes, stage) for stage in stages]
-    relaxation, y = relax(task.problem), [*axes.columns[: len(axes)], -1]
-    # A quadratic that has a minimum without its inequalities is convex.
-    is_convex = bool(relaxation.is_bounded.all())
-    return GridModel(task, axes, moves, relaxation.values[:, :, y][..., y], is_convex)
+    return GridModel(task, axes, moves, relax(task.problem))
 
 
 def _moves(problem: Problem, axes: Axes, stage: int) -> Moves:

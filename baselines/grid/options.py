@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from exactgym.baselines.grid import size
-from exactgym.baselines.grid.boxes import find_boxes
 from exactgym.baselines.grid.induction import Grid
 from exactgym.baselines.grid.model import GridModel, grid_model
+from exactgym.baselines.grid.survey import survey
 from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Floats, as_floats, as_integer
 from exactgym.oracle.errors import InputError, TooLargeError
@@ -39,14 +39,21 @@ def grid_for(
     scan = model.scan if actions is None else as_integer(actions, "actions", 2, _MAX_SCAN)
     shape = _shape(model, resolution)
     size.check_memory(model, shape, max_memory, keep_all)
-    boxes = find_boxes(model) if box is None else _boxes(model, box)
+    if box is None:
+        found = survey(model)
+        if resolution is None:
+            shape = size.shape_within(model, size.DEFAULT_WORK, found.roughness)
+            size.check_memory(model, shape, max_memory, keep_all)
+        boxes = found.boxes(shape)
+    else:
+        boxes = _boxes(model, box)
     return Grid(model, boxes, shape, scan, interpolation == "quadratic")
 
 
 def _shape(model: GridModel, resolution: Any) -> tuple[int, ...]:
     axes = len(model.axes)
     if resolution is None:
-        shape = (size.points_within(model, size.DEFAULT_WORK),) * axes
+        shape = size.shape_within(model, size.DEFAULT_WORK)
         if not size.is_affordable(model):
             raise TooLargeError(
                 f"even a grid of {size.describe(shape)} points would take minutes or more; "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.baselines.grid.interpolation import interpolate
-from exactgym.baselines.tolerances import ACTION, SWEEP
+from exactgym.baselines.tolerances import ACTION, GAIN, SWEEP
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.compiled import inlined, innermost, kernel
 
@@ -157,9 +157,10 @@ def _line_search(
             length = tolerance if count == 0 else _FIRST_STEP * (high - low)
             t = x + math.copysign(min(length, abs(longer)), longer)
         else:
-            t = min(max(_vertex(x, w, v, fx, fw, fv), a), c)
-            if abs(t - x) < tolerance and a < t < c:
+            t, gain = _vertex(x, w, v, fx, fw, fv)
+            if gain <= GAIN * abs(fx) or abs(t - x) < tolerance:
                 break
+            t = min(max(t, a), c)
             is_new = a < t < c or ((t == low or t == high) and t != x and t != w and t != v)
             if not (is_new and abs(t - x) < last_move / 2):
                 t = x + _GOLDEN * longer
@@ -178,11 +179,14 @@ def _line_search(
 
 
 @innermost
-def _vertex(x: float, w: float, v: float, fx: float, fw: float, fv: float) -> float:
-    """Where the parabola through three points is lowest; infinitely far if it is not convex."""
+def _vertex(x: float, w: float, v: float, fx: float, fw: float, fv: float) -> tuple[float, float]:
+    """Where the parabola through three points is lowest, and how far below `fx` that is."""
     slope = (fw - fx) / (w - x)
     bend = ((fv - fx) / (v - x) - slope) / (v - w)
-    return (x + w - slope / bend) / 2 if bend > 0 else math.copysign(math.inf, -slope)
+    if not bend > 0:
+        return math.copysign(math.inf, -slope), math.inf
+    t = (x + w - slope / bend) / 2
+    return t, bend * (t - x) ** 2
 
 
 @innermost

@@ -4,14 +4,19 @@ import math
 import os
 from decimal import Decimal
 
+import numpy as np
+
 from exactgym.baselines.grid.model import GridModel
+from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import TooLargeError
 
-DEFAULT_WORK = 30_000_000
-"""What the default resolution spends, in the units of `oracle/threads.py`: about three seconds."""
+DEFAULT_WORK = 20_000_000
+"""What the default resolution spends, in the units of `oracle/threads.py`: about two seconds."""
 _LEAST_POINTS = 3
 """Fewer along an axis show no curvature."""
-_MOST_POINTS = 2001
+_MOST_POINTS = 5000
+_SMOOTHEST = 1e-6
+"""No axis counts as smoother than this share of the roughest."""
 _MOST_WORK = 30 * DEFAULT_WORK
 """Past this, a grid is made only if its resolution is asked for."""
 
@@ -27,11 +32,23 @@ def node_work(model: GridModel, stage: int, *, on_nodes: bool = True) -> int:
     return math.ceil(nanoseconds * 3 * actions * (model.scan + (5 if actions == 1 else 8)) / 100)
 
 
-def points_within(model: GridModel, work: int) -> int:
-    """The most points along each axis for about so much work."""
-    per_node = max(_work_per_node(model), 1)
-    points = int(math.exp((math.log(work) - math.log(per_node)) / len(model.axes)))
-    return min(max(points, _LEAST_POINTS), _MOST_POINTS)
+def shape_within(model: GridModel, work: int, roughness: Floats | None = None) -> tuple[int, ...]:
+    """The most points for about so much work, shared to make the axes' errors alike.
+
+    An axis's error goes as its `roughness` over the cube of its points.
+    """
+    log_nodes = math.log(work) - math.log(max(_work_per_node(model), 1))
+    shares = np.zeros(len(model.axes))
+    if roughness is not None and roughness.any():
+        shares = np.log(np.maximum(roughness / roughness.max(), _SMOOTHEST)) / 3
+    shape = [0] * len(shares)
+    order = np.argsort(shares, kind="stable")
+    for done, axis in enumerate(order):  # What rounding leaves goes to the roughest.
+        rest = shares[order[done:]]
+        points = math.exp(min(shares[axis] + (log_nodes - rest.sum()) / len(rest), 20))
+        shape[axis] = min(max(int(points), _LEAST_POINTS), _MOST_POINTS)
+        log_nodes -= math.log(shape[axis])
+    return tuple(shape) if shares.any() else (min(shape),) * len(shape)
 
 
 def is_affordable(model: GridModel) -> bool:

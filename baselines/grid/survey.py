@@ -1,0 +1,90 @@
+"""Where to put the nodes: around the states that good policies meet, stage by stage.
+
+All that can be reached is far more than that, and would waste most of the nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exactgym.baselines.grid.induction import Grid, Tables, induct
+from exactgym.baselines.grid.model import GridModel
+from exactgym.baselines.grid.size import DEFAULT_WORK, is_affordable, shape_within
+from exactgym.baselines.trials import Rule, play
+from exactgym.oracle.arrays import Floats
+
+_EPISODES = 1000
+_ROUNDS = 4
+_MARGIN = 0.2
+"""On each side of an axis with ten points, as a share of the stage's own range."""
+_LEAST_MARGIN = 0.05
+"""And as a share of the range over all stages, so that a state known for sure has room."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What trial episodes and coarse grids have shown."""
+
+    model: GridModel
+    seen: Floats
+    """[stage, lowest or highest, axis]"""
+    roughness: Floats | None = None
+    """[axis]: how far the value is from a quadratic along it."""
+
+    def boxes(self, shape: tuple[int, ...]) -> Floats:
+        """What was seen, with margins. They grow with the points, so that finer grids converge."""
+        model, low, high = self.model, self.seen[:, 0], self.seen[:, 1]
+        spans = high.max(axis=0) - low.min(axis=0)
+        spans = np.maximum(spans, 1e-3 * np.abs(self.seen).max(axis=(0, 1)))
+        spans = np.where(spans > 0, spans, model.axes.units)
+        margins = (_MARGIN * (high - low) + _LEAST_MARGIN * spans) * np.cbrt(np.array(shape) / 10)
+        boxes = np.stack([low - margins, high + margins], axis=1)
+        within = np.clip(boxes, *model.axes.of_box(*model.task.reach.states))
+        boxes = np.where(np.diff(within, axis=1) >= margins[:, None] / 100, within, boxes)
+        for stage, moves in enumerate(model.moves):  # A copy keeps its nodes, and so stays on them.
+            copies, originals = np.nonzero(moves.copies)
+            boxes[stage + 1][:, copies] = boxes[stage][:, originals]
+        return boxes
+
+
+def survey(model: GridModel) -> Survey:
+    """Start from the episodes of the naive or the relaxed policy, whichever is cheaper.
+
+    Then add those of coarse grids, for as long as these do better still.
+    """
+    pilots = (model.task.naive, model.relaxation.actions)
+    cost, seen = min((_try(model, rule) for rule in pilots), key=lambda trial: trial[0])
+    found = Survey(model, seen)
+    for _ in range(_ROUNDS if is_affordable(model) else 0):
+        shape = shape_within(model, DEFAULT_WORK // 16, found.roughness)
+        tables = induct(Grid(model, found.boxes(shape), shape, model.scan, is_quadratic=True))
+        new_cost, met = _try(model, tables.actions)
+        if new_cost >= cost:
+            return Survey(model, seen, _roughness(tables))
+        seen = np.stack([np.minimum(seen, met)[:, 0], np.maximum(seen, met)[:, 1]], axis=1)
+        cost, found = new_cost, Survey(model, seen, _roughness(tables))
+    return found
+
+
+def _try(model: GridModel, rule: Rule) -> tuple[float, Floats]:
+    """A rule's mean cost in trial episodes, and the boxes of the states that it meets."""
+    trial = play(model.task, rule, _EPISODES)
+    points = trial.states @ model.axes.rows.T
+    return trial.cost, np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
+
+
+def _roughness(tables: Tables) -> Floats | None:
+    """The mean third derivative along each axis, if there are points enough to see it.
+
+    Where axes copy each other they must keep the same points, so none is reported.
+    """
+    shape, moves = tables.grid.shape, tables.grid.model.moves
+    if min(shape) < 4 or any(
+        (move.copies & ~np.eye(len(shape), dtype=bool)).any() for move in moves
+    ):
+        return None
+    roughness = np.zeros(len(shape))
+    for stage in range(len(moves)):
+        values = tables.steps[stage].tables.reshape(-1, *shape)
+        roughness += [np.abs(np.diff(values, 3, axis + 1)).mean() for axis in range(len(shape))]
+    return roughness * (np.array(shape) - 1.0) ** 3
