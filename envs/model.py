@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from exactgym.envs.interface import Interface
-from exactgym.oracle.arrays import Floats, subscript
+from exactgym.oracle.arrays import Floats
 from exactgym.oracle.chance import as_probabilities
 from exactgym.oracle.errors import InputError, TooLargeError
 from exactgym.oracle.limits import MAX_PROBLEM_ENTRIES
@@ -61,29 +61,27 @@ class Model(BaseModel):
     @classmethod
     def _explain(cls, error: ValidationError) -> str:
         # A union fails once for each of its members; the deepest failure came closest to fitting.
-        faults = [
-            fault for fault in error.errors() if fault["loc"][0] == error.errors()[0]["loc"][0]
-        ]
+        argument = error.errors()[0]["loc"][0]
+        faults = [fault for fault in error.errors() if fault["loc"][0] == argument]
         fault = max(faults, key=lambda f: (not f["type"].endswith("_type"), len(f["loc"])))
-        argument = str(fault["loc"][0])
-        if fault["type"] == "extra_forbidden":
-            known = [*cls.model_fields, "action_mode", "render_mode"]
-            guesses = difflib.get_close_matches(argument, known, 1)
+        if argument not in cls.model_fields:
+            known = [*cls.model_fields, "action_mode"]
+            guesses = difflib.get_close_matches(str(argument), known, 1)
             hint = f" Did you mean {guesses[0]!r}?" if guesses else ""
             return f"there is no argument {argument!r}.{hint} It takes {', '.join(known)}."
-        place = argument + "".join(
-            subscript((step,)) if isinstance(step, int) else f"[{step!r}]"
-            for step in fault["loc"][1:]
-            if isinstance(step, int) or isinstance(_field_value(fault, step), str)
-        )
+        place = str(argument) + "".join(f"[{step!r}]" for step in fault["loc"][1:] if _is_key(step))
         if fault["type"] == "missing":
             return f"{place} is required"
+        if fault["type"] == "extra_forbidden":
+            return f"there is no {place}; `exactgym list ID` says what {argument} takes"
+        if fault["type"] == "is_instance_of":
+            return f"{place} cannot be {reprlib.repr(fault['input'])}: give a Problem or a file"
         return f"{place} cannot be {reprlib.repr(fault['input'])}: {_requirement(fault)}"
 
 
-def _field_value(fault: Mapping[str, Any], step: str) -> str | None:
-    """A key of a nested argument; None for the labels that pydantic gives a union's members."""
-    return step if step.isidentifier() and step not in ("float", "int") else None
+def _is_key(step: int | str) -> bool:
+    """Whether a step of an error's place is an index or a key, and not a union's member."""
+    return isinstance(step, int) or (step.isidentifier() and step not in ("float", "int", "str"))
 
 
 def _requirement(fault: Mapping[str, Any]) -> str:
@@ -91,7 +89,7 @@ def _requirement(fault: Mapping[str, Any]) -> str:
     for key, limit in fault.get("ctx", {}).items():
         if key in relations:
             return f"it must be {relations[key]} {limit:g}"
-    return fault["msg"].replace("Input should", "it must")
+    return fault["msg"].replace(" should", " must").replace("Input", "it")
 
 
 def as_chain(transitions: Any, name: str, modes: int, periods: int) -> Floats:

@@ -13,7 +13,7 @@ from exactgym.oracle.errors import InputError
 from exactgym.oracle.feasibility import action_bounds, feasible_states
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.start import Start
-from exactgym.oracle.tolerances import FEASIBILITY
+from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
 
 _PATHS = 2048
 """The most states of one stage that the search for the largest optimal actions follows."""
@@ -32,7 +32,7 @@ def bounds_of(
     """The bounds of every action, with a stand-in wherever the problem has none."""
     if interface.lookahead:
         _check_start(problem, start)
-        bounds = Bounds.of(action_bounds(problem), problem.n_states)
+        bounds = _projected_bounds(problem)
     else:
         bounds = _own_bounds(problem)
     if interface.action_box is not None:
@@ -96,7 +96,9 @@ def _own_bounds(problem: Problem) -> Bounds:
     """
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
     places, width = rows.shape[:2], rows.shape[3]
-    distinct, which = np.unique(rows.reshape(-1, *rows.shape[2:]), axis=0, return_inverse=True)
+    rows, seen = rows.reshape(places[0] * places[1], -1, width), dict[bytes, int]()
+    which = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in rows])
+    distinct = rows[np.unique(which, return_index=True)[1]]
     inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
     shape = (1, len(distinct), 1)
     bare = replace(
@@ -109,8 +111,21 @@ def _own_bounds(problem: Problem) -> Bounds:
         dynamics=np.zeros((*shape, problem.n_states, width)),
         start=None,
     )
-    bounds = Bounds.of(action_bounds(bare), problem.n_states)
-    return Bounds(*(array[0, which.reshape(places)] for array in bounds))
+    return Bounds(*(array[0, which.reshape(places)] for array in _projected_bounds(bare)))
+
+
+def _projected_bounds(problem: Problem) -> Bounds:
+    """Projecting rounds, so each bound that the problem states is put back as it was given."""
+    rows = action_bounds(problem)
+    stated = np.concatenate([problem.inequalities, problem.equalities, -problem.equalities], axis=2)
+    for action, bounds in enumerate(np.moveaxis(rows, 2, 0)):
+        slopes = np.abs(stated[..., problem.n_states + action, None])
+        for index in np.flatnonzero(slopes.any(axis=(0, 1))):
+            slope = slopes[:, :, index, None]
+            row = stated[:, :, index, None] / np.where(slope > 0, slope, np.nan)
+            alike = np.abs(bounds - row) <= LAST_DIGITS * np.abs(row)
+            np.copyto(bounds, row, where=alike.all(axis=-1, keepdims=True))
+    return Bounds.of(rows, problem.n_states)
 
 
 def _check_start(problem: Problem, start: Start) -> None:

@@ -12,8 +12,9 @@ from gymnasium.spaces import Box
 from exactgym.envs import kernels
 from exactgym.envs.interface import Interface
 from exactgym.envs.kernels import HIGH, LARGEST, LOW, NAIVE, SPARE, Physics, Steering, View
-from exactgym.envs.ranges import Reach, bounds_of, interval, power_of_two, reach_of
+from exactgym.envs.ranges import Reach, bounds_of, interval, reach_of
 from exactgym.envs.tables import Bounds, physics_of, steering_of, view_of
+from exactgym.envs.trial import typical_sizes
 from exactgym.oracle.arrays import Floats, Ints, as_integer
 from exactgym.oracle.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
@@ -21,7 +22,6 @@ from exactgym.oracle.start import Start
 
 ActionMode: TypeAlias = Literal["normalized", "physical"]
 
-_TRIAL_EPISODES = 256
 _ROUNDING = 1e-6
 """The observation space's margin, and how far a stage or mode may be from whole. Relative."""
 
@@ -207,13 +207,4 @@ class Task:
 
     @cached_property
     def _trial_sizes(self) -> Floats:
-        """The typical size of each state, and then of an episode's cost, under random actions."""
-        rng = np.random.Generator(np.random.PCG64(0))
-        modes, x = self.start.draw(rng, _TRIAL_EPISODES)
-        sizes, total = np.abs(x).mean(axis=0), 0.0
-        for stage in range(self.problem.n_stages):
-            actions = 2 * rng.random((len(x), self.problem.n_actions)) - 1
-            u = self.from_normalized(stage, modes, x, actions)
-            costs, modes, x = self.advance(stage, modes, x, u, rng.random(len(x)))
-            sizes, total = np.maximum(sizes, np.abs(x).mean(axis=0)), total + np.abs(costs).mean()
-        return power_of_two(np.append(sizes, total))
+        return typical_sizes(self)

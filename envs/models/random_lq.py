@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from exactgym.envs.model import Count, Index, Model
+from exactgym.oracle.errors import TooLargeError
 from exactgym.oracle.limits import check_problem_size
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.start import Start
+
+_MOST_MODES = 100
+"""Each mode inherits the constraints of every other, so the feasible sets grow slow to find."""
 
 
 class RandomLQ(Model):
@@ -20,7 +24,7 @@ class RandomLQ(Model):
     Args:
         instance: Which problem. Tune on instances below 1,000,000 and report on those from it.
         states: The length of x (m).
-        modes: The number of modes (l).
+        modes: The number of modes (l), at most 100.
         periods: Intervals between decisions (n); there is one decision more.
     """
 
@@ -30,6 +34,8 @@ class RandomLQ(Model):
     periods: Index = 3
 
     def build(self) -> Problem:
+        if self.modes > _MOST_MODES:
+            raise TooLargeError(f"{self.modes:,} modes are too many; the limit is {_MOST_MODES}")
         rng = np.random.Generator(np.random.PCG64(self.instance))
         return random_problem(rng, self.states, self.modes, self.periods)
 

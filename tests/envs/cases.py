@@ -105,8 +105,9 @@ def random_arguments(name, rng):
         }
     if name.startswith("Electricity"):
         jumps = {"rate": u(0, 0.03), "sizes": u(-3000, 3000, 2), "probabilities": chain(2)}
+        jumping = rng.random() < 0.4
         return {
-            "periods": periods,
+            "periods": min(periods, 2) if jumping else periods,
             "duration": u(6, 30),
             "temporary_impact": 10 ** u(-1.5, 0.5),
             "permanent_impact": 10 ** u(-5, -1.5),
@@ -117,7 +118,7 @@ def random_arguments(name, rng):
             "demand_volatility": u(0, 1500),
             "correlation": u(-1, 1),
             "start": [u(-2000, 2000), u(-20, 80), u(-2000, 9000)],
-            "jumps": jumps if rng.random() < 0.4 else None,
+            "jumps": jumps if jumping else None,
         }
     if name.startswith("Inventory"):
         return {

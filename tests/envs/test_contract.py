@@ -1,6 +1,7 @@
 """What every registered id promises."""
 
 import copy
+import itertools
 import json
 import pickle
 import subprocess
@@ -230,7 +231,7 @@ def test_arguments_can_be_json_or_arrays(name):
 def test_each_argument_has_an_effect(name):
     draws = [as_plain(random_arguments(name, np.random.default_rng(i)), "") for i in range(30)]
     effective = set()
-    for base, other in zip(draws, draws[1:], strict=False):
+    for base, other in itertools.pairwise(draws):
         for key in (base.keys() & other.keys()) - effective:
             changed = base | {key: other[key]}
             if key == "depths" and name.startswith("LOB"):
@@ -292,7 +293,7 @@ for name in {IDS[:-1]}:
     env.reset()
     env.step(env.action_space.sample())
 unwanted = ("oracle.solver", "oracle.planar", "oracle.polyhedral", "oracle.tree")
-print([m for m in ("torch", "matplotlib", *("exactgym." + u for u in unwanted)) if m in sys.modules])
+print([m for m in sys.modules if m.removeprefix("exactgym.") in ("torch", "matplotlib", *unwanted)])
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout == "[]\n"
