@@ -7,7 +7,7 @@ import numpy as np
 
 from exactgym.envs.interface import Interface
 from exactgym.envs.model import Count, Model, NonNegative, Positive, Real, Transitions, as_chain
-from exactgym.envs.models.books import even_split, orders_left, typical_spread
+from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.expressions import variables
@@ -101,7 +101,7 @@ class OrderBook(Model):
         return Interface(
             lookahead=False,
             naive=even_split(self.periods, 1, count),
-            growth=(1.0, orders_left(self.periods, 1)),
+            growth=(1.0, smooth_growth(self.periods, 1)),
             state_box=(
                 [0.0, 0.0, self.price - furthest][:count],
                 [self.shares, widest, self.price + furthest][:count],

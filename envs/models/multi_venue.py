@@ -4,7 +4,7 @@ import numpy as np
 
 from exactgym.envs.interface import Interface
 from exactgym.envs.model import Count, Index, Model, NonNegative, Positive, Transitions, as_chain
-from exactgym.envs.models.books import even_split, orders_left, typical_spread
+from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
 from exactgym.oracle.arrays import Floats, as_floats, as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.expressions import as_expression, variables
@@ -83,7 +83,7 @@ class MultiVenue(Model):
         return Interface(
             lookahead=False,
             naive=even_split(self.periods, venues, venues + 1),
-            growth=(1.0, orders_left(self.periods, venues)),
+            growth=(1.0, smooth_growth(self.periods, venues)),
             state_box=(0.0, [self.shares, *(spreads + self.shares / depths.min(axis=0))]),
             state_scales=[self.shares, *(spreads + impact)],
             cost_scale=self.shares * (spreads.min() + impact),

@@ -191,6 +191,16 @@ def test_the_action_zero_is_the_even_split():
     assert x[1, 0, 1:] == approx(np.exp([-0.71, -0.86, -0.5]) * 100 / 12 / 10)
 
 
+@pytest.mark.parametrize("name", [name for name in IDS if "LOB" in name])
+def test_an_order_has_the_same_slope_on_both_sides_of_the_even_split(name):
+    task = make(name).unwrapped.task
+    actions = np.outer([-1e-7, 0, 1e-7], np.ones(task.problem.n_actions))
+    for stage in range(task.problem.n_stages - 1):
+        orders = task.to_physical(stage, np.zeros(3, int), [task.start.state] * 3, actions)
+        below, above = np.diff(orders, axis=0)
+        assert above == approx(below, rel=1e-5)
+
+
 def test_the_action_zero_never_trades_and_produces_the_shortfall():
     envs = make_vec("Electricity-v0", 200)
     observations, costs = episodes(envs, lambda _: np.zeros((200, 1)))
