@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import numbers
 import re
-import shutil
-import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,13 +16,13 @@ import numpy as np
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, solve, task_of
 from exactgym.envs.task import Task
+from exactgym.experiments.minari_store import folder_of, store
 from exactgym.experiments.scoring import load_agent, score
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.wrappers import interface_of
 from exactgym.oracle.arrays import Floats, as_integer
 from exactgym.oracle.errors import InputError, TooLargeError
 from exactgym.oracle.extras import require_extra
-from exactgym.oracle.files import refuse_existing
 from exactgym.oracle.progress import track
 from exactgym.oracle.solution import Solution
 
@@ -39,8 +34,6 @@ FORMAT_VERSION = 1
 _BATCH = 250
 _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
-
-logger = logging.getLogger("exactgym")
 
 
 def write_dataset(
@@ -80,12 +73,10 @@ def write_dataset(
     player = load_agent(agent, task, seed)
     policy = Policy(player, interface_of(task, player), batched=False)
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
-    folder = _folder_of(dataset_id, overwrite)
+    folder = folder_of(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
-    # Ctrl-C reaches only the main thread, so a batch that another writes is never left half done.
-    with _storage(task, dataset_id, recipe, folder) as storage, ThreadPoolExecutor(1) as writer:
-        for batch in _batches(task, policy, episodes, noise, seed):
-            writer.submit(storage.update_episodes, batch).result()
+    metadata = _metadata(task, dataset_id, recipe)
+    store(_batches(task, policy, episodes, noise, seed), make(task), metadata, folder)
     return minari.load_dataset(dataset_id)
 
 
@@ -161,59 +152,6 @@ def _default_id(task: Task, agent: str, noise: float) -> str:
     model, _, model_version = task.name.rpartition("-v")
     name = Path(agent).name.removesuffix(".zip") + (f"-noise{noise:g}" if noise else "")
     return f"exactgym/{model}/{re.sub(r'[^-A-Za-z0-9]', '_', name)}-v{model_version}"
-
-
-def _folder_of(dataset_id: str, overwrite: bool) -> Path:
-    """Where the dataset will be, once it is clear that it may go there."""
-    from minari.dataset.minari_dataset import parse_dataset_id
-    from minari.storage import get_dataset_path
-
-    try:
-        parse_dataset_id(dataset_id)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the dataset's id must look like namespace/name-v0, not {dataset_id!r}"
-        ) from None
-    folder = Path(get_dataset_path(dataset_id))
-    if not overwrite:
-        refuse_existing(folder)
-    elif folder.exists() and not (folder / "data" / "metadata.json").is_file():
-        raise InputError(f"{folder} is not a Minari dataset, so it will not be replaced")
-    return folder
-
-
-@contextmanager
-def _storage(task: Task, dataset_id: str, recipe: dict[str, Any], folder: Path) -> Iterator[Any]:
-    """A new Minari storage, which moves to `folder` when the block ends."""
-    from minari.dataset.minari_storage import MinariStorage
-
-    metadata = _metadata(task, dataset_id, recipe)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial", dir=folder.parent) as scratch:
-        data = Path(scratch, "data")
-        spaces = task.observation_space, task.action_space
-        storage = MinariStorage.new(data, *spaces, make(task).spec, data_format="hdf5")
-        storage.update_metadata(metadata)
-        try:
-            yield storage
-        except KeyboardInterrupt:
-            if (count := storage.total_episodes) and not folder.exists():
-                _publish(data, dataset_id, folder)
-                logger.warning("Interrupted: %s keeps its first %d episodes.", dataset_id, count)
-            raise
-        _publish(data, dataset_id, folder)
-
-
-def _publish(data: Path, dataset_id: str, folder: Path) -> None:
-    from minari.namespace import create_namespace, list_local_namespaces
-
-    namespace = dataset_id.rpartition("/")[0]
-    if namespace and namespace not in list_local_namespaces():
-        create_namespace(namespace)
-    if folder.exists():
-        shutil.rmtree(folder)
-    folder.mkdir()
-    data.rename(folder / "data")
 
 
 def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, Any]:

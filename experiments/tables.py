@@ -33,6 +33,16 @@ class Table:
         columns = [[row[i] for row in rows if row[i]] for i in range(len(self.header))]
         return [bool(cells) and all(map(_NUMBER.fullmatch, cells)) for cells in columns]
 
+    def without_empty(self, *titles: str) -> "Table":
+        """The table without those of the named columns that hold nothing."""
+        rows = self.text_rows()
+        kept = [
+            i
+            for i, title in enumerate(self.header)
+            if title not in titles or any(row[i] for row in rows)
+        ]
+        return Table([self.header[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
+
     def to_markdown(self) -> str:
         header, *rows = [map(escape_markdown, row) for row in [self.header, *self.text_rows()]]
         rule = ["--:" if numeric else "---" for numeric in self.numeric_columns()]

@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.scoring.result import as_json
 from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import PathLike, writing
+from exactgym.oracle.files import PathLike, as_path, writing
 
 FORMAT = "exactgym-results"
 VERSION = 1
@@ -35,7 +35,7 @@ class _Run(BaseModel):
 
 def read_results(path: PathLike) -> Results:
     """The results of the latest run in a file, as far as it got."""
-    run, records = _read(Path(path))
+    run, records = _read(as_path(path))
     if run is None:
         raise InputError(f"{os.fspath(path)} describes no run; `bench` with this file mends it")
     found = tuple(records[key] for key in run.jobs if key in records)
@@ -50,7 +50,7 @@ class Journal:
     """
 
     def __init__(self, path: PathLike, *, overwrite: bool = False) -> None:
-        self._path = Path(path)
+        self._path = as_path(path)
         self._afresh = overwrite or not os.path.lexists(path)
         self.earlier = {} if self._afresh else _read(self._path)[1]
 

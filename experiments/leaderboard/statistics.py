@@ -14,7 +14,13 @@ import numpy as np
 
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.scoring.moments import CONFIDENCE, t_quantile
-from exactgym.experiments.scoring.result import Interval, Score, relative, relative_interval
+from exactgym.experiments.scoring.result import (
+    RARE_LOSSES,
+    Interval,
+    Score,
+    relative,
+    relative_interval,
+)
 from exactgym.oracle.arrays import Floats
 
 _RESAMPLES = 5000
@@ -34,6 +40,8 @@ class Standing:
     seeds: int = 0
     exact: bool = False
     reason: str = ""
+    rare_losses: bool = False
+    """Whether a few episodes carry much of the regret, so that the interval may be too short."""
 
 
 @dataclass(frozen=True)
@@ -166,6 +174,7 @@ def _standing(env: str, agent: str, runs: _Runs) -> Standing:
         len(scores),
         exact=margin == 0 and all(score.exact for score in scores),
         reason=reason,
+        rare_losses=any(RARE_LOSSES in score.note for score in scores),
     )
 
 

@@ -10,7 +10,7 @@ from exactgym.experiments.leaderboard.statistics import (
     paired_differences,
     standings,
 )
-from exactgym.experiments.scoring.result import Interval, Score, as_json, percent
+from exactgym.experiments.scoring.result import as_json, percent, percent_span, within
 from exactgym.experiments.tables import Cell, Table
 
 _OF_RECORD = ("env", "agent", "seed", "status", "steps", "seconds", "reason")
@@ -19,14 +19,15 @@ _OF_SCORE = ("optimal_cost", "cost", "regret", "gap", "method", "episodes", "err
 
 def leaderboard_table(results: Results) -> Table:
     """Each environment's optimal cost, and each agent's gap with its interval."""
-    optima = {record.env: _optimum(record.score) for record in results.records if record.score}
+    scores = {record.env: record.score for record in results.records if record.score}
+    optima = {env: within(each.optimal_cost, each.optimal_interval) for env, each in scores.items()}
     return Table(
         ["environment", "optimal cost", "agent", "gap", "95% interval", "spread", "note"],
         [
             [each.env, optima.get(each.env), each.agent, *_gap_cells(each), _note(each)]
             for each in standings(results)
         ],
-    )
+    ).without_empty("spread", "note")
 
 
 def differences_table(results: Results) -> Table:
@@ -35,7 +36,7 @@ def differences_table(results: Results) -> Table:
         ["environment", "agent", "against", "difference in gap", "95% interval", "better"],
         [
             [
-                *(each.env, each.agent, each.other, percent(each.gap), _span(each.interval)),
+                *(each.env, each.agent, each.other, percent(each.gap), percent_span(each.interval)),
                 each.agent if each.interval[1] < 0 else each.other if each.interval[0] > 0 else "",
             ]
             for each in paired_differences(results)
@@ -50,7 +51,7 @@ def aggregate_table(results: Results) -> Table:
     return Table(
         ["agent", "interquartile mean gap", "95% interval", "environments"],
         [
-            [each.agent, percent(each.gap), _span(each.interval), f"{each.envs} of {total}"]
+            [each.agent, percent(each.gap), percent_span(each.interval), f"{each.envs} of {total}"]
             for each in interquartile_means(results)
         ],
     )
@@ -87,27 +88,20 @@ def summary(results: Results) -> dict[str, Any]:
     )
 
 
-def _optimum(score: Score) -> str:
-    low, high = score.optimal_interval
-    return f"{score.optimal_cost:.8g}" + (f" ± {(high - low) / 2:.2g}" if low < high else "")
-
-
 def _gap_cells(standing: Standing) -> list[Cell]:
     if standing.gap is None or standing.interval is None:
         return [None, None, None]
     return [
         percent(standing.gap),
-        "exact" if standing.exact else _span(standing.interval),
+        "exact" if standing.exact else percent_span(standing.interval),
         None if standing.spread is None else percent(standing.spread),
     ]
 
 
 def _note(standing: Standing) -> str:
-    return standing.reason or (f"{standing.seeds} seeds" if standing.seeds > 1 else "")
-
-
-def _span(interval: Interval) -> str:
-    return " to ".join(map(percent, interval))
+    seeds = f"{standing.seeds} seeds" if standing.seeds > 1 else ""
+    caution = "rare losses: the interval may be too short" if standing.rare_losses else ""
+    return "; ".join(filter(None, [standing.reason or seeds, caution]))
 
 
 def _record_cells(record: Record) -> list[Cell]:

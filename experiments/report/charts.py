@@ -33,6 +33,8 @@ from exactgym.experiments.report.style import (
 
 _SHADE = LogNorm(1e-4, 1.0, clip=True)
 """Gaps from 0.01% to 100% span the colours, in every report, so that reports compare."""
+_WITHIN_REACH = 100
+"""The level of an agent that is so many times better would flatten the learning curves."""
 
 
 def gap_matrix(results: Results) -> Figure:
@@ -97,7 +99,7 @@ def _gaps(axes: Axes, ranked: Sequence[Standing], colours: dict[str, str]) -> No
 def _curves(
     axes: Axes, trained: Sequence[Record], colours: dict[str, str], others: Sequence[Standing]
 ) -> None:
-    """One line for each seed, above the level of the best agent that did not train."""
+    """One line for each seed, between the levels of the nearest agents that did not train."""
     lines = {}
     for record in trained:
         steps, gaps = np.array(record.curve).T
@@ -105,9 +107,14 @@ def _curves(
         (lines[record.agent],) = axes.plot(
             steps, drawn, ".-", color=colours[record.agent], lw=1, ms=3, alpha=0.75
         )
-    for best in others[:1]:
-        lines[best.agent] = axes.axhline(best.gap or 0, color=MUTED, lw=1, ls="--")
-    axes.legend(lines.values(), map(label, lines), loc="upper right")
+    reached = min(record.curve[-1][1] for record in trained)
+    beaten = [each for each in others if (each.gap or 0) > reached]
+    ahead = [each for each in others if reached / _WITHIN_REACH < (each.gap or 0) <= reached]
+    for each, dashes in zip([*beaten[:1], *ahead[-1:]], ("--", ":"), strict=False):
+        lines[each.agent] = axes.axhline(each.gap or 0, color=MUTED, lw=1, ls=dashes)
+    axes.legend(
+        lines.values(), map(label, lines), loc="upper right", frameon=True, edgecolor="none"
+    )
     axes.set(yscale="log", xlabel="environment steps", title="True gap while training, by seed")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     _percent_scale(axes.yaxis)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from exactgym.experiments.leaderboard import Decision, Record
 from exactgym.experiments.report.style import AGENT, MUTED, ORACLE, RULE, WIDTH, label
@@ -30,7 +30,8 @@ def diagnosis(record: Record) -> Figure:
         panels[3].set(title="Critic against true value", xlabel="optimal cost-to-go")
         panels[3].set_ylabel("critic's estimate")
     for axes in panels:
-        axes.locator_params(nbins=4)
+        axes.locator_params("x", nbins=4)
+        axes.locator_params("y", nbins=6)
     return figure
 
 
@@ -42,7 +43,7 @@ def _by_stage(axes: Axes, regrets: Floats) -> None:
         axes.stairs(shares, np.append(stages, len(stages)) - 0.5, color=AGENT, fill=True)
     axes.set(title="Share of regret by stage", xlabel="stage")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
 
 
 def _across_states(axes: Axes, record: Record) -> None:

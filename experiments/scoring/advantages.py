@@ -5,13 +5,13 @@ value is asked for twice. It also makes the expected advantages add up to the ag
 first value, whatever the errors of the later ones: a bounded solution's error counts once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from exactgym.envs.task import Task
-from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Episodes, Scenarios, decide
+from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Scenarios, Step, decide
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.chance import choose
 from exactgym.oracle.errors import InfeasibleError
@@ -51,14 +51,14 @@ class Decisions:
 
 
 def along_episodes(
-    solution: Solution, scenarios: Scenarios, episodes: Episodes, weight: float
+    solution: Solution, scenarios: Scenarios, steps: Iterable[Step], weight: float
 ) -> Iterator[Decisions]:
     """The decisions of a batch of episodes, stage by stage. Row i is always episode i."""
-    problem, weights = solution.problem, np.full(len(episodes), weight)
+    problem, weights = solution.problem, np.full(len(scenarios), weight)
     values = values_of(solution, 0, scenarios.modes, scenarios.states)
-    for stage in track(range(problem.n_stages), "Scoring stages"):
-        modes, actions = episodes.modes[:, stage], episodes.actions[:, stage]
-        nodes = Nodes(stage, weights, modes, episodes.states[:, stage], values)
+    for stage, step in enumerate(track(steps, "Scoring stages", problem.n_stages)):
+        modes, actions = step.modes, step.actions
+        nodes = Nodes(stage, weights, modes, step.states, values)
         decisions, rows, following = _look_ahead(solution, nodes, actions)
         yield decisions
         if following is not None:

@@ -1,8 +1,8 @@
 """Drawing scenarios and playing an agent through them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,15 @@ _SCENARIO_STREAM = 0x5C03E
 """Keeps the scenarios independent of an agent whose own generator has the same seed."""
 
 
+class Step(NamedTuple):
+    """One stage of E episodes, with the fields of `Episodes`."""
+
+    modes: Ints
+    states: Floats
+    actions: Floats
+    costs: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Episodes:
     """E episodes of T decisions, in physical units."""
@@ -38,10 +47,17 @@ class Episodes:
     """[E, T]"""
 
     @classmethod
+    def of(cls, steps: Iterable[Step]) -> Self:
+        return cls(*(np.array(field).swapaxes(0, 1) for field in zip(*steps, strict=True)))
+
+    @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def steps(self) -> Iterator[Step]:
+        return map(Step, *(getattr(self, field.name).swapaxes(0, 1) for field in fields(self)))
 
     def __len__(self) -> int:
         return len(self.modes)
@@ -87,19 +103,14 @@ def draw_scenarios(problem: Problem, count: int, seed: int) -> Iterator[Scenario
         yield Scenarios(*start.from_uniforms(for_start), for_steps)
 
 
-def play(task: Task, act: Act, scenarios: Scenarios) -> Episodes:
-    """Play all the scenarios side by side, a stage at a time."""
-    problem = task.problem
-    shape = (problem.n_stages, len(scenarios))
-    all_modes, costs = np.empty(shape, dtype=np.int64), np.empty(shape)
-    states, actions = np.empty((*shape, problem.n_states)), np.empty((*shape, problem.n_actions))
+def play(task: Task, act: Act, scenarios: Scenarios) -> Iterator[Step]:
+    """Play all the scenarios side by side. A stage is played only when it is asked for."""
     modes, x = scenarios.modes, scenarios.states
-    for stage in track(range(problem.n_stages), "Playing stages"):
+    for stage in range(task.problem.n_stages):
         u = decide(task, act, stage, modes, x)
-        all_modes[stage], states[stage], actions[stage] = modes, x, u
-        uniforms = np.ascontiguousarray(scenarios.uniforms[:, stage])
-        costs[stage], modes, x = task.advance(stage, modes, x, u, uniforms)
-    return Episodes(*(array.swapaxes(0, 1) for array in (all_modes, states, actions, costs)))
+        costs, next_modes, next_x = task.advance(stage, modes, x, u, scenarios.uniforms[:, stage])
+        yield Step(modes, x, u, costs)
+        modes, x = next_modes, next_x
 
 
 def decide(task: Task, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from exactgym.experiments.scoring.episodes import start_of
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import count_starts, optimum_of
-from exactgym.experiments.scoring.result import Interval, Score
+from exactgym.experiments.scoring.result import RARE_LOSSES, Interval, Score
 from exactgym.experiments.scoring.wrappers import Interface
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import AgentError, UnsolvableError
@@ -100,7 +100,5 @@ def _sampling_interval(
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
         return interval, "Every episode had the same regret; a rarer loss would have been missed."
     low, high = moments.interval()
-    caution = ""
-    if moments.count < _COCHRAN * moments.skewness**2:
-        caution = "A few episodes carry much of the regret, so the interval may be too short."
+    caution = RARE_LOSSES if moments.count < _COCHRAN * moments.skewness**2 else ""
     return (min(low, regret), max(high, regret)), caution

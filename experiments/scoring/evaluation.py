@@ -88,9 +88,9 @@ def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = F
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
     player = Player(policy, episodes, seed)
     try:
-        return Episodes.joined([played for _, played in player.batches()])
+        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
     except Impure:
-        return Episodes.joined([played for _, played in player.batches()])
+        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
 
 
 def evaluate(
@@ -172,9 +172,9 @@ def _sample(
 ) -> Estimate:
     by_stage, moments = np.zeros(solution.problem.n_stages), Moments()
     sums, sizes = np.zeros((2, min(_BLOCKS, episodes)))
-    for scenarios, played in player.batches():
-        regrets = np.zeros(len(played))
-        for decisions in along_episodes(solution, scenarios, played, 1 / episodes):
+    for scenarios, steps in player.batches():
+        regrets = np.zeros(len(scenarios))
+        for decisions in along_episodes(solution, scenarios, steps, 1 / episodes):
             observe(decisions)
             regrets += decisions.advantages
             by_stage[decisions.nodes.stage] += decisions.advantages.sum() / episodes

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from exactgym.experiments.scoring.result import Interval
 from exactgym.oracle.arrays import Floats
 
 CONFIDENCE = 0.95
+_MANY_DEGREES = 999
+"""From here Fisher's series gives Student's quantile to 1e-8, and saves importing SciPy."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,9 @@ class Moments:
 
 def t_quantile(freedom: float) -> float:
     """How many standard errors reach each end of Student's 95% interval."""
+    if freedom >= _MANY_DEGREES:
+        z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+        return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
     from scipy.special import stdtrit
 
     return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))

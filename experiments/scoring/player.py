@@ -9,7 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from exactgym.experiments.scoring.episodes import Act, Episodes, Scenarios, draw_scenarios, play
+from exactgym.experiments.scoring.episodes import (
+    Act,
+    Episodes,
+    Scenarios,
+    Step,
+    draw_scenarios,
+    play,
+)
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.snapshot import outside_reads, snapshot
 from exactgym.oracle.arrays import Floats
@@ -44,17 +51,22 @@ class Player:
         if not self.doubt and not policy.built_in:
             self._run_trial()
 
-    def batches(self) -> Iterator[tuple[Scenarios, Episodes]]:
-        """All the episodes. An impure agent plays each just once, the trial's included."""
+    def batches(self) -> Iterator[tuple[Scenarios, Iterator[Step]]]:
+        """All the episodes. An impure agent plays each just once, the trial's included.
+
+        Take all the steps of a batch before asking for the next.
+        """
         for scenarios in draw_scenarios(self._task.problem, self._episodes, self._seed):
-            if self.doubt:
-                played, self._played = self._played, []
-                rest = scenarios[sum(map(len, played)) :]
-                yield scenarios, Episodes.joined(played + self._play_in_order(self._policy, rest))
-            else:
-                episodes = play(self._task, self._act_sampled, scenarios)
+            if not self.doubt:
+                yield scenarios, play(self._task, self._act_sampled, scenarios)
                 self.confirm()
-                yield scenarios, episodes
+            elif self._policy.batched and not self._played:
+                self._policy.reset()
+                yield scenarios, play(self._task, self._policy, scenarios)
+            else:
+                played, self._played = self._played, []
+                played += self._play_in_order(self._policy, scenarios[sum(map(len, played)) :])
+                yield scenarios, Episodes.joined(played).steps()
 
     def act(self, stage: int, observations: Floats) -> Floats:
         """The actions of a pure agent at any states, under the closest watch."""
@@ -87,7 +99,7 @@ class Player:
         played = []
         for first in track(range(0, len(scenarios), width), "Playing episodes"):
             self._policy.reset()
-            played.append(play(self._task, act, scenarios[first : first + width]))
+            played.append(Episodes.of(play(self._task, act, scenarios[first : first + width])))
         return played
 
     def _run_trial(self) -> None:

@@ -6,6 +6,8 @@ from typing import Any, Literal, TypeAlias
 
 Interval: TypeAlias = tuple[float, float]
 
+RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
+
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
@@ -57,13 +59,13 @@ class Score:
         return {name: as_json(getattr(self, name)) for name in names}
 
     def __str__(self) -> str:
-        low, high = map(percent, self.gap_interval)
+        span = percent_span(self.gap_interval)
         if self.exact:
             accuracy = "exact"
         elif self.method == "exact":
-            accuracy = f"proven to lie from {low} to {high}"
+            accuracy = f"proven to lie from {span}"
         else:
-            accuracy = f"95% interval {low} to {high}, {self.episodes:,} episodes"
+            accuracy = f"95% interval {span}, {self.episodes:,} episodes"
         return (
             f"gap {percent(self.gap)} ({accuracy}): regret {self.regret:.6g} "
             f"above the optimal cost {self.optimal_cost:.6g}"
@@ -84,12 +86,30 @@ def relative_interval(amounts: Interval, costs: Interval) -> Interval:
     return min(ratios), max(ratios)
 
 
-def percent(fraction: float) -> str:
-    """A fraction as a percentage with four significant digits, or one if it is all but zero."""
+def percent(fraction: float, digits: int = 4) -> str:
+    """A fraction as a percentage with so many significant digits, or one if it is all but zero."""
     value = 100 * fraction
-    if abs(fraction) < 1e-9:
-        return f"{value:.1g}%"
-    return f"{value:,.0f}%" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}%"
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value:,.0f}%"
+    return f"{value:.{1 if abs(fraction) < 1e-9 else digits}g}%"
+
+
+def percent_span(interval: Interval) -> str:
+    """`low% to high%`, with enough digits that an interval does not pass for a point."""
+    low, high = interval
+    digits = next((n for n in range(4, 13) if percent(low, n) != percent(high, n)), 4)
+    return f"{percent(low, digits)} to {percent(high, digits)}"
+
+
+def within(value: float, interval: Interval) -> str:
+    """`value ± error`, to two digits of the error, rounded so that it still holds the interval."""
+    low, high = interval
+    if not 0 < high - low < math.inf:
+        return f"{value:.9g}"
+    places = 1 - math.floor(math.log10((high - low) / 2))
+    shown = round(value, places)
+    error = math.ceil(max(high - shown, shown - low) * 10**places) / 10**places
+    return f"{shown:.15g} ± {error:.15g}"
 
 
 def as_json(value: Any) -> Any:

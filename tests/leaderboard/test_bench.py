@@ -126,6 +126,16 @@ def test_no_seed_is_spent_on_a_deterministic_baseline_or_a_single_model(started)
     ]
 
 
+def test_training_comes_last_and_a_seed_at_a_time(started):
+    pytest.importorskip("stable_baselines3")
+    options = {"baselines": ["naive"], "agents": ["mine:constant"], "algorithms": ["sac", "ppo"]}
+    bench(envs=["LOB-v0", "Inventory-v0"], seeds=2, **options)
+    assert [job.kind for job in started[:6]] == ["baseline"] * 2 + ["own"] * 4
+    assert [(job.agent, job.seed) for job in started[6::2]] == [
+        (algorithm, seed) for algorithm in ("ppo", "sac") for seed in (0, 1)
+    ]
+
+
 def test_more_seeds_or_agents_run_only_what_is_new(started):
     bench("out.jsonl", **TOY, agents=["random"], seeds=2)
     started.clear()

@@ -1,6 +1,7 @@
 import json
 import math
 import zlib
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -35,6 +36,14 @@ def good(tmp_path_factory):
 def test_records_come_back_as_written_in_the_order_of_the_run(good):
     found = read_results(good)
     assert (found.records, found.settings, found.missing) == (RECORDS, {"episodes": 100}, 0)
+
+
+def test_a_file_of_the_first_version_still_reads():
+    found = read_results(Path(__file__).with_name("results-v1.jsonl"))
+    assert (found.agents, found.missing) == (("oracle", "naive", "ppo", "<b>x", "=1+1"), 0)
+    naive = found.records[1].score
+    assert naive.optimal_cost == pytest.approx(19882.4871018, rel=1e-9)
+    assert naive.interval[0] < 21822.4283393 - 19882.4871018 < naive.interval[1]
 
 
 def test_every_line_is_strict_json(good):
@@ -94,6 +103,8 @@ def test_a_later_version_is_refused_by_number(tmp_path):
 def test_a_path_that_cannot_be_used_gets_a_clear_error(tmp_path, good):
     with pytest.raises(InputError, match="does not exist"):
         read_results(tmp_path / "missing")
+    with pytest.raises(InputError, match="path"):
+        read_results(3)
     with pytest.raises(InputError, match="is not a file"):
         Journal(tmp_path)
     with pytest.raises(InputError, match="cannot write"):

@@ -1,5 +1,6 @@
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import stats
 from exactgym.experiments import leaderboard
 from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
 from exactgym.experiments.leaderboard.statistics import interquartile_mean
+from exactgym.experiments.scoring.result import RARE_LOSSES
 from tests.leaderboard.fakes import record, results, unscored
 
 FIRST, SECOND = [1.0, 1.4, 0.9, 1.2, 1.1], [2.0, 3.5, 2.2]
@@ -89,10 +91,22 @@ def test_the_table_gives_the_reason_for_each_missing_score():
         unscored("own", "failed", "it crashed", seed=1),
     )
     assert leaderboard.leaderboard_table(runs).text_rows() == [
-        ["A", "100", "naive", "5%", "exact", "", ""],
-        ["A", "100", "mpc", "", "", "", "does not apply: too many plans"],
-        ["A", "100", "own", "1%", "0.5% to 1.5%", "", "1 of 2 seeds failed: it crashed"],
+        ["A", "100", "naive", "5%", "exact", ""],
+        ["A", "100", "mpc", "", "", "does not apply: too many plans"],
+        ["A", "100", "own", "1%", "0.5% to 1.5%", "1 of 2 seeds failed: it crashed"],
     ]
+
+
+def test_the_table_passes_on_the_caution_about_rare_losses():
+    rare = record("a", 1.0, margin=0.5)
+    rare = rare.model_copy(update={"score": replace(rare.score, note=RARE_LOSSES)})
+    notes = [row[-1] for row in leaderboard.leaderboard_table(results(rare, record("b", 1.0))).rows]
+    assert notes == ["rare losses: the interval may be too short", ""]
+
+
+def test_a_narrow_interval_is_not_rounded_to_a_point():
+    (row,) = leaderboard.leaderboard_table(results(record("a", 5.0, margin=1e-5))).rows
+    assert row[-1] == "4.99999% to 5.00001%"
 
 
 def test_an_optimal_cost_of_zero_gives_no_nan_in_any_view():

@@ -15,7 +15,7 @@ from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID
 from exactgym.experiments.scoring import episodes as episodes_module
 from exactgym.experiments.scoring import optimal_cost, rollout
 from exactgym.experiments.scoring.evaluation import evaluate
-from exactgym.experiments.scoring.moments import Moments
+from exactgym.experiments.scoring.moments import Moments, t_quantile
 from exactgym.oracle.solution import Solution
 from tests.scoring.toys import guessing, guessing_problem, seen, zero
 
@@ -110,6 +110,11 @@ def test_moments_of_parts_add_up_to_those_of_the_whole(numbers, cut):
     assert (both.mean, both.squares, both.cubes) == pytest.approx(
         [sample.mean(), *central], abs=1e-6
     )
+
+
+@pytest.mark.parametrize("freedom", [1, 998, 999, 10**4, 10**12])
+def test_the_quantile_is_students(freedom):
+    assert t_quantile(freedom) == pytest.approx(stats.t.ppf(0.975, freedom), abs=1e-8)
 
 
 def test_a_regret_that_lies_in_a_few_episodes_comes_with_a_caution():
@@ -217,6 +222,21 @@ def test_a_solution_that_the_agent_beats_is_refused_as_wrong(monkeypatch):
     monkeypatch.setattr(Solution, "value", lambda self, *place: value(self, *place) + 0.01)
     with pytest.raises(exactgym.UnsolvableError, match="cheaper than the solution's optimum"):
         score(lambda o: seen(task, o)[1], task)
+
+
+def test_ctrl_c_in_an_endless_score_is_not_taken_for_the_agents_error():
+    seen_so_far = []
+
+    def agent(observations):
+        seen_so_far.append(len(observations))
+        if sum(seen_so_far) > 100_000:
+            raise KeyboardInterrupt
+        return zeros(observations)
+
+    with pytest.raises(KeyboardInterrupt):
+        score(agent, guessing(), episodes=10**12, batched=True)
+    with pytest.raises(InputError, match="episodes"):
+        score(zero, guessing(), episodes=10**400)
 
 
 def test_too_much_work_is_refused_before_it_starts():
