@@ -42,12 +42,14 @@ def reproduce(
         [each.name, *(each.counts.get(key) or None for key in verdicts), " ".join(each.shortcuts)]
         for each in outcome.sections
     ]
-    failures = [(name, it.quantity, it.printed, it.computed) for name, it in outcome.failures]
+    failures = [
+        (name, it.quantity, it.printed, it.computed, it.reason) for name, it in outcome.failures
+    ]
     show(
         as_json,
         outcome.to_dict(),
         Table(["result", *verdicts, "cut down"], counts),
-        Table(["failed in", "quantity", "printed", "computed"], failures),
+        Table(["failed in", "quantity", "printed", "computed", "why"], failures),
         f"The report is {outcome.report}.",
     )
     if not outcome.passed:

@@ -20,6 +20,7 @@ OPTIMAL_COSTS = {
     "MultiVenueLOB-v0": 74.1131606534,
     "Electricity-v0": 308265.6282,
 }
+BENCH = ["bench", "--quick", "--json", "--episodes", "200"]
 
 
 def checked_standings(done):
@@ -40,7 +41,7 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     install = Install.of(wheel, tmp_path, "--requirement", wanted, python=find_python("3.11"))
 
     reports = ["--report", "report.html", "--report", "headline.png"]
-    checked_standings(install.run("exactgym", "bench", "--quick", "--json", *reports))
+    checked_standings(install.run("exactgym", *BENCH, *reports))
     assert "<svg" in (install.work / "report.html").read_text(encoding="utf-8")
     assert install.json("dataset", "Electricity-v0", "--episodes", "2")["steps"] == 10
     assert install.json("solve", "LOB-v0", "--verify")["verification"]["passed"]
@@ -73,7 +74,7 @@ def test_the_sdist_runs_on_python_3_12_when_installed_read_only(sdist, tmp_path)
         assert "compiling" in cold.stderr
         assert "compiling" not in warm.stderr
         assert warm.stdout == cold.stdout
-        checked_standings(install.run("exactgym", "bench", "--quick", "--json", before=as_user))
+        checked_standings(install.run("exactgym", *BENCH, before=as_user))
     finally:
         run("chmod", "-R", "u+w", tmp_path / "venv")
 
@@ -95,7 +96,7 @@ def test_a_git_url_runs_on_python_3_13_beside_the_users_own_envs_and_baselines(t
         "    return lambda observation: IDLE * env.action_space.shape[0]\n"
     )
 
-    checked_standings(install.run("python", "-m", "exactgym", "bench", "--quick", "--json"))
+    checked_standings(install.run("python", "-m", "exactgym", *BENCH))
     own = "bench Electricity-v0 --baselines naive --agent mine=baselines.catalog:make --json"
     done = install.run("exactgym", *own.split())
     gaps = {row["agent"]: row["gap"] for row in json.loads(done.stdout)["standings"]}
