@@ -21,28 +21,35 @@ from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import count_nodes
 from exactgym.oracle.solver import solve
 
+_STAGES = (10, 13, 17)
 _AGREEMENT = 1e-6
 """How near a peer's value must be to the oracle's, relative to it."""
 _PEER_TOLERANCE = 1e-8
-_PEER_SECONDS = 1.0
-"""A peer is run again until it has had this long."""
+_REPEATS, _SECONDS = 200, 1.0
+"""Each solver's best time counts, of so many runs or of as many as begin within this long."""
 
 Solver = Callable[[], float]
 
 
 def measure() -> list[Row]:
     """Both large models, at horizons that give trees of about 1,000 to 100,000 nodes."""
-    rows = []
-    usual = LargeMultiVenue()
-    for periods in (5, 6, 8):
-        books = LargeMultiVenue(periods=periods, duration=usual.duration * periods / usual.periods)
-        problem = books.build()
-        rows.append(compare("Five venues", problem, order_books(books, problem)))
-    for orders in (10, 13, 17):
-        stock = LongInventory(orders=orders)
-        problem = stock.build()
-        rows.append(compare("Inventory", problem, inventory(stock, problem)))
-    return rows
+    cases = {"Five venues": venues, "Inventory": stock}
+    return [compare(name, *case(stages)) for name, case in cases.items() for stages in _STAGES]
+
+
+def venues(stages: int) -> tuple[Problem, Program]:
+    """MultiVenueLOBLarge-v0 with so many dates, as far apart as usual."""
+    usual, periods = LargeMultiVenue(), stages - 1
+    model = LargeMultiVenue(periods=periods, duration=usual.duration * periods / usual.periods)
+    problem = model.build()
+    return problem, order_books(model, problem)
+
+
+def stock(stages: int) -> tuple[Problem, Program]:
+    """InventoryLong-v0 with so many orders."""
+    model = LongInventory(orders=stages)
+    problem = model.build()
+    return problem, inventory(model, problem)
 
 
 def compare(name: str, problem: Problem, program: Program) -> Row:
@@ -52,16 +59,18 @@ def compare(name: str, problem: Problem, program: Program) -> Row:
     start = (0, problem.start.modes[0], problem.start.low)
     value = solution.value(*start)
     times, notes = {}, []
-    for peer, set_up in (("PIQP", _piqp), ("Clarabel", _clarabel)):
+    for peer, set_up in PEERS.items():
         times[peer], found = _time_peer(set_up, program)
         difference = abs(found + program.constant - value) / abs(value)
         if not difference <= _AGREEMENT:
-            raise RuntimeError(f"{name}: {peer} and the oracle differ by {difference:.1e} of {value}")
+            raise RuntimeError(
+                f"{name}: {peer} and the oracle differ by {difference:.1e} of {value}"
+            )
         notes.append(f"{peer} {times[peer]:.3g} s, value off by {difference:.0e}")
     faster = min(times, key=times.__getitem__)
     return Row(
         case=f"{name}, a tree of {count_nodes(problem):,.0f} nodes",
-        seconds=best_time(lambda: solution.value(*start)),
+        seconds=best_time(lambda: solution.value(*start), repeats=_REPEATS, budget=_SECONDS),
         peer=faster,
         peer_seconds=times[faster],
         goal="5 times the faster peer",
@@ -72,7 +81,7 @@ def compare(name: str, problem: Problem, program: Program) -> Row:
 def _time_peer(set_up: Callable[[Program], Solver], program: Program) -> tuple[float, float]:
     """The least time of several solves, each by a solver newly set up, and the optimal value."""
     times: list[float] = []
-    while len(times) < 7 and sum(times) < _PEER_SECONDS:
+    while len(times) < _REPEATS and sum(times) < _SECONDS:
         run = set_up(program)
         began = time.perf_counter()
         value = run()
@@ -103,6 +112,9 @@ def _clarabel(program: Program) -> Solver:
     rows = _csc(sparse.vstack([A, G]))
     solver = clarabel.DefaultSolver(_csc(sparse.triu(P)), c, rows, np.append(b, h), cones, settings)
     return lambda: solver.solve().obj_val
+
+
+PEERS = {"PIQP": _piqp, "Clarabel": _clarabel}
 
 
 def _csc(matrix: Any) -> Any:

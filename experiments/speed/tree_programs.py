@@ -74,7 +74,10 @@ def inventory(model: Inventory, problem: Problem) -> Program:
     mean, square, constant = levels, levels**2, 0.0
     for supply in np.cumsum(problem.start.low):
         constant += (supply**2 - 2 * supply * mean + square)[modes[0]]
-        mean, square = levels + chain @ mean, levels**2 + 2 * levels * (chain @ mean) + chain @ square
+        mean, square = (
+            levels + chain @ mean,
+            levels**2 + 2 * levels * (chain @ mean) + chain @ square,
+        )
     orders = sparse.identity(len(modes)) - to_parent
     offsets = to_parent @ levels[modes] - np.pad([problem.start.low.sum()], (0, len(modes) - 1))
     return Program(

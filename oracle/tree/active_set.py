@@ -84,7 +84,7 @@ def _settle(model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: 
 
     `chosen` holds each place's piece.
     """
-    z, costates, multipliers = point
+    z, costates, multipliers, _ = point
     tests = multipliers[: model.action_rows]
     for _ in range(_MAX_SWEEPS):
         _sweep_up(model, forest, pieces, chosen, z, tests)

@@ -14,6 +14,7 @@ from exactgym.oracle.errors import NotApplicableError, TooLargeError, Unsolvable
 from exactgym.oracle.limits import Limits
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import nodes_below
+from exactgym.oracle.threads import in_slices, thread_count
 from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
 from exactgym.oracle.tree.active_set import solve_by_active_sets
 from exactgym.oracle.tree.convexity import certify_convexity
@@ -105,10 +106,7 @@ class TreeBackend:
 
     def _solve(self, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
         """`_answers` for each y = (1, x) in one cell. NaN marks a query that is still open."""
-        if self.strictly_convex and self.model.action_rows <= MAX_ROWS:
-            values, z = solve_by_active_sets(self.model, tree, roots, self.memory // 2)
-        else:
-            values, z = (np.full(len(roots), np.nan), np.zeros((len(roots), self.model.width)))
+        values, z = self._by_active_sets(tree, roots)
         if (domain := self.reduction.domains[tree.root]).any():
             off = np.abs(roots @ domain.T).max(axis=1) > FEASIBILITY * np.abs(roots).max(axis=1)
             values[off] = np.inf
@@ -121,6 +119,22 @@ class TreeBackend:
             z[rows] = np.where(np.isfinite(values[rows]), points[:, 0], 0.0).T
             if np.isnan(values[rows]).any():
                 raise self._undecided(tree, points[..., np.argmax(np.isnan(values[rows]))])
+        return values, z
+
+    def _by_active_sets(self, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
+        """Where that method applies; on several cores if there is the memory for it."""
+        model = self.model
+        if not self.strictly_convex or model.action_rows > MAX_ROWS:
+            return np.full(len(roots), np.nan), np.zeros((len(roots), model.width))
+        share = self.memory // thread_count() if len(roots) > 1 else 0
+        if share < tree.nodes * node_bytes(model.rows, model.width):
+            return solve_by_active_sets(model, tree, roots, self.memory // 2)
+        parts = in_slices(
+            lambda part: solve_by_active_sets(model, tree, roots[part], share // 2),
+            len(roots),
+            work=tree.nodes,
+        )
+        values, z = map(np.concatenate, zip(*parts, strict=True))
         return values, z
 
     def _undecided(self, tree: Tree, last_point: Floats) -> UnsolvableError:

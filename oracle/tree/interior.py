@@ -22,8 +22,13 @@ _MAX_STEPS = 150
 _POLISHING_STEPS = 8
 """Taken at most after the first point that passes the check."""
 _TO_BOUNDARY = 0.995
-_SOFTNESS = 1e-8
-"""How far a row gives, within one step, as its multiplier grows by its own size."""
+_SOFTNESS = np.clip(1e-8 * 0.5 ** (np.arange(_MAX_STEPS) - 20), 1e-13, 1e-8)
+"""For each step: how far a row gives, relative to the state, as its multiplier doubles.
+
+Rows that face each other across a narrower gap than this cannot be told apart, so it shrinks.
+"""
+_DAMPING = 1e-10
+"""Curvature given to every action, so that a flat direction has a finite step. Less, far away."""
 _DIVERGED = 1e13
 """A multiplier this many times those of the first point is a sign of infeasibility."""
 _DRIFT = 1e-3
@@ -68,27 +73,37 @@ def solve_by_interior_point(model: Sparse, elastic: Sparse, tree: Tree, roots: F
         excess = _largest(leeway) / np.abs(roots[failed]).max(axis=1)
         values[failed[excess > FEASIBILITY]] = np.inf
         if (near := excess <= FEASIBILITY).any():
-            again = failed[near]
-            values[again], z[..., again] = _minimise(model, tree, roots[again], leeway[..., near])
+            again, reach = failed[near], _largest(relaxed)[near]
+            retried = _minimise(model, tree, roots[again], leeway[..., near], reach)
+            values[again], z[..., again] = retried
     return Answers(values, z)
 
 
-def _minimise(model: Sparse, tree: Tree, roots: Floats, leeway: Floats) -> Answers:
-    """The last point that passed the check, on the way to the optimum with G z <= leeway."""
-    now = _first_iterate(model, grow(model, tree, len(roots)), roots)
+def _minimise(
+    model: Sparse, tree: Tree, roots: Floats, leeway: Floats, reach: Floats | float = 1.0
+) -> Answers:
+    """The last point that passed the check, on the way to the optimum with G z <= leeway.
+
+    `reach` is the size of a feasible point, which can be far larger than the state.
+    """
+    now = _first_iterate(model, grow(model, tree, len(roots)), roots, reach)
     values, z = np.full(len(roots), np.nan), now.z.copy()
     ceiling = _DIVERGED * _largest(now.multipliers)
     passes, running = np.zeros(len(roots)), np.arange(len(roots))
-    for _ in range(_MAX_STEPS):
+    for softness in _SOFTNESS:
         forest = grow(model, tree, len(running))
-        checked, residuals = check(model, forest, Point(*map(flat, now[:3])))
+        point = Point(*map(flat, now[:3]), leeway=flat(leeway.take(running, axis=2)))
+        checked, residuals = check(model, forest, point)
         excesses = residuals.excesses.reshape(now.slacks.shape) - leeway[..., running]
-        step = _direction(model, forest, now, residuals.slopes, excesses)
-        stride = _largest(step.z) / _largest(now.z)
+        size, gradient = _largest(now.z), _largest(residuals.gradients.reshape(now.z.shape)[1:])
+        give = softness * np.abs(roots[running]).max(axis=1)
+        damping = _DAMPING * np.clip(np.maximum(gradient, 1) / size, None, 1)
+        step = _direction(model, forest, now, residuals.slopes, excesses, give, damping)
+        stride = _largest(step.z) / size
         passed = ~np.isnan(checked) & (stride < _DRIFT)
         passes[running] += passed | (passes[running] > 0)
         values[running[passed]] = checked[passed]
-        kept = passed | (passes[running] == 0)
+        kept = passed | ((passes[running] == 0) & np.isfinite(size))
         z[..., running[kept]] = now.z[..., kept]
 
         done = (passed & (stride < TREE_STEP)) | (passes[running] > _POLISHING_STEPS)
@@ -97,26 +112,33 @@ def _minimise(model: Sparse, tree: Tree, roots: Floats, leeway: Floats) -> Answe
             break
         length = np.minimum(_TO_BOUNDARY * _room(now, step), 1)
         moved = (part + length * change for part, change in zip(now, step, strict=True))
-        now, running = (_Iterate(*(part.compress(going, axis=2) for part in moved)), running[going])
+        now, running = _Iterate(*(part.compress(going, axis=2) for part in moved)), running[going]
     return Answers(values, z)
 
 
-def _first_iterate(model: Sparse, forest: Forest, roots: Floats) -> _Iterate:
+def _first_iterate(model: Sparse, forest: Forest, roots: Floats, reach: Floats | float) -> _Iterate:
     """The minimum of the cost plus |G z|², with slacks and multipliers well above zero."""
     ones = np.ones((model.rows, len(forest.weights)))
-    factors, no_slopes = (factorise(model, forest, ones), np.zeros((model.width, ones.shape[1])))
+    factors = factorise(model, forest, ones, np.full(len(roots), _DAMPING))
+    no_slopes = np.zeros((model.width, len(forest.weights)))
     z, costates, excesses = newton_step(model, forest, factors, no_slopes, 0 * ones, roots.T)
-    shift = 1 + excesses.max(axis=(0, 1)).clip(0)
-    return _Iterate(z, costates, shift + excesses.clip(0), shift - excesses.clip(max=0))
+    shift = reach + excesses.max(axis=(0, 1)).clip(0)
+    return _Iterate(z, costates, reach * shift + excesses.clip(0), shift - excesses.clip(max=0))
 
 
 def _direction(
-    model: Sparse, forest: Forest, now: _Iterate, slopes: Floats, excesses: Floats
+    model: Sparse,
+    forest: Forest,
+    now: _Iterate,
+    slopes: Floats,
+    excesses: Floats,
+    give: Floats,
+    damping: Floats,
 ) -> _Iterate:
     """Predict how far λ·slack could fall, then aim a little short of that, with a correction."""
     _, _, multipliers, slacks = now
-    stiffness = 1 / (slacks / multipliers + _SOFTNESS / np.maximum(multipliers, 1))
-    factors = factorise(model, forest, flat(stiffness))
+    stiffness = 1 / (slacks / multipliers + give / np.maximum(multipliers, 1))
+    factors = factorise(model, forest, flat(stiffness), damping)
 
     def towards(products: Floats | float) -> _Iterate:
         forces = stiffness * (excesses + products / multipliers)

@@ -15,7 +15,7 @@ import numpy as np
 
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.compiled import innermost
-from exactgym.oracle.tolerances import CANCELLATION, FEASIBILITY, TREE_OPTIMALITY
+from exactgym.oracle.tolerances import CANCELLATION, FEASIBILITY, LAST_DIGITS, TREE_OPTIMALITY
 from exactgym.oracle.tree.forest import Forest, child_places, places
 from exactgym.oracle.tree.sparse import (
     COSTS,
@@ -28,6 +28,14 @@ from exactgym.oracle.tree.sparse import (
     matrix,
 )
 
+_BREACH = TREE_OPTIMALITY / FEASIBILITY
+"""The weight in the gap of what a point gains by breaking rows, which may be worth FEASIBILITY."""
+_FLOOR = 1000.0
+"""Where the cost's terms vanish, errors are measured against this many of its smallest coefficient.
+
+A fixed floor would hide every other cost beside a steep penalty.
+"""
+
 
 class Point(NamedTuple):
     """What a method proposes for a forest. The arrays are [entry, place]."""
@@ -35,11 +43,13 @@ class Point(NamedTuple):
     z: Floats
     costates: Floats
     multipliers: Floats
+    leeway: Floats
+    """One entry. Where a state is just outside the feasible set, how far the rows had to give."""
 
     @classmethod
     def zeros(cls, model: Sparse, forest: Forest) -> "Point":
         """Room for a point."""
-        return cls(*_zeros(forest, model.width, model.n, model.rows))
+        return cls(*_zeros(forest, model.width, model.n, model.rows, 1))
 
 
 class Residuals(NamedTuple):
@@ -72,7 +82,7 @@ def _zeros(forest: Forest, *heights: int) -> list[Floats]:
 
 @innermost
 def _multiply(model: Sparse, forest: Forest, point: Point, residuals: Residuals) -> None:
-    z, costates, multipliers = point
+    z, costates, multipliers, _ = point
     slopes, excesses, gradients, states = residuals
     for cell in range(forest.root, len(model.branches)):
         here, rows = places(forest, cell), matrix(model, cell, ROWS)
@@ -96,8 +106,9 @@ def _multiply(model: Sparse, forest: Forest, point: Point, residuals: Residuals)
 def _judge(
     model: Sparse, forest: Forest, point: Point, residuals: Residuals, values: Floats
 ) -> None:
-    z, _, multipliers = point
+    z, _, multipliers, leeway = point
     slopes, excesses, gradients, states = residuals
+    floor = min(_FLOOR * model.least_cost, 1.0)
     for query in range(forest.queries):
         value = error = gap = gradient_terms = cost_terms = 0.0
         feasible, cell = True, forest.root
@@ -115,7 +126,9 @@ def _judge(
             for row in range(model.rows):
                 excess, multiplier = excesses[row, place], multipliers[row, place]
                 feasible &= (excess <= FEASIBILITY * size) & (multiplier >= 0)
-                slack += multiplier * max(-excess - CANCELLATION * size, 0.0)
+                room = leeway[0, place] - excess
+                miss = max(room - CANCELLATION * size, _BREACH * (-room - LAST_DIGITS * size))
+                slack += multiplier * max(miss, 0.0)
             for i in range(model.n):
                 defect += abs(z[i, place] - states[i, place])
             feasible &= (place == query) | (defect <= FEASIBILITY * size)
@@ -125,7 +138,7 @@ def _judge(
             gap += weight * slack
             gradient_terms += weight * linear
             cost_terms += weight * square
-        stationary = error <= TREE_OPTIMALITY * max(gradient_terms, 1.0)
-        complementary = gap <= TREE_OPTIMALITY * max(cost_terms, 1.0)
+        stationary = error <= TREE_OPTIMALITY * max(gradient_terms, floor)
+        complementary = gap <= TREE_OPTIMALITY * max(cost_terms, floor)
         optimal = feasible and stationary and complementary and cost_terms < np.inf
         values[query] = value if optimal else np.nan

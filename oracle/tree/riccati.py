@@ -18,20 +18,19 @@ from exactgym.oracle.tree.sparse import (
     matrix,
 )
 
-_DAMPING = 1e-10
-"""Curvature given to every action, so that a flat direction has a finite step."""
 _ROUNDING = 1e-15
-"""The same, relative to the action's own curvature, to outweigh the error of eliminating others."""
+"""The least damping, relative to the actions' curvature: it outweighs the error of elimination."""
 
 
-def factorise(model: Sparse, forest: Forest, stiffness: Floats) -> Floats:
+def factorise(model: Sparse, forest: Forest, stiffness: Floats, damping: Floats) -> Floats:
     """Eliminate each node's actions, last first, with G'·stiffness·G added to its cost.
 
+    Each query's `damping` is added to the curvature of its actions.
     The top left of a place's result is its P; below it stand the rows that were eliminated.
     """
     factors = np.empty((len(forest.weights), model.width, model.width))
     children = np.empty(model.chances.shape[1], dtype=np.int64)
-    _factorise(model, forest, stiffness, factors, children, new_scratch(model))
+    _factorise(model, forest, stiffness, damping, factors, children, new_scratch(model))
     return factors
 
 
@@ -95,6 +94,7 @@ def _factorise(
     model: Sparse,
     forest: Forest,
     stiffness: Floats,
+    damping: Floats,
     factors: Floats,
     children: Ints,
     scratch: Floats,
@@ -112,7 +112,7 @@ def _factorise(
                 while other >= 0 and rows[other].i == entry.i:
                     form[entry.j, rows[other].j] += force * rows[other].value
                     other -= 1
-            floor = _DAMPING
+            floor = damping[place % forest.queries]
             for k in range(model.n, model.width):
                 floor = max(floor, _ROUNDING * form[k, k])
             for k in range(model.width - 1, model.n - 1, -1):

@@ -30,6 +30,8 @@ class Sparse(NamedTuple):
     """Whether a branch has the dynamics of the one before it, so that both share their work."""
     cost_sizes: Floats
     """[cell, z]. The size of the terms that a unit of each entry puts in the cost's gradient."""
+    least_cost: float
+    """The smallest of those that is not zero, or one if that is smaller."""
     n: int
     width: int
     rows: int
@@ -48,6 +50,7 @@ def as_sparse(model: Model) -> Sparse:
     entries["i"], entries["j"], entries["value"] = (in_matrix[line], column, stacked[stacked != 0])
     repeats = np.zeros((cells, branches), dtype=np.bool_)
     repeats[:, 1:] = (model.dynamics[:, 1:] == model.dynamics[:, :-1]).all(axis=(2, 3))
+    cost_sizes = np.abs(model.costs[:, 1:]).sum(axis=1)
     return Sparse(
         entries=entries,
         starts=np.searchsorted(cell * tops[-1] + line, np.arange(cells)[:, None] * tops[-1] + tops),
@@ -55,7 +58,8 @@ def as_sparse(model: Model) -> Sparse:
         chances=model.chances,
         next_cells=model.next_cells,
         repeats=repeats,
-        cost_sizes=np.abs(model.costs[:, 1:]).sum(axis=1),
+        cost_sizes=cost_sizes,
+        least_cost=float(cost_sizes.min(where=cost_sizes > 0, initial=1.0)),
         n=n,
         width=width,
         rows=rows,
