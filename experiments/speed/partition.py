@@ -49,10 +49,11 @@ def _beside_ppopt(row: Row, name: str, low: ArrayLike, high: ArrayLike) -> Row:
     with contextlib.redirect_stdout(io.StringIO()):
         parametric = _parametric(program, box)
         seconds = best_time(lambda: found.append(solve_mpqp(parametric, mpqp_algorithm.geometric)))
-    x = np.random.default_rng(0).uniform(*box, (20, box.shape[1]))
-    actions = [found[0].evaluate(state[box[0] < box[1], None]).ravel() for state in x]
-    _check("PPOPT", name, program, np.array(actions), x)
-    note = f"{row.note}; PPOPT {len(found[0]):,}"
+    x = np.random.default_rng(0).uniform(*box, (100, box.shape[1]))
+    actions = [found[0].evaluate(state[box[0] < box[1], None]) for state in x]
+    covered = np.array([action is not None for action in actions])
+    _check("PPOPT", name, program, np.hstack([a for a in actions if a is not None]).T, x[covered])
+    note = f"{row.note}; PPOPT's {len(found[0]):,} hold {covered.mean():.0%} of random states"
     return replace(row, peer="PPOPT", peer_seconds=seconds, note=note)
 
 

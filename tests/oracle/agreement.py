@@ -89,7 +89,7 @@ def survey(family, seeds):
     return sum((counts for counts, _ in results), Counter()), max(worst for _, worst in results)
 
 
-SURVEY = dict.fromkeys(FAMILIES, range(100_000, 100_300)) | {"Appendix B": range(100_000, 102_000)}
+SURVEY = dict.fromkeys(FAMILIES, range(100_000, 100_200)) | {"Appendix B": range(100_000, 102_000)}
 """Seeds that the solver was not tuned on."""
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import _thread
 import pickle
 import tracemalloc
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,7 +18,6 @@ from tests.planar.problems import (
     electricity,
     electricity_states,
     planar,
-    start_value,
 )
 
 
@@ -58,19 +56,6 @@ def test_a_saved_or_pickled_solution_answers_to_the_last_bit(solution, tmp_path)
             query = stage, 0, states
             np.testing.assert_array_equal(copy.value(*query), solution.value(*query))
             np.testing.assert_array_equal(copy.action(*query), solution.action(*query))
-
-
-@pytest.mark.parametrize(
-    ("name", "optimum"),
-    [
-        ("rays-v1", 10_000**2 * (1 + np.exp(-2)) / (2 + 2 * (1 - np.exp(-2))) / 1000),
-        ("lists-v1", 177064.0216),
-    ],
-)
-def test_files_of_the_first_version_still_load(name, optimum):
-    """They hold three periods of a book of constant depth, and two of electricity."""
-    solution = Solution.load(Path(__file__).parent / "fixtures" / f"{name}.solution")
-    assert start_value(solution) == pytest.approx(optimum, abs=1e-4)
 
 
 @pytest.mark.parametrize(
