@@ -12,6 +12,8 @@ from exactgym.oracle.arrays import Floats, Ints, as_floats, as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.problem import Problem
 
+_LARGEST_STATE = 1e100
+
 
 class Agent(ABC):
     """A policy for one task, with Stable-Baselines3's `predict`."""
@@ -75,6 +77,10 @@ def as_query(
         raise InputError(
             f"mode must be an integer from 0 to {problem.n_modes - 1}, or one for each state, "
             f"not {reprlib.repr(mode)}"
+        )
+    if np.abs(states).max(initial=0) > _LARGEST_STATE:
+        raise InputError(
+            f"x has an entry above {_LARGEST_STATE:g} in size, whose cost may overflow"
         )
     states = np.atleast_2d(states)
     return stage, np.broadcast_to(modes, len(states)).astype(np.int64), states

@@ -21,7 +21,7 @@ class GridAgent(Agent):
         resolution: Points along every axis, or along each. By default, what takes a few seconds.
         interpolation: "linear" is the textbook's multilinear scheme; "quadratic" adds curvature.
         actions: How many evenly spaced actions are tried before a line search refines the best.
-            By default none if the problem is convex, and otherwise nine.
+            By default nine, or none for a convex model whose states are always feasible.
         box: The lowest and highest state, for all stages. By default each stage's grid covers
             the states that trial episodes meet.
         max_memory: Bytes that the tables may take.

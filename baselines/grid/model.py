@@ -54,9 +54,10 @@ class GridModel:
     def scan(self) -> int:
         """How many evenly spaced actions to try by default: none if there is only one valley.
 
-        A quadratic that has a minimum without its inequalities is convex.
+        A quadratic that has a minimum without its inequalities is convex. Even so, the edge of the
+        feasible states leaves small false valleys in the cells that it crosses.
         """
-        return 0 if self.relaxation.is_bounded.all() else 9
+        return 0 if self.relaxation.is_bounded.all() and not self.task.interface.lookahead else 9
 
     def guides(self, stage: int) -> Floats:
         """[mode, (s, 1), (s, 1)]: the relaxation's value, which guides extrapolation."""

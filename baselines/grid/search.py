@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.baselines.grid.interpolation import interpolate
-from exactgym.baselines.tolerances import ACTION, GAIN, SWEEP
+from exactgym.baselines.tolerances import ACTION, GAIN, KINK, SWEEP
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.compiled import inlined, innermost, kernel
 
@@ -134,7 +134,8 @@ def _line_search(
     """
     at = len(step.shape) + action
     low, high = _range(step, mode, action, scratch.best)
-    tolerance = ACTION * (high - low)
+    is_smooth = step.is_quadratic or len(step.tables) == 0
+    tolerance = (ACTION if is_smooth else KINK) * (high - low)
     x, fx = scratch.best[at], value
     if fx == math.inf:
         fx = _try(step, mode, action, x, fx, scratch)
@@ -161,7 +162,7 @@ def _line_search(
             if gain <= GAIN * abs(fx) or abs(t - x) < tolerance:
                 break
             t = min(max(t, a), c)
-            is_new = a < t < c or ((t == low or t == high) and t != x and t != w and t != v)
+            is_new = a < t < c or (t in (low, high) and t not in (x, w, v))
             if not (is_new and abs(t - x) < last_move / 2):
                 t = x + _GOLDEN * longer
             last_move, move = move, abs(t - x)

@@ -16,9 +16,9 @@ from exactgym.oracle.arrays import Floats
 _EPISODES = 1000
 _ROUNDS = 4
 _MARGIN = 0.2
-"""On each side of an axis with ten points, as a share of the stage's own range."""
+"""On each side, as a share of the stage's own range."""
 _LEAST_MARGIN = 0.05
-"""And as a share of the range over all stages, so that a state known for sure has room."""
+"""And as a share of the range over all stages, for an axis of ten points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Survey:
         spans = high.max(axis=0) - low.min(axis=0)
         spans = np.maximum(spans, 1e-3 * np.abs(self.seen).max(axis=(0, 1)))
         spans = np.where(spans > 0, spans, model.axes.units)
-        margins = (_MARGIN * (high - low) + _LEAST_MARGIN * spans) * np.cbrt(np.array(shape) / 10)
+        margins = _MARGIN * (high - low) + _LEAST_MARGIN * spans * np.cbrt(np.array(shape) / 10)
         boxes = np.stack([low - margins, high + margins], axis=1)
         within = np.clip(boxes, *model.axes.of_box(*model.task.reach.states))
         boxes = np.where(np.diff(within, axis=1) >= margins[:, None] / 100, within, boxes)

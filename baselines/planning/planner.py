@@ -89,7 +89,7 @@ class Planner:
         if np.isnan(w).any():
             return None
         fixed = w[1 : 1 + (problem.n_stages - self.recourse) * problem.n_actions]
-        # Three points stand for a uniform start, which will do for a quadratic but not for recourse.
+        # Three points stand for a uniform start: enough for a quadratic, but not for recourse.
         is_sampled = self.recourse and (start.low < start.high)[self._matter[0]].any()
         cost = self.units.cost * float(mean_at_start(start, self._idle_values) + w @ plan.cost @ w)
         return Schedule(
