@@ -25,6 +25,8 @@ from exactgym.oracle.errors import InputError, NotApplicableError, TooLargeError
 _LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 _CURVE_POINTS = 8
 _CURVE_EPISODES = 1000
+_RANDOM_TREE_EPISODES = 500
+"""A random agent's episodes share no states, so each costs the tree oracle a whole solve."""
 
 
 def run_job(job: Job, folder: str) -> Record:
@@ -99,10 +101,11 @@ def _seed_global_generators(seed: int) -> None:
 
 def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
     solution, diagnostics = solve(task), Diagnostics()
+    costly = solution.method == "tree" and (job.kind, job.spec) == ("baseline", "random")
     evaluation = evaluate(
         agent,
         task,
-        episodes=job.episodes,
+        episodes=min(job.episodes, _RANDOM_TREE_EPISODES) if costly else job.episodes,
         seed=job.scenario_seed,
         solution=solution,
         observe=diagnostics.observe,
