@@ -77,6 +77,14 @@ def test_ppo_trains_behind_vec_normalize_and_keeps_episode_statistics(sb3):
     assert envs.obs_rms.mean[0] == pytest.approx(6 / 11, abs=0.03)
 
 
+def test_recurrent_ppo_trains_on_the_bridge():
+    contrib = pytest.importorskip("sb3_contrib")
+    options = {"n_steps": 6, "n_epochs": 1, "policy_kwargs": {"lstm_hidden_size": 4}, "seed": 0}
+    envs = exactgym.make_sb3_vec_env("Inventory-v0", n_envs=2)
+    model = contrib.RecurrentPPO("MlpLstmPolicy", envs, batch_size=12, **options).learn(12)
+    assert [info["l"] for info in model.ep_info_buffer] == [3] * 4
+
+
 @pytest.mark.parametrize("monitored", [False, True])
 @pytest.mark.filterwarnings("error", "ignore:The environment is already wrapped")
 def test_evaluate_policy_finds_the_even_splits_cost(sb3, monitored):
@@ -107,7 +115,7 @@ def test_the_bridge_tiles_its_pictures(sb3):
     assert envs.render().shape == (2 * 480, 896, 3)
 
 
-@pytest.mark.parametrize("context", ["spawn", pytest.param("forkserver", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("context", [None, pytest.param("spawn", marks=pytest.mark.slow)])
 def test_gymnasiums_async_vector_plays_the_same_episodes(context):
     native = make_vec("LOB-v0", 2)
     stock = gym.make_vec(ID, 2, vectorization_mode="async", vector_kwargs={"context": context})

@@ -65,7 +65,7 @@ def test_observations_lie_in_their_space_under_any_actions_and_arguments(name, a
 
 
 @every_id
-def test_observations_and_rewards_are_of_order_one(name):
+def test_observations_are_of_order_one(name):
     envs = make_vec(name, 256)
     naive, _ = episodes(envs, constantly(envs))
     assert np.abs(naive).max() < 10

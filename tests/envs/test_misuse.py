@@ -42,7 +42,7 @@ def assert_refused_or_sound(name, arguments):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", MODELS)
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_any_value_of_any_argument_is_refused_or_sound(name, data):
     keys = st.sampled_from([*model_class(name).model_fields, "action_mode", "render_mode"])

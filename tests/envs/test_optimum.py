@@ -97,6 +97,18 @@ def test_the_hourly_market_is_solved_within_its_tolerance():
     assert solution.value(0, 0, [0, 20, 6000]) == approx(155902.5, abs=0.1 + solution.error_bound)
 
 
+def test_the_hourly_markets_range_holds_the_optimal_trades_when_demand_runs_one_way():
+    task, solution = task_of("ElectricityHourly-v0"), exactgym.solve("ElectricityHourly-v0")
+    turns = np.arange(25)  # Demand moves one way until its turn, and then the other way.
+    for first, second in ((0.0, 0.999), (0.999, 0.0)):
+        modes, x = np.zeros(25, dtype=np.int64), np.tile(task.start.state, (25, 1))
+        for stage in range(25):
+            u = solution.action(stage, modes, x)
+            assert task.clip(stage, modes, x, u) == approx(u, abs=1e-9)
+            _, modes, x = task.advance(stage, modes, x, u, np.where(stage < turns, first, second))
+        assert np.ptp(x[:, 2]) == approx(48_000)
+
+
 def test_many_periods_take_the_tolerance_route_and_say_so(caplog):
     with caplog.at_level(logging.WARNING, "exactgym"):
         few = exactgym.solve(task_of("Electricity-v0", periods=6))
@@ -122,7 +134,7 @@ def test_values_agree_with_the_scenario_tree_on_random_parameters_and_states(nam
 
 
 @pytest.mark.parametrize("name", IDS)
-def test_the_mean_of_simulated_costs_is_the_solvers_value(name):
+def test_the_mean_of_simulated_costs_is_the_solvers_value_and_a_reward_of_order_one(name):
     """Electricity's cost lies in rare scenarios, so it needs many episodes."""
     count = {"Electricity": 20_000, "MultiVenueLOBLarge": 24, "InventoryLong": 24}
     count = next((n for prefix, n in count.items() if name.startswith(prefix)), 1000)
@@ -131,6 +143,7 @@ def test_the_mean_of_simulated_costs_is_the_solvers_value(name):
     observations, costs = episodes(envs, optimally(envs.task, solution))
     excess = costs.sum(axis=0) - solution.value(0, *envs.task.decode(observations[0])[1:])
     assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(count)
+    assert 0.1 < abs(costs.sum(axis=0).mean()) / envs.task.cost_scale < 10
 
 
 @pytest.mark.parametrize("name", ["Electricity-v0", "Inventory-v0"])

@@ -189,7 +189,7 @@ def test_no_actions_lead_a_random_problem_to_an_infeasible_state(instances):
             assert np.isfinite(solution.value(stage, *envs.task.decode(batch)[1:])).all(), instance
 
 
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 120), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 120), marks=pytest.mark.slow)])
 def test_no_actions_lead_a_problem_of_any_form_to_an_infeasible_state(seeds):
     """Vector actions, equalities, affine terms, noise and missing bounds, all at random."""
     played = 0

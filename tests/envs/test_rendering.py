@@ -33,9 +33,10 @@ def test_the_text_shows_the_book_and_each_decision():
     assert text.splitlines()[-1].split() == ["0", "0", "1000", "0.1", "500", "300"]
 
 
-@pytest.mark.parametrize("name", ["MultiVenueLOB-v0", "Inventory-v0"])
+@pytest.mark.parametrize("name", ["MultiVenueLOB-v0", "Electricity-v0"])
 def test_pictures_have_one_size_follow_the_episode_and_leave_it_alone(name):
-    env, plain = gym.wrappers.RenderCollection(make(name, render_mode="rgb_array")), make(name)
+    env = gym.wrappers.RenderCollection(make(name, periods=1, render_mode="rgb_array"))
+    plain = make(name, periods=1)
     costs = episode(env, constantly(env), seed=0)[1]
     frames = np.array(env.render())
     assert (frames.shape, frames.dtype) == ((len(costs) + 1, 480, 896, 3), np.uint8)
