@@ -72,7 +72,7 @@ def _settle_with_room(
 ) -> Pieces:
     """Whenever the table fills up, start cold with an empty and larger one. Return the last."""
     while True:
-        last_chance = pieces.count[0] == 0 and len(pieces.keys) == most
+        last_chance = pieces.used[0] == 0 and len(pieces.keys) == most
         if _settle(model, forest, pieces, chosen, point) or last_chance:
             return pieces
         pieces, chosen[:] = no_pieces(model, min(4 * len(pieces.keys), most)), _COLD
@@ -91,7 +91,8 @@ def _settle(model: Sparse, forest: Forest, pieces: Pieces, chosen: Ints, point: 
         moved = _sweep_down(model, forest, pieces, chosen, z, tests)
         if not moved or is_full(pieces):
             break
-    evaluate(costates, slice(np.int64(0), len(chosen)), pieces, chosen, np.int64(0), z[: model.n])
+    top = forest.begins[0]  # A literal zero would compile `evaluate` a second time.
+    evaluate(costates, slice(top, len(chosen)), pieces, chosen, top, z[: model.n])
     for row in range(len(tests)):
         for place in range(len(chosen)):
             active = pieces.keys[chosen[place], ACTIVE] >> row & 1
@@ -133,7 +134,7 @@ def _sweep_up(
                 child = forest.children[cell, branch] + place - here.start
                 as_neighbour &= chosen[child] == chosen[child - 1]
             if not as_neighbour:
-                key, before = pieces.keys[pieces.count[0]], chosen[place]
+                key, before = pieces.keys[pieces.used[0]], chosen[place]
                 key[CELL], key[ACTIVE] = (
                     cell,
                     0 if before == _COLD else pieces.keys[before, ACTIVE],
@@ -200,7 +201,7 @@ def _best_piece(
             if not toggled:
                 hopeless |= 1 << row
         for column in range(keys.shape[1]):
-            keys[pieces.count[0], column] = keys[piece, column]
-        keys[pieces.count[0], ACTIVE] = active ^ toggled
+            keys[pieces.used[0], column] = keys[piece, column]
+        keys[pieces.used[0], ACTIVE] = active ^ toggled
         piece = find_piece(model, pieces)
     return piece

@@ -92,7 +92,7 @@ def _minimise(
     passes, running = np.zeros(len(roots)), np.arange(len(roots))
     for softness in _SOFTNESS:
         forest = grow(model, tree, len(running))
-        point = Point(*map(flat, now[:3]), leeway=flat(leeway.take(running, axis=2)))
+        point = Point(*map(flat, [*now[:3], leeway.take(running, axis=2)]))
         checked, residuals = check(model, forest, point)
         excesses = residuals.excesses.reshape(now.slacks.shape) - leeway[..., running]
         size, gradient = _largest(now.z), _largest(residuals.gradients.reshape(now.z.shape)[1:])

@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
     """[piece, row]. Rows are scaled to pivots of -1, so that all tests are in the same units."""
     slots: Ints
     """One more than the piece that hashes here, or zero."""
-    count: Ints
+    used: Ints
     """One number: the pieces so far."""
     scratch: Floats
 
@@ -56,7 +56,7 @@ def no_pieces(model: Sparse, capacity: int) -> Pieces:
         tableaus=np.empty((capacity, rows + width, rows + width)),
         scales=np.empty((capacity, rows)),
         slots=np.zeros(2 << capacity.bit_length(), dtype=np.int64),
-        count=np.zeros(1, dtype=np.int64),
+        used=np.zeros(1, dtype=np.int64),
         scratch=new_scratch(model),
     )
 
@@ -64,14 +64,14 @@ def no_pieces(model: Sparse, capacity: int) -> Pieces:
 @inlined
 def is_full(pieces: Pieces) -> bool:
     """Whether the table has run out of room, so that its answers are void."""
-    return pieces.count[0] + 1 == len(pieces.keys)
+    return pieces.used[0] + 1 == len(pieces.keys)
 
 
 @innermost
 def find_piece(model: Sparse, pieces: Pieces) -> int:
     """The piece whose key has been written in the first free place, which it takes if it is new."""
-    keys, slots, count = pieces.keys, pieces.slots, pieces.count
-    new, code = count[0], 0
+    keys, slots, used = pieces.keys, pieces.slots, pieces.used
+    new, code = used[0], 0
     columns = CHILDREN + model.branches[keys[new, CELL]]
     for column in range(columns):
         code = (code ^ keys[new, column]) * 0x2545F4914F6CDD1D
@@ -85,7 +85,7 @@ def find_piece(model: Sparse, pieces: Pieces) -> int:
             return slots[slot] - 1
         slot = (slot + 1) & (len(slots) - 1)
     if not is_full(pieces):
-        slots[slot] = count[0] = new + 1
+        slots[slot] = used[0] = new + 1
     _compute_tableau(model, pieces, new)
     return new
 

@@ -25,8 +25,8 @@ _ROUNDING = 1e-15
 def factorise(model: Sparse, forest: Forest, stiffness: Floats, damping: Floats) -> Floats:
     """Eliminate each node's actions, last first, with G'·stiffness·G added to its cost.
 
-    Each query's `damping` is added to the curvature of its actions.
-    The top left of a place's result is its P; below it stand the rows that were eliminated.
+    Each query's `damping` is added to the curvature of its actions. The top left of a place's
+    result is its P; below it stand the rows that were eliminated.
     """
     factors = np.empty((len(forest.weights), model.width, model.width))
     children = np.empty(model.chances.shape[1], dtype=np.int64)

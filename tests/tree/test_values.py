@@ -160,6 +160,14 @@ def test_an_infeasible_state_has_infinite_value_and_no_action():
         solution.action(0, 0, [-1e-6, 5])
 
 
+@pytest.mark.parametrize("width", [-1e-10, -1e-12, 0, 1e-13, 2e-11, 1e-10, 1e-9, 1e-7])
+def test_a_feasible_set_as_thin_as_rounding_has_its_value(width):
+    x, u, v = variables("x", "u", "v")
+    stage = Stage(cost=3 * u + (v - 2) ** 2, subject_to=[u >= 0, u <= x, v <= 1])
+    solution = by_tree(Problem.from_stages([stage], states=[x], actions=[u, v]))
+    assert solution.value(0, 0, [width]) == close(1.0)
+
+
 def test_a_venue_that_is_best_left_alone_gets_an_order_of_exactly_zero():
     problem, x = problems.example_2(), [100, 0, 30, 0]
     action = by_tree(problem).action(0, 0, x)
