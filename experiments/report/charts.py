@@ -112,9 +112,7 @@ def _curves(
     ahead = [each for each in others if reached / _WITHIN_REACH < (each.gap or 0) <= reached]
     for each, dashes in zip([*beaten[:1], *ahead[-1:]], ("--", ":"), strict=False):
         lines[each.agent] = axes.axhline(each.gap or 0, color=MUTED, lw=1, ls=dashes)
-    axes.legend(
-        lines.values(), map(label, lines), loc="upper right", frameon=True, edgecolor="none"
-    )
+    axes.legend(lines.values(), map(label, lines), loc="upper right")
     axes.set(yscale="log", xlabel="environment steps", title="True gap while training, by seed")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     _percent_scale(axes.yaxis)

@@ -43,7 +43,7 @@ _LOOK = {
     "ytick.color": MUTED,
     "xtick.major.size": 0,
     "ytick.major.size": 0,
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
     "figure.constrained_layout.use": True,
     "svg.fonttype": "none",
     "svg.hashsalt": "exactgym",  # The same results give the same page.
