@@ -3,11 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linprog
 
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.feasibility import branches
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import nodes_below
+
+_IMPLIED = 1e-9
+"""A row that cannot be broken by more than this, within the unit box, is redundant."""
 
 
 class Condensed(NamedTuple):
@@ -21,8 +25,7 @@ class Condensed(NamedTuple):
 
 
 def condense(problem: Problem, mode: int) -> Condensed:
-    """The tree from stage 0. Constraints on the state alone are left out: in the built-in models
-    the others imply them, and they would only slow a peer down."""
+    """The tree from stage 0, for states that meet the constraints on the state alone."""
     m, p = problem.n_states, problem.n_actions
     count = p * round(nodes_below(problem)[0, mode])
     unit = np.eye(count + m + 1)
@@ -39,4 +42,16 @@ def condense(problem: Problem, mode: int) -> Condensed:
                 (stage + 1, to, weight * chance, step @ to_z)
                 for chance, to, step in branches(problem, stage, mode)
             ]
-    return Condensed(cost, np.vstack(equalities), np.vstack(inequalities), count)
+    fixed = np.vstack(equalities)
+    return Condensed(cost, fixed, _needed(np.vstack(inequalities), fixed), count)
+
+
+def _needed(rows: Floats, equalities: Floats) -> Floats:
+    """The inequalities that the others do not imply. The rest would only slow a peer down."""
+    bounds = [(-1, 1)] * (rows.shape[1] - 1) + [(0, 1)]
+    for row in reversed(range(len(rows))):
+        others = np.delete(rows, row, axis=0)
+        zeros = np.zeros(len(others)), np.zeros(len(equalities))
+        if linprog(-rows[row], others, zeros[0], equalities, zeros[1], bounds).fun > -_IMPLIED:
+            rows = others
+    return rows
