@@ -22,7 +22,7 @@ ACTION = 1e-7
 """How finely the grid locates the best action. Relative to the width of its feasible range."""
 
 KINK = 1e-4
-"""The same under linear interpolation, whose minima are kinks and take many steps to find."""
+"""The same where minima are kinks, as under linear interpolation. They take many steps to find."""
 
 GAIN = 1e-9
 """A step that promises this little ends a line search. Relative to the cost-to-go."""

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from exactgym.baselines.grid.model import GridModel
-from exactgym.baselines.grid.search import Step, minimise
+from exactgym.baselines.grid.search import minimise
 from exactgym.baselines.grid.size import node_work
+from exactgym.baselines.grid.step import Step
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.errors import NotApplicableError
 from exactgym.oracle.progress import track
@@ -108,6 +109,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
         shape=np.array(grid.shape, np.int64),
         scan=grid.scan,
         is_quadratic=grid.is_quadratic,
+        follows_ridges=grid.model.may_have_kinks,
     )
 
 

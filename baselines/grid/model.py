@@ -51,13 +51,18 @@ class GridModel:
     relaxation: Relaxation
 
     @cached_property
-    def scan(self) -> int:
-        """How many evenly spaced actions to try by default: none if there is only one valley.
+    def may_have_kinks(self) -> bool:
+        """Whether the cost-to-go may have kinks or several valleys, which call for more search.
 
-        A quadratic that has a minimum without its inequalities is convex. Even so, the edge of the
-        feasible states leaves small false valleys in the cells that it crosses.
+        A quadratic that has a minimum without its inequalities is convex. Even then, constraints
+        that later stages impose on the state leave kinks.
         """
-        return 0 if self.relaxation.is_bounded.all() and not self.task.interface.lookahead else 9
+        return self.task.interface.lookahead or not self.relaxation.is_bounded.all()
+
+    @property
+    def scan(self) -> int:
+        """How many evenly spaced actions to try by default."""
+        return 9 if self.may_have_kinks else 0
 
     def guides(self, stage: int) -> Floats:
         """[mode, (s, 1), (s, 1)]: the relaxation's value, which guides extrapolation."""

@@ -29,7 +29,9 @@ def node_work(model: GridModel, stage: int, *, on_nodes: bool = True) -> int:
         moves = model.moves[stage]
         between = axes - on_nodes * int(moves.copies.any(axis=1).sum())
         nanoseconds += moves.chances.shape[1] * (10 * axes + 2 * 2**between)
-    return math.ceil(nanoseconds * 3 * actions * (model.scan + (5 if actions == 1 else 8)) / 100)
+    trials = actions * (model.scan + (5 if actions == 1 else 8))
+    trials += 50 * actions * (actions - 1) * model.may_have_kinks
+    return math.ceil(3 * nanoseconds * trials / 100)
 
 
 def shape_within(model: GridModel, work: int, roughness: Floats | None = None) -> tuple[int, ...]:
