@@ -2,7 +2,6 @@
 
 import io
 import json
-import math
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -55,17 +54,6 @@ def named(names: Iterable[str], values: Iterable[float]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def within(value: float, interval: tuple[float, float]) -> str:
-    """`value ± error`, to two digits of the error, rounded so that it still holds the interval."""
-    low, high = interval
-    if not 0 < high - low < math.inf:
-        return f"{value:.9g}"
-    places = 1 - math.floor(math.log10((high - low) / 2))
-    shown = round(value, places)
-    error = math.ceil(max(high - shown, shown - low) * 10**places) / 10**places
-    return f"{shown:.15g} ± {error:.15g}"
 
 
 def printable_lines(text: str) -> str:

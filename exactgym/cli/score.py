@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 
 from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
-from exactgym.cli.output import fields, show, within
+from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 from exactgym.experiments.tables import Table
 
@@ -72,18 +72,19 @@ def score(
 
 def score_lines(result: Score) -> dict[str, str | None]:
     """A score as labelled lines, each figure with what is known of its error."""
-    from exactgym.experiments.scoring.result import percent
+    from exactgym.experiments.scoring.result import percent, percent_span, within
 
-    def error(low: str, high: str) -> str:
+    def error(span: str) -> str:
         kind = "proven" if result.method == "exact" else "95% interval"
-        return "(exact)" if result.exact else f"({kind}: {low} to {high})"
+        return "(exact)" if result.exact else f"({kind}: {span})"
 
+    low, high = result.interval
     basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
     return {
         "optimal cost": within(result.optimal_cost, result.optimal_interval),
         "agent's cost": f"{result.cost:.9g}",
-        "regret": f"{result.regret:.6g} {error(*(f'{end:.6g}' for end in result.interval))}",
-        "gap": f"{percent(result.gap)} {error(*map(percent, result.gap_interval))}",
+        "regret": f"{result.regret:.9g} {error(f'{low:.9g} to {high:.9g}')}",
+        "gap": f"{percent(result.gap)} {error(percent_span(result.gap_interval))}",
         "from": f"{result.episodes:,} {basis}",
         "note": result.note,
     }

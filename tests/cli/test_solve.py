@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import exactgym
-from exactgym.cli.output import within
 from exactgym.envs.registry import IDS
+from exactgym.experiments.scoring.result import within
 
 SMALLEST_KINK = """
 version = 1

@@ -20,7 +20,8 @@ OPTIMAL_COSTS = {
     "MultiVenueLOB-v0": 74.1131606534,
     "Electricity-v0": 308265.6282,
 }
-BENCH = ["bench", "--quick", "--json", "--episodes", "200"]
+# A second worker would compile the same kernels again.
+BENCH = ["bench", "--quick", "--json", "--episodes", "200", "--workers", "1"]
 
 
 def checked_standings(done):
@@ -42,7 +43,7 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
 
     reports = ["--report", "report.html", "--report", "headline.png"]
     checked_standings(install.run("exactgym", *BENCH, *reports))
-    assert "<svg" in (install.work / "report.html").read_text(encoding="utf-8")
+    assert "data:image/" in (install.work / "report.html").read_text(encoding="utf-8")
     assert install.json("dataset", "Electricity-v0", "--episodes", "2")["steps"] == 10
     assert install.json("solve", "LOB-v0", "--verify")["verification"]["passed"]
     assert install.json("reproduce", "table6", "figure2")["passed"]
@@ -97,7 +98,7 @@ def test_a_git_url_runs_on_python_3_13_beside_the_users_own_envs_and_baselines(t
     )
 
     checked_standings(install.run("python", "-m", "exactgym", *BENCH))
-    own = "bench Electricity-v0 --baselines naive --agent mine=baselines.catalog:make --json"
+    own = "bench LOB-v0 --episodes 50 --baselines naive --agent mine=baselines.catalog:make --json"
     done = install.run("exactgym", *own.split())
     gaps = {row["agent"]: row["gap"] for row in json.loads(done.stdout)["standings"]}
     assert gaps["mine"] == pytest.approx(gaps["naive"])

@@ -30,7 +30,7 @@ def test_the_installed_command_scores_agents_and_writes_a_report(install):
     done = install.run("exactgym", *command.split(), NUMBA_DISABLE_JIT="1")
     assert "308265.6" in done.stdout
     assert 'pip install ".[rl]"' in done.stderr
-    assert "<svg" in (install.work / "report.html").read_text(encoding="utf-8")
+    assert "data:image/" in (install.work / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
