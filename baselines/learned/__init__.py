@@ -1,0 +1,99 @@
+"""Agents learned with Stable-Baselines3. Importing this package loads neither it nor torch."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from exactgym.baselines.learned.settings import ALGORITHMS, BRIEF_DIVISORS, settings_for
+from exactgym.envs.lookup import task_of
+from exactgym.oracle.arrays import Floats, as_integer
+from exactgym.oracle.extras import require_extra
+from exactgym.oracle.files import PathLike
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.callbacks import BaseCallback
+
+    from exactgym.baselines.learned.agent import LearnedAgent
+
+__all__ = ["ALGORITHMS", "Interrupted", "critic_of", "default_steps", "load", "train"]
+
+_LARGEST_SEED = 2**32 - 1
+"""SB3 seeds NumPy's legacy generator, which takes no more."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `train`. `agent` is what had been learned by then."""
+
+    def __init__(self, agent: LearnedAgent) -> None:
+        super().__init__(agent)
+        self.agent = agent
+
+
+def train(
+    target: Any,
+    algo: str = "ppo",
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    callback: BaseCallback | list[BaseCallback] | None = None,
+) -> LearnedAgent:
+    """Train an agent from rewards alone, with the environment's tuned settings and no discounting.
+
+    Args:
+        target: An environment, its id, a problem file or a `Problem`.
+        algo: "ppo", "sac" or "td3".
+        steps: The budget of environment steps, rounded up to whole rollouts. By default, the
+            budget that the settings were tuned for.
+        seed: Fixes the scenarios, the first weights and the exploration.
+        callback: SB3 callbacks, such as `RegretCallback`.
+
+    Raises:
+        Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` that carries the agent so far.
+    """
+    require_extra("rl", "Training")
+    from exactgym.baselines.learned.fit import fit
+
+    task = task_of(target)
+    settings = settings_for(task.name, algo)
+    if steps is not None:
+        settings["n_timesteps"] = as_integer(steps, "steps", 1)
+    agent, finished = fit(
+        task, algo, settings, as_integer(seed, "seed", 0, _LARGEST_SEED), callback
+    )
+    if not finished:
+        raise Interrupted(agent)
+    return agent
+
+
+def load(path: PathLike, target: Any) -> LearnedAgent:
+    """The agent in a model file, checked against the environment that it is to act in.
+
+    A file from `LearnedAgent.save` is read without running anything in it. Any other SB3 zip holds
+    pickles, as does its `vecnormalize.pkl`: load only those that you trust.
+    """
+    require_extra("rl", "Loading a model file")
+    from exactgym.baselines.learned.loading import read_model
+
+    return read_model(path, task_of(target))
+
+
+def default_steps(target: Any, algo: str = "ppo", *, brief: bool = False) -> int:
+    """The budget that `train` uses unless it is given one, or the brief one that `bench` uses."""
+    require_extra("rl", "Training")
+    full = int(settings_for(task_of(target).name, algo)["n_timesteps"])
+    return full // BRIEF_DIVISORS[algo] if brief else full
+
+
+def critic_of(agent: Any, target: Any) -> Callable[[Floats], Floats] | None:
+    """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None for other agents."""
+    if "stable_baselines3" not in sys.modules:
+        return None
+    from stable_baselines3.common.base_class import BaseAlgorithm
+
+    from exactgym.baselines.learned.agent import LearnedAgent
+
+    if isinstance(agent, BaseAlgorithm):
+        agent = LearnedAgent.of(agent, task_of(target))
+    return agent.critic if isinstance(agent, LearnedAgent) and agent.has_critic else None

@@ -1,0 +1,99 @@
+# PPO's settings for exactgym, in RL Zoo's form. docs/training.md says how they were chosen.
+# Rollouts are whole episodes, and budgets are whole rollouts.
+
+default: &default
+  policy: MlpPolicy
+  n_timesteps: 204800
+  n_envs: 512
+  n_steps: 4
+  batch_size: 1024
+  n_epochs: 3
+  gamma: 1.0
+  gae_lambda: 0.7
+  learning_rate: lin_0.01
+  clip_range: 0.3
+  max_grad_norm: 10
+  # Clipped rewards would be another objective.
+  normalize: {clip_reward: 1.0e+9}
+  policy_kwargs: >-
+    dict(net_arch=[32, 32], activation_fn=nn.ReLU, ortho_init=False, log_std_init=-2,
+    optimizer_kwargs={"fused": True, "eps": 1e-5})
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.4, last: 0.05}
+
+exactgym/LOB-v0:
+  <<: *default
+  n_timesteps: 3379200
+  n_envs: 1024
+  n_steps: 11
+  batch_size: 2816
+  n_epochs: 2
+  clip_range: 0.5
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.22, last: 0.06}
+
+exactgym/LOBHighFrequency-v0:
+  <<: *default
+  n_timesteps: 641280
+  n_envs: 64
+  n_steps: 501
+  batch_size: 2004
+  n_epochs: 2
+  gae_lambda: 0.98
+  max_grad_norm: 0.5
+  policy_kwargs: >-
+    dict(net_arch=[16, 16], activation_fn=nn.Tanh, ortho_init=False,
+    optimizer_kwargs={"fused": True, "eps": 1e-5})
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.15, last: 0.06}
+
+exactgym/MultiVenueLOB-v0:
+  <<: *default
+  gae_lambda: 0.5
+
+exactgym/MultiVenueLOBLarge-v0:
+  <<: *default
+  n_timesteps: 332800
+  n_envs: 256
+  n_steps: 13
+  batch_size: 832
+  n_epochs: 2
+  gae_lambda: 0.8
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.6, last: 0.04}
+
+# A rare episode costs thousands of times the usual. A learned deviation, which widens after a bad
+# update, copes with that better than a scheduled one.
+exactgym/Electricity-v0: &electricity
+  <<: *default
+  n_timesteps: 256000
+  n_steps: 5
+  batch_size: 1280
+  gae_lambda: 0.9
+  learning_rate: lin_0.005
+  clip_range: 0.2
+  max_grad_norm: 0.5
+  ent_coef: 0.01
+  callback: []
+
+exactgym/ElectricityHourly-v0:
+  <<: *electricity
+  n_timesteps: 320000
+  n_envs: 256
+  n_steps: 25
+  batch_size: 1600
+
+exactgym/Inventory-v0:
+  <<: *default
+  n_timesteps: 199680
+  n_envs: 1024
+  n_steps: 3
+  gae_lambda: 0.5
+
+exactgym/InventoryLong-v0:
+  <<: *default
+  n_timesteps: 199680
+  n_envs: 256
+  n_steps: 13
+  batch_size: 832
+  n_epochs: 2

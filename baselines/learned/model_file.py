@@ -1,0 +1,83 @@
+"""Model files: an ordinary SB3 zip with one more member, `exactgym.json`.
+
+That member says how to rebuild the policy, so we read the weights and never SB3's pickles.
+"""
+
+import ast
+import io
+import zipfile
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from pydantic import BaseModel, ConfigDict, Field
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+
+from exactgym.baselines.learned.scaling import Standardize
+
+MANIFEST = "exactgym.json"
+VERSION = 1
+CLASSES: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+_ACTIVATIONS = {"nn.ReLU": torch.nn.ReLU, "nn.Tanh": torch.nn.Tanh}
+
+
+class Manifest(BaseModel):
+    """What a model was trained on, and how."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    version: int = VERSION
+    environment: str
+    arguments: dict[str, Any]
+    fingerprint: str
+    variables: tuple[str, ...]
+    observations: int = Field(gt=0)
+    actions: int = Field(gt=0)
+    algo: Literal["ppo", "sac", "td3"]
+    settings: dict[str, Any]
+    seed: int
+    steps: int
+    cost_unit: float | None = Field(gt=0, allow_inf_nan=False)
+    """The physical cost that one unit of the critic's output stands for."""
+
+
+def policy_arguments(settings: dict[str, Any]) -> dict[str, Any]:
+    """SB3's `policy_kwargs` for an entry of the settings.
+
+    RL Zoo evaluates that text, "dict(name=value, ...)". It may come from a model file, so here it
+    is only parsed: each value is a literal or an activation.
+    """
+    call: Any = ast.parse(settings["policy_kwargs"], mode="eval").body
+    arguments = {
+        word.arg: _ACTIVATIONS.get(ast.unparse(word.value)) or ast.literal_eval(word.value)
+        for word in call.keywords
+    }
+    return arguments | {"features_extractor_class": Standardize}
+
+
+def pack(model: BaseAlgorithm, manifest: Manifest) -> bytes:
+    """The bytes of a model file."""
+    buffer = io.BytesIO()
+    # The last observations were normalised ones, which the policy no longer takes.
+    model.save(buffer, exclude=["_last_obs", "_last_original_obs"])
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
+    return buffer.getvalue()
+
+
+def unpack_policy(archive: zipfile.ZipFile, manifest: Manifest) -> BasePolicy:
+    """The policy of a model file."""
+    policy_class: Any = CLASSES[manifest.algo].policy_aliases["MlpPolicy"]
+    with torch.random.fork_rng(devices=[]):  # building a network draws its first weights
+        policy = policy_class(
+            spaces.Box(-np.inf, np.inf, (manifest.observations,), np.float64),
+            spaces.Box(-1, 1, (manifest.actions,)),
+            lambda _: 0.0,
+            **policy_arguments(manifest.settings),
+        )
+    weights = io.BytesIO(archive.read("policy.pth"))
+    policy.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+    return policy

@@ -1,0 +1,73 @@
+"""True regret as training goes, in Stable-Baselines3's logger."""
+
+from typing import Any
+
+from exactgym.envs.lookup import task_of
+from exactgym.experiments.scoring import score
+from exactgym.oracle.arrays import as_integer
+from exactgym.oracle.extras import require_extra
+
+require_extra("rl", "RegretCallback")
+
+from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
+
+from exactgym.baselines.learned.agent import LearnedAgent  # noqa: E402
+
+
+class RegretCallback(BaseCallback):
+    """Scores the model against the exact optimum while it trains.
+
+    It logs `exactgym/regret`, `exactgym/gap` and `exactgym/cost` before the first update, after
+    about every `every` steps, and at the end. The model acts deterministically, behind its own
+    `VecNormalize` if it has one, and meets the same scenarios each time. Training is not disturbed:
+    the weights come out the same with and without this callback.
+
+    Args:
+        env: The environment to score in, its id, a problem file or a `Problem`.
+        every: Environment steps between two scores, counted over all parallel environments.
+        episodes: Episodes for each score, unless the scenarios are few enough to enumerate.
+        seed: Fixes those episodes.
+
+    Attributes:
+        curve: The pairs (steps, gap) so far.
+    """
+
+    def __init__(
+        self, env: Any, *, every: int = 50_000, episodes: int = 1_000, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.curve: list[tuple[int, float]] = []
+        self._env = env
+        self._task = task_of(env)
+        self._every = as_integer(every, "every", 1)
+        self._episodes = as_integer(episodes, "episodes", 2)
+        self._seed = as_integer(seed, "seed", 0)
+        self._due = 0
+
+    def _on_training_start(self) -> None:
+        self._due = self.model.num_timesteps
+        self.curve = [point for point in self.curve if point[0] < self._due]
+
+    def _on_rollout_start(self) -> None:
+        # An update has just ended, so the policy has learned from exactly the steps counted.
+        if self.model.num_timesteps >= self._due:
+            self._record()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        self._record()
+
+    def _record(self) -> None:
+        steps = self.model.num_timesteps
+        agent = LearnedAgent.of(self.model, self._task)
+        result = score(agent, self._env, episodes=self._episodes, seed=self._seed)
+        if self.curve and self.curve[-1][0] == steps:
+            self.curve.pop()
+        self.curve.append((steps, result.gap))
+        self._due = (steps // self._every + 1) * self._every
+        for name in ("regret", "gap", "cost"):
+            self.logger.record(f"exactgym/{name}", getattr(result, name))
+        self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        self.logger.dump(steps)
