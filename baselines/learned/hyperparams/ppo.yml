@@ -30,7 +30,7 @@ exactgym/LOB-v0:
   n_epochs: 2
   clip_range: 0.5
   callback:
-    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.22, last: 0.06}
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.25, last: 0.07}
 
 exactgym/LOBHighFrequency-v0:
   <<: *default
@@ -45,7 +45,7 @@ exactgym/LOBHighFrequency-v0:
     dict(net_arch=[16, 16], activation_fn=nn.Tanh, ortho_init=False,
     optimizer_kwargs={"fused": True, "eps": 1e-5})
   callback:
-    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.15, last: 0.06}
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.2, last: 0.08}
 
 exactgym/MultiVenueLOB-v0:
   <<: *default
@@ -59,8 +59,9 @@ exactgym/MultiVenueLOBLarge-v0:
   batch_size: 832
   n_epochs: 2
   gae_lambda: 0.8
+  learning_rate: lin_0.006
   callback:
-    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.6, last: 0.04}
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.6, last: 0.05}
 
 # A rare episode costs thousands of times the usual. A learned deviation, which widens after a bad
 # update, copes with that better than a scheduled one.
@@ -97,3 +98,7 @@ exactgym/InventoryLong-v0:
   n_steps: 13
   batch_size: 832
   n_epochs: 2
+  gae_lambda: 0.9
+  learning_rate: lin_0.004
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.3, last: 0.05}
