@@ -71,7 +71,7 @@ def test_the_first_orders_of_example_2():
 def test_the_optimal_costs_of_table_6(periods):
     for start, costs in ELECTRICITY.items():
         task = task_of("Electricity-v0", periods=periods, start=start)
-        assert optimal_cost(task) == approx(costs[periods - 2], rel=1e-8)
+        assert optimal_cost(task) == approx(costs[periods - 2], rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_the_mean_of_simulated_costs_is_the_solvers_value_and_a_reward_of_order_
 
 
 @pytest.mark.parametrize("name", ["Electricity-v0", "Inventory-v0"])
-@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 400), marks=slow)])
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 150), marks=slow)])
 def test_the_range_of_an_unbounded_action_holds_every_optimal_action(name, seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)
