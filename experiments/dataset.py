@@ -116,7 +116,7 @@ def _play(
         labels.append(_labels(task, solution, stage, seen[-1], taken[-1].astype(np.float64)))
         steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
         seen.append(np.array([step[0] for step in steps]))
-        earned.append([step[1] for step in steps])
+        earned.append(np.array([step[1] for step in steps]))
     labels.append({name: np.zeros_like(column) for name, column in labels[0].items()})
     observations, actions, rewards = (np.stack(part, axis=1) for part in (seen, taken, earned))
     infos = {name: np.stack([row[name] for row in labels], axis=1) for name in labels[0]}

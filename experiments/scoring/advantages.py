@@ -38,7 +38,7 @@ class Nodes:
 
     def __getitem__(self, rows: slice | Ints) -> "Nodes":
         arrays = (self.weights[rows], self.modes[rows], self.states[rows], self.values[rows])
-        return Nodes(self.stage, *arrays)  # type: ignore[arg-type]
+        return Nodes(self.stage, *arrays)
 
 
 @dataclass(frozen=True, eq=False)
