@@ -22,7 +22,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call. Import constants and other kernels by name, not through a module."""
+    """Compile on first call. Import constants and other kernels by name, not through a module.
+
+    Return no tuple of arrays to Python: Ctrl-C would then arrive as a `SystemError`.
+    """
     return _compile(function)
 
 

@@ -41,8 +41,8 @@ def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Fl
     """For each first[i] ∩ second[j], a central point and the thickness there: an angle."""
     first, i, second, j = map(np.ascontiguousarray, (first, i, second, j))
     work = first.shape[1] + second.shape[1]
-    parts = in_slices(lambda k: projection.centres(first, i[k], second, j[k])[0], len(i), work)
-    points = np.concatenate(parts)
+    parts = in_slices(lambda k: projection.centres(first, i[k], second, j[k]), len(i), work)
+    points = np.concatenate([part[:, : first.shape[2] + 1] for part in parts])
     return points[:, :-1], lengths(points)
 
 
@@ -64,8 +64,9 @@ def has_interior(cones: Floats) -> Bools:
 def hidden_equality(rows: Floats) -> Floats | None:
     """A row that is zero all over one cone [row, n], or None if the cone has an interior."""
     first = np.zeros(1, dtype=np.int64)
-    point, tightest = projection.centres(rows[None].copy(), first, rows[None, :0].copy(), first)
-    return None if lengths(point[0]) > THIN else tightest[0]
+    (found,) = projection.centres(rows[None].copy(), first, rows[None, :0].copy(), first)
+    point, tightest = np.split(found, [rows.shape[1] + 1])
+    return None if lengths(point) > THIN else tightest
 
 
 def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:

@@ -149,8 +149,8 @@ def _project(work: _Work, count: int, n: int) -> int:
 
 
 @kernel
-def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Floats]:
-    """For each first[i] ∩ second[j], its most central point and the row that most confines it.
+def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> Floats:
+    """For each first[i] ∩ second[j], its most central point, then the row that most confines it.
 
     This projects (0, 1) onto {(z, s) : rows @ z + s <= 0}. The result is returned whole: its z is
     the centre, and its length grows with the widest ball in the cone and equals the radius when
@@ -160,7 +160,7 @@ def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Fl
     work = _workspace(first.shape[1] + second.shape[1], n)
     rows, _, v, active = work
     v[_TARGET, n] = 1.0
-    points, tightest = np.empty((len(i), n + 1)), np.empty((len(i), n))
+    found = np.empty((len(i), 2 * n + 1))
     for pair in range(len(i)):
         count = _load(rows, _load(rows, 0, first, i[pair]), second, j[pair])
         heaviest = 0
@@ -168,9 +168,9 @@ def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Fl
             if v[_WEIGHTS, a] > v[_WEIGHTS, heaviest]:
                 heaviest = a
         for k in range(n):
-            points[pair, k], tightest[pair, k] = v[_POINT, k], rows[active[heaviest], k]
-        points[pair, n] = v[_POINT, n]
-    return points, tightest
+            found[pair, k], found[pair, n + 1 + k] = v[_POINT, k], rows[active[heaviest], k]
+        found[pair, n] = v[_POINT, n]
+    return found
 
 
 @kernel

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from exactgym.oracle.arrays import Bools, Floats, Ints, as_floats, as_integer, with_constant
 from exactgym.oracle.backend import Backend, Region
-from exactgym.oracle.errors import InfeasibleError, InputError
+from exactgym.oracle.errors import InfeasibleError, InputError, UnsolvableError
 from exactgym.oracle.files import PathLike
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.storage import read_solution, write_solution
 from exactgym.oracle.tolerances import FEASIBILITY
-from exactgym.oracle.units import Units, is_scale_free
+from exactgym.oracle.units import Units, is_scale_free, trusted_range
 from exactgym.oracle.verification import Verification, verify
 
 _LARGEST_ENTRY = 1e100
@@ -63,7 +63,9 @@ class Solution:
         """
         stage, modes, states, unbatch = self._query(stage, mode, x)
         sizes = self._sizes(states)
-        actions = self._backend.actions(stage, modes, states / (sizes * self._units.states))
+        scaled = states / (sizes * self._units.states)
+        actions = self._backend.actions(stage, modes, scaled)
+        self._check_range(scaled, actions)
         if np.isnan(actions).any():
             row = np.argmax(np.isnan(actions).any(axis=1))
             raise InfeasibleError(
@@ -133,7 +135,25 @@ class Solution:
         return np.ldexp(1.0, np.maximum(np.frexp(largest)[1], -500))
 
     def _values(self, stage: int, modes: Ints, states: Floats) -> Floats:
-        return self._backend.values(stage, modes, states / self._units.states) * self._units.cost
+        scaled = states / self._units.states
+        values = self._backend.values(stage, modes, scaled)
+        if np.isfinite(self._range):
+            self._check_range(scaled, values / np.abs(with_constant(scaled)).max(axis=1) ** 2)
+        return values * self._units.cost
+
+    @cached_property
+    def _range(self) -> float:
+        return trusted_range(self.problem, self._units)
+
+    def _check_range(self, *scaled: Floats) -> None:
+        if np.isfinite(self._range) and any(
+            (np.abs(part[np.isfinite(part)]) > self._range).any() for part in scaled
+        ):
+            raise UnsolvableError(
+                "this query nears a bound that is huge beside the problem's other numbers, where "
+                "no answer can be guaranteed. Give the problem a start of the size that you ask "
+                "about, count in larger units, or leave out a bound that is meant to be infinite."
+            )
 
     def _q_values(self, stage: int, modes: Ints, states: Floats, actions: Floats) -> Floats:
         values = self.problem.cost(stage, modes, states, actions)

@@ -51,6 +51,9 @@ BELLMAN = 1e-8
 CLEARLY_OUTSIDE = 1e-7
 """`verify` insists on an infinite value at a state this far from the feasible set. An angle."""
 
+FAR = 1e5
+"""A bound this far from the origin is not resolved. In the solvers' units."""
+
 LAST_DIGITS = 1e-14
 """Coefficients this close differ only by rounding. Relative to their size."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.start import Start
+from exactgym.oracle.tolerances import FAR
 
 _COST, _DYNAMICS, _RATIO, _START = range(4)
 _WEIGHTS = np.array([1.0, 0.7, 0.8, 2.0])
@@ -22,6 +23,8 @@ _NEGLIGIBLE = 5.0
 """One smaller than 2 to minus this power counts for less still. A huge coefficient spoils the
 solvers' tolerances, but a tiny one, such as a fast decay or stray rounding, does no harm."""
 _DWARFED = 1e-4
+_LOOSEST = 1e3
+"""A bound further away than this many units counts as that far."""
 _MAX_REFITS = 40
 
 
@@ -57,15 +60,38 @@ class Units:
 def natural_units(problem: Problem) -> Units:
     """The units that bring the problem's coefficients, and its start, closest to one."""
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
+    loose = (
+        (rows[..., -1] < 0) & (np.arange(rows.shape[2]) < problem.inequalities.shape[2])
+    ).ravel()
     rows = np.abs(rows.reshape(-1, rows.shape[-1]))
+    # A bound that the origin meets may be a huge stand-in for none, so such bounds come in last.
+    bounds, rows[loose, -1] = rows[loose, -1], 0
     reach = np.zeros(problem.n_states)
     units = _fit(problem, rows, reach)
     # A term that is dwarfed by another in its constraint, or in the start, is as good as zero.
     rows[:, :-1] *= _matters(rows[:, :-1] * units[:-1])
     if problem.start is not None:
         reach = np.abs(problem.start.box).max(axis=0)
-    units = _fit(problem, rows, reach * _matters(reach / units[: problem.n_states]))
+        reach *= _matters(reach / units[: problem.n_states])
+    units = _fit(problem, rows, reach)
+    if loose.any():
+        rows[loose, -1] = np.minimum(bounds, _LOOSEST * (rows[loose, :-1] * units[:-1]).max(axis=1))
+        units = _fit(problem, rows, reach)
     return Units(units[: problem.n_states], units[problem.n_states : -1], float(units[-1]))
+
+
+def trusted_range(problem: Problem, units: Units) -> float:
+    """How many units a state, action or value may be, for the constraints still to be seen.
+
+    A bound very many units away is lost in the solvers' tolerances. That does no harm as long as
+    nothing comes near it.
+    """
+    rows = np.abs(np.concatenate([problem.inequalities, problem.equalities], axis=2))
+    terms = (rows[..., :-1] * np.append(units.states, units.actions)).max(axis=-1)
+    far = (terms > 0) & (rows[..., -1] > FAR * terms)
+    with np.errstate(over="ignore"):
+        nearest = (rows[..., -1][far] / terms[far]).min(initial=np.inf)
+    return float(max(nearest / _LOOSEST, _LOOSEST))
 
 
 def is_scale_free(problem: Problem) -> bool:

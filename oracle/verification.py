@@ -32,7 +32,7 @@ _SHORT_STEPS = 4.0 ** -np.arange(10)
 _LONG_STEPS = 6
 """A line search tries these shares of its line, and that many more spread evenly along it."""
 _SMALL_COST = 1e-5
-"""A value below this, in the solvers' units, counts as this large: its terms have cancelled."""
+"""A value below this share of a typical cost at its state counts as that large."""
 _REACH = 10.0
 """How far an action with no bound is moved, relative to the largest entry of (x, u, 1)."""
 
@@ -151,8 +151,8 @@ class _Stage:
         for moves in _moves(*u.shape, rng):
             u, least = self._search(modes, x, u, least, self._target(modes, x, u, moves), rng)
         error = np.maximum(np.abs(own - values), values - least) - 2 * self.solution.error_bound
-        size = np.maximum(np.maximum(np.abs(values), np.abs(cost)), _SMALL_COST * self.units.cost)
-        return np.maximum(error, 0) / size
+        terms = self.units.cost * with_constant(np.abs(x) / self.units.states).max(axis=1) ** 2
+        return np.maximum(error, 0) / np.abs([values, cost, _SMALL_COST * terms]).max(axis=0)
 
     def _target(self, modes: Ints, x: Floats, u: Floats, moves: Floats) -> Floats:
         """Feasible actions: each component of `u` as far up or down as it can go, or left alone."""

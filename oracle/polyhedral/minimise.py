@@ -184,11 +184,13 @@ def _facing(
         meet = opposed & cones.meet(faces, i, others, j)
         i, j = i[meet], j[meet]
         shared = cones.pruned(np.concatenate([faces[i], others[j]], axis=1))
-        rules = normals[i] / -normals[i, variable, None]
-        gap = other_normals[j] + other_normals[j, variable, None] * rules
-        each = np.arange(len(i))
-        widest = np.maximum(cones.depth(shared, each, gap), cones.depth(shared, each, -gap))
-        touching = widest <= SAME_PLANE * cones.lengths(rules)
+        # The gap between the two planes is measured on the wall, not on its distorted shadow.
+        wall = np.concatenate([shared, normals[i, None], -normals[i, None]], axis=1)
+        gap, each = normals[i] + other_normals[j], np.arange(len(i))
+        touching = cones.lengths(gap) <= SAME_PLANE
+        each = each[~touching]
+        widest = np.maximum(cones.depth(wall, each, gap[each]), cones.depth(wall, each, -gap[each]))
+        touching[each] = widest <= SAME_PLANE
         yield i[touching], shared[touching]
 
 

@@ -54,7 +54,8 @@ class Pieces:
     def of_states(self, n_states: int) -> Pieces:
         """The same function of (x, 1), once every action has been decided."""
         kept = np.r_[:n_states, -1]
-        parts = self.cells[..., kept], triangular(self.roots[..., kept]), self.policies[..., kept]
+        roots = triangular(_without_absent(self.roots[..., kept]))
+        parts = self.cells[..., kept], roots, self.policies[..., kept]
         return Pieces(*map(np.ascontiguousarray, parts))
 
 
@@ -85,3 +86,15 @@ def _without_noise(roots: Floats, terms: Floats) -> Floats:
     """Zero the columns that cancelled, lest rounding pass for a dependence on their variable."""
     size, scale = (np.einsum("...rk,...rk->...k", part, part) for part in (roots, terms))
     return roots * (size > CANCELLATION**2 * scale)[..., None, :]
+
+
+def _without_absent(roots: Floats) -> Floats:
+    """Zero the columns of variables in which P'P and N'N cancel, such as an unused venue's spread.
+
+    The value does not depend on them, and they may be far larger than the variables that it does.
+    """
+    squares = roots.swapaxes(2, 3) @ roots
+    sizes = np.sqrt(np.einsum("csii->ci", squares))
+    terms = np.minimum(sizes[:, :, None] * sizes[:, None, :], 1.0)
+    present = (np.abs(squares[:, 0] - squares[:, 1]) > CANCELLATION * terms).any(axis=2)
+    return roots * present[:, None, None, :]

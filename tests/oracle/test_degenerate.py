@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from exactgym import InfeasibleError, Problem, Stage, Start, solve, variables
+from exactgym import InfeasibleError, Problem, Stage, Start, UnsolvableError, solve, variables
 from tests.oracle.agreement import appendix_b
 from tests.reference.problems import order_books, wide_problem
 from tests.reference.tree_qp import tree_value
@@ -217,3 +217,45 @@ def test_a_vanishing_decay_or_start_does_not_set_the_scale(resilience, start):
     for x in np.random.default_rng(0).uniform(0, [100, 9, 9], (20, 3)):
         assert solution.value(0, 0, x) == pytest.approx(tree_value(problem, 0, 0, x), rel=1e-10)
     assert solution.value(0, 0, [-1e-3, 5, 5]) == np.inf
+
+
+def stores(size=1.0, stand_in=None):
+    """Two empty stores at linear prices, so that only their bounds say how large anything is."""
+    a, b, u, v = variables("a", "b", "u", "v")
+    bounds = [u >= 0, v >= 0, a + u - v >= 0, u <= 2 * size, b + v <= 5 * size]
+    if stand_in:
+        bounds += [a <= stand_in, b >= -stand_in, v <= stand_in, a + b <= stand_in]
+    following = [a + u - v, 0.5 * b + v]
+    stage = [Stage(cost=p * u - 2 * v, subject_to=bounds, next_state=following) for p in (1, 3)]
+    chain = [[0.7, 0.3], [0.4, 0.6]]
+    return Problem.from_stages(
+        [stage] * 3, states=[a, b], actions=[u, v], transitions=chain, start=[0, 0]
+    )
+
+
+@pytest.mark.parametrize("method", ["partition", "tree"])
+@pytest.mark.parametrize("stand_in", [1e4, 1e6, 1e9, 1e12, 1e20, 1e300])
+def test_a_huge_bound_in_place_of_none_changes_nothing(stand_in, method):
+    solution = solve(stores(stand_in=stand_in), method=method)
+    assert solution.value(0, 0, [0, 0]) == pytest.approx(tree_value(stores(), 0, 0, [0, 0]), 1e-9)
+    assert solution.value(0, 0, [0, 5.001]) == np.inf
+
+
+@pytest.mark.parametrize("method", ["partition", "tree"])
+@pytest.mark.parametrize("power", [-12, -6, 3, 6, 7, 7.5, 8, 10, 20])
+def test_bounds_of_any_size_that_matter_are_respected_or_refused(power, method):
+    size, x = 10.0**power, np.array([[0, 0], [1, 4], [3, 0.5]])
+    try:
+        values = solve(stores(size), method=method).value(0, 0, size * x) / size
+    except UnsolvableError:
+        assert power > 6
+    else:
+        assert values == pytest.approx([tree_value(stores(), 0, 0, state) for state in x], 1e-9)
+
+
+@pytest.mark.parametrize("spread", [1e3, 1e7])
+def test_a_venue_that_is_too_dear_to_use_leaves_the_value_of_the_other(spread):
+    chain = np.full((2, 2), 0.5)
+    both = partition(order_books([[10, 20], [15, 12]], [0.7, 0.4], chain, periods=3))
+    alone = tree_value(order_books([[20], [12]], [0.4], chain, periods=3), 0, 0, [100, 0])
+    assert both.value(0, 0, [100, spread, 0]) == pytest.approx(alone, rel=1e-9)
