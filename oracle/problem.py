@@ -104,7 +104,8 @@ class Problem:
 
         P[i] leads from the modes of stage i to those of stage i + 1. A, B, d and P may leave out
         the last stage. A missing bound is `None` or an infinite entry in F, G, f or g; there is
-        no lower bound at all if F and f are both `None`, and likewise above.
+        no lower bound at all if F and f are both `None`, and likewise above. Write constants with
+        c, d, f and g: a state that is always 1 gives the same answer, but can be far slower.
         """
         arrays = arrays_from_matrices(A, B, C, F, G, P, D=D, c=c, d=d, f=f, g=g)
         return cls(**arrays, start=_as_start(start))

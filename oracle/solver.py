@@ -12,7 +12,7 @@ from exactgym.oracle.limits import Limits
 from exactgym.oracle.planar import solve_planar
 from exactgym.oracle.polyhedral import solve_polyhedral
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.scenarios import count_scenarios
+from exactgym.oracle.scenarios import count_nodes
 from exactgym.oracle.solution import Solution
 from exactgym.oracle.tree import solve_tree
 from exactgym.oracle.units import natural_units
@@ -21,7 +21,7 @@ Method = Literal["auto", "partition", "tree"]
 
 _REGIONS_WORTH_TRYING = 10_000
 """Where the tree can serve instead, a partition of general polyhedra is given up at this size."""
-_MANY_ACTIONS, _MANY_SCENARIOS = 4, 1000
+_MANY_ACTIONS, _MANY_NODES = 4, 100
 """With both of these it is not even tried."""
 
 
@@ -79,7 +79,10 @@ def _backend(problem: Problem, method: Method, tolerance: float | None, limits: 
     if method == "tree":
         return solve_tree(problem, limits)
     if method == "partition":
-        return solve_planar(problem, limits, tolerance) or solve_polyhedral(problem, limits)
+        try:
+            return solve_planar(problem, limits, tolerance) or solve_polyhedral(problem, limits)
+        except TooLargeError as error:
+            raise TooLargeError(f'{error} Or try method="tree".') from None
     try:
         if backend := solve_planar(problem, limits, tolerance):
             return backend
@@ -90,7 +93,7 @@ def _backend(problem: Problem, method: Method, tolerance: float | None, limits: 
     tree = _tree_if_possible(problem, limits)
     if tree is None:
         return solve_polyhedral(problem, limits)
-    if problem.n_actions >= _MANY_ACTIONS and count_scenarios(problem) >= _MANY_SCENARIOS:
+    if problem.n_actions >= _MANY_ACTIONS and count_nodes(problem) >= _MANY_NODES:
         return tree
     try:
         worth = min(limits.max_regions, _REGIONS_WORTH_TRYING)

@@ -132,10 +132,12 @@ def _scale_equations(
     of_z[-1] = 0  # The constant has no unit, so its place among the unknowns goes to the cost.
     sums, differences = of_z[None, :] + of_z[:, None], of_z[None, :] - of_z[:, None]
 
-    m, possible = problem.n_states, problem.probabilities > 0
+    # A rare branch counts by its share in a mean square, so that a rare huge jump sets no unit.
+    m, chances = problem.n_states, problem.probabilities
+    shares = np.sqrt(chances / chances.max(axis=-1, keepdims=True))[..., None, None]
     groups = {
         _COST: (sums - of_cost, np.triu(np.abs(problem.costs).max(axis=(0, 1)))),
-        _DYNAMICS: (differences[:m], np.abs(problem.dynamics[possible]).max(axis=0)),
+        _DYNAMICS: (differences[:m], np.abs(shares * problem.dynamics).max(axis=(0, 1, 2))),
         _RATIO: (differences, np.triu(_mean_ratios(constraints), 1)),
         _START: (-of_z[:m], reach),
     }

@@ -7,7 +7,7 @@ import numpy as np
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.cones import lengths
 
-_PAIRS_AT_ONCE = 200_000
+PAIRS_AT_ONCE = 200_000
 
 
 def generic(n: int) -> Floats:
@@ -23,7 +23,7 @@ def close_pairs(first: Floats, second: Floats, distance: float) -> Iterator[tupl
     keys, wanted = (second @ direction)[order], first @ direction
     begins = np.searchsorted(keys, wanted - distance)
     counts = np.searchsorted(keys, wanted + distance, side="right") - begins
-    ends = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
+    ends = np.flatnonzero(np.diff(np.cumsum(counts) // PAIRS_AT_ONCE)) + 1
     for batch in np.split(np.arange(len(first)), ends):
         i, j = batch.repeat(counts[batch]), order[ranges(begins[batch], counts[batch])]
         close = lengths(first[i] - second[j]) <= distance

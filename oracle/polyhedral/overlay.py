@@ -8,13 +8,13 @@ import numpy as np
 from exactgym.oracle import cones
 from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.domain import Domain
+from exactgym.oracle.polyhedral.matching import PAIRS_AT_ONCE
 from exactgym.oracle.polyhedral.partition import Partition
 from exactgym.oracle.polyhedral.pieces import Pieces, composed, lost_to_rounding, triangular
 
 _ALL_PAIRS = 500_000
 _FEW_CELLS = 100
 """With no more pairs than that, or as few cells on one side, an index does not pay."""
-_PAIRS_AT_ONCE = 200_000
 _SAMPLE = 50
 """After that many cells, half the count that they point to is taken as certain."""
 
@@ -98,7 +98,7 @@ def _candidates(cells: Floats, later: Partition, step: Floats) -> Iterator[tuple
     """
     others = len(later.pieces)
     indexed = len(cells) * others > _ALL_PAIRS and min(len(cells), others) > _FEW_CELLS
-    batches, done = min(-(-len(cells) * others // _PAIRS_AT_ONCE), len(cells)), 0
+    batches, done = min(-(-len(cells) * others // PAIRS_AT_ONCE), len(cells)), 0
     for first in range(batches):
         batch = np.arange(first, len(cells), batches)
         pairs = later.index.candidates(cells[batch], step) if indexed else None

@@ -34,19 +34,26 @@ class _Budget:
 
     def check(self, cells: int) -> None:
         if cells > self.limits.max_regions:
-            raise TooLargeError(f"max_regions = {self.limits.max_regions:,}")
+            raise _past(f"max_regions = {self.limits.max_regions:,}")
         if self.stored + cells * self.bytes_per_cell > self.limits.max_memory:
-            raise TooLargeError(f"max_memory = {self.limits.max_memory:,} bytes")
+            raise _past(f"max_memory = {self.limits.max_memory:,} bytes")
+
+
+def _past(limit: str) -> TooLargeError:
+    return TooLargeError(
+        f"it would pass {limit}. Use fewer periods, modes or actions, or raise the limit."
+    )
 
 
 def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     """Partition the states of every stage and mode.
 
-    The cost-to-go must have no local minimum in any one action but the global one. This is checked
-    on every cell as the recursion goes; no cost needs to be convex by itself.
+    Along each action the cost-to-go must be convex on every cell, with no second local minimum.
+    This is checked as the recursion goes; no cost needs to be convex by itself.
     """
     budget = _Budget(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
     partitions: list[list[Partition]] = []
+    # In a convex problem a concave kink can only be rounding, so none is looked for.
     shape, worst = Shape.SMOOTH, Shape.KINKED if _is_convex(problem) else Shape.SUSPECT
     for stage in track(range(problem.n_stages - 1, -1, -1), "partitioning"):
         later = Successors(partitions[-1], budget.check) if partitions else None
@@ -57,12 +64,12 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
             except UnsolvableError as error:
                 raise UnsolvableError(
                     f"at stage {stage} in mode {mode} {error}, so no optimum can be guaranteed. "
-                    "Add a convex cost on the action, or constrain the states to where it has one."
+                    "Add a convex cost on the action, constrain the states to where it has one, or "
+                    "choose parameters that keep it convex throughout."
                 ) from None
             except TooLargeError as error:
                 raise TooLargeError(
-                    f"the partition at stage {stage} in mode {mode} would pass a limit: {error}. "
-                    'Use fewer periods, modes or actions, try method="tree", or raise the limit.'
+                    f"the partition at stage {stage} in mode {mode} is too large: {error}"
                 ) from None
             partitions[-1].append(partition)
             budget.stored += partition.pieces.nbytes

@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from exactgym import InfeasibleError, Problem, Stage, Start, UnsolvableError, solve, variables
+from exactgym import (
+    InfeasibleError,
+    Outcome,
+    Problem,
+    Stage,
+    Start,
+    UnsolvableError,
+    solve,
+    variables,
+)
 from tests.oracle.agreement import appendix_b
 from tests.reference.problems import order_books, wide_problem
 from tests.reference.tree_qp import tree_value
@@ -259,3 +268,19 @@ def test_a_venue_that_is_too_dear_to_use_leaves_the_value_of_the_other(spread):
     both = partition(order_books([[10, 20], [15, 12]], [0.7, 0.4], chain, periods=3))
     alone = tree_value(order_books([[20], [12]], [0.4], chain, periods=3), 0, 0, [100, 0])
     assert both.value(0, 0, [100, spread, 0]) == pytest.approx(alone, rel=1e-9)
+
+
+@pytest.mark.parametrize("jump", [1e3, 1e6, 1e9])
+def test_a_rare_huge_jump_adds_its_share_of_the_mean_square(jump):
+    a, b, c, u = variables("a", "b", "c", "u")
+    usual = [a + u - 0.5, b + a, c]
+
+    def problem(outcomes):
+        stage = Stage(cost=u**2 + a**2 + b**2, subject_to=[u >= 0, u <= 1 + c], outcomes=outcomes)
+        return Problem.from_stages([stage] * 3, states=[a, b, c], actions=[u], start=[0, 0, 0])
+
+    chance = jump**-2
+    risky = problem([Outcome(1 - chance, usual), Outcome(chance, [a + u - jump, b, c])])
+    calm = tree_value(problem([Outcome(1, usual)]), 0, 0, [0, 0, 0])
+    # A jump at stage 0 is paid for as a² twice and as b² once; one at stage 1 as a² once.
+    assert partition(risky).value(0, 0, [0, 0, 0]) == pytest.approx(calm + 4, abs=10 / jump)
