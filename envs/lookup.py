@@ -116,8 +116,16 @@ def _registered(given: str) -> str:
 
 
 def _task_inside(target: Any) -> Task:
+    tasks = tasks_inside(target)
+    if len({(task.problem, task.action_mode) for task in tasks}) > 1:
+        raise InputError("the sub-environments differ in their arguments; pass one of them")
+    return tasks[0]
+
+
+def tasks_inside(target: Any) -> list[Task]:
+    """The task of an environment, or that of each of its sub-environments."""
     inner = getattr(target, "unwrapped", target)
-    tasks = [inner if isinstance(inner, Task) else getattr(inner, "task", None)]
+    tasks: list[Any] = [inner if isinstance(inner, Task) else getattr(inner, "task", None)]
     if tasks[0] is None and hasattr(inner, "get_attr") and _all_have_tasks(inner):
         tasks = inner.get_attr("task")
     if not all(isinstance(task, Task) for task in tasks):
@@ -125,9 +133,7 @@ def _task_inside(target: Any) -> Task:
             "expected one of exactgym's environments or ids, a Problem or a problem file, "
             f"not {reprlib.repr(target)}"
         )
-    if len({(task.problem, task.action_mode) for task in tasks}) > 1:  # type: ignore[union-attr]
-        raise InputError("the sub-environments differ in their arguments; pass one of them")
-    return tasks[0]  # type: ignore[return-value]
+    return tasks
 
 
 def _all_have_tasks(envs: Any) -> bool:

@@ -15,14 +15,16 @@ import gymnasium as gym
 import numpy as np
 
 from exactgym.baselines.agent import Agent
-from exactgym.envs.lookup import task_of
+from exactgym.envs.lookup import task_of, tasks_inside
 from exactgym.envs.task import Task
+from exactgym.experiments.scoring.fit import check_model
 from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3, is_sb3_vector, reaches
 from exactgym.oracle.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
 
 _STEPPING = ("reset", "step", "step_async", "step_wait")
+_KNOWN_CODE = ("exactgym.", "gymnasium.", "stable_baselines3.")
 _BASES = {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper"}
 _WATCHING = {
     *("Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing"),
@@ -64,11 +66,20 @@ def interface_of(env: Any, agent: Any = None) -> Interface:
     """
     interface = _interface(env)
     own = getattr(agent, "get_vec_normalize_env", lambda: None)() if is_sb3(agent) else None
+    check_model(
+        agent,
+        interface.task,
+        bare_observations=own is None and not interface.observation_maps,
+        bare_actions=not interface.action_maps,
+    )
     if own is not None and not interface.normalisers:
         return _wrapped(interface, own)
     if is_built_in(agent) and getattr(agent, "normalizer", None) is not None:
         maps = [each for each in interface.observation_maps if each not in interface.normalisers]
         return replace(interface, observation_maps=tuple(maps))
+    if isinstance(agent, Agent) and agent.task.problem != interface.task.problem:
+        note = "The baseline was made for another problem, and read the observations as that one's."
+        interface = replace(interface, notes=(*interface.notes, note))
     if isinstance(agent, Agent) and (interface.observation_maps or interface.action_maps):
         note = "The baseline was made for the bare environment, and acted through the wrappers."
         return replace(interface, notes=(*interface.notes, note))
@@ -76,6 +87,8 @@ def interface_of(env: Any, agent: Any = None) -> Interface:
 
 
 def _interface(env: Any) -> Interface:
+    if getattr(env, "__dict__", {}).keys() & set(_STEPPING):
+        raise _own_stepping(env)
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return _wrapped(_interface(env.env), env)
     if is_sb3_vector(env, "VecEnvWrapper"):
@@ -85,10 +98,13 @@ def _interface(env: Any) -> Interface:
         _check_alike([_probe(each, env.envs[0].action_space) for each in interfaces])
         return interfaces[0]
     if isinstance(env, gym.vector.AsyncVectorEnv):
-        return _remote_interface(env.get_attr("task"), env.call("__str__"))
+        return _remote_interface(tasks_inside(env), env.call("__str__"))
     if is_sb3_vector(env, "SubprocVecEnv"):
-        return _remote_interface(env.get_attr("task"), env.env_method("__str__"))
-    return Interface(task_of(env))
+        return _remote_interface(tasks_inside(env), env.env_method("__str__"))
+    task = task_of(env)
+    if not all(method.__module__.startswith(_KNOWN_CODE) for method in _stepping_methods(env)):
+        raise _own_stepping(env)
+    return Interface(task)
 
 
 def _probe(interface: Interface, action_space: Any) -> Hashable:
@@ -107,12 +123,11 @@ def _check_alike(descriptions: list[Hashable]) -> None:
         )
 
 
-def _remote_interface(tasks: Any, descriptions: Any) -> Interface:
+def _remote_interface(tasks: list[Task], descriptions: Any) -> Interface:
     """Sub-environments in other processes say no more of their wrappers than their names."""
     pairs = zip(tasks, descriptions, strict=True)
     _check_alike([(task.problem, task.action_mode, description) for task, description in pairs])
-    *wrappers, _ = descriptions[0].split("<")[1:-1]
-    for name in wrappers:
+    for name in descriptions[0].partition("<ExactEnv")[0].split("<")[1:]:
         if name not in _WATCHING:
             raise NotApplicableError(
                 f"the wrapper {name} is in another process, where scoring cannot apply it. "
@@ -121,14 +136,17 @@ def _remote_interface(tasks: Any, descriptions: Any) -> Interface:
     return Interface(tasks[0])
 
 
+def _stepping_methods(env: Any) -> list[Any]:
+    return [getattr(type(env), name) for name in _STEPPING if hasattr(type(env), name)]
+
+
 def _kinds(wrapper: Any) -> set[str]:
     """The classes whose code runs when the wrapper is reset and stepped."""
-    methods = filter(None, (getattr(type(wrapper), name, None) for name in _STEPPING))
     kinds = {
         method.__qualname__.partition(".")[0]
-        if method.__module__.startswith(("gymnasium.", "stable_baselines3."))
+        if method.__module__.startswith(_KNOWN_CODE)
         else "a user's class"
-        for method in methods
+        for method in _stepping_methods(wrapper)
     }
     if isinstance(wrapper, gym.wrappers.NormalizeObservation):
         kinds.add("NormalizeObservation")
@@ -215,6 +233,13 @@ class _Absent:
         if name.startswith("__"):
             raise AttributeError(name)
         raise NotApplicableError(self._refusal)
+
+
+def _own_stepping(env: Any) -> NotApplicableError:
+    return NotApplicableError(
+        f"this {type(env).__name__} has its own step or reset, which scoring does not run. Do that "
+        "work inside the agent, or state the changed problem as a Problem."
+    )
 
 
 def _refusal(wrapper: Any, reason: str) -> NotApplicableError:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium import wrappers
 
-from exactgym import NotApplicableError, baseline, score
+from exactgym import InputError, NotApplicableError, baseline, score
 
 ID = "exactgym/MultiVenueLOB-v0"
 SHAPE = (3,)
@@ -168,9 +168,38 @@ def test_an_asynchronous_environment_is_scored_only_without_wrappers_that_matter
         wrapped.close()
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_another_librarys_asynchronous_environment_is_refused_and_keeps_its_workers():
+    envs = gym.make_vec("CartPole-v1", 1, vectorization_mode="async")
+    try:
+        with pytest.raises(InputError, match="expected one of exactgym's environments"):
+            score(agent, envs)
+        assert envs.reset(seed=0)[0].shape == (1, 4)
+    finally:
+        envs.close(terminate=True)
+
+
 def test_scoring_leaves_the_environments_episode_alone():
     env, twin = Shifted(gym.make(ID)), Shifted(gym.make(ID))
     env.reset(seed=1)
     twin.reset(seed=1)
     score(agent, env)
     np.testing.assert_array_equal(env.step(np.zeros(SHAPE))[0], twin.step(np.zeros(SHAPE))[0])
+
+
+def test_a_subclass_or_a_replaced_step_is_refused():
+    patched = gym.make(ID)
+
+    class Changed(type(patched.unwrapped)):
+        def step(self, action):
+            return super().step(action / 2)
+
+    patched.step = lambda action: patched.env.step(action / 2)
+    for env in patched, Changed(ID):
+        with pytest.raises(NotApplicableError, match="its own step or reset"):
+            score(agent, env)
+
+
+def test_a_vector_action_wrapper_gets_an_array_from_an_agent_of_one_observation():
+    envs = wrappers.vector.TransformAction(gym.make_vec(ID, 2), lambda actions: actions / 2)
+    assert score(agent, envs).regret == regret(lambda o: agent(o) / 2, ID)
