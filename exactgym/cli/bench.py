@@ -112,7 +112,7 @@ def bench(
             workers=workers,
             cluster=cluster,
             # Replacing a report must not cost hours of results, so each kind has its own flag.
-            overwrite=fresh if _holds_results(out) else force,
+            overwrite=fresh if leaderboard.holds_results(out) else force,
         )
         logger.info("The results are in %s.", out)
         for report in dict.fromkeys(reports or ()):
@@ -131,8 +131,9 @@ def _by_name(agents: Sequence[str]) -> dict[str, str]:
     """Each agent under its name, which is its spec unless one comes before an equals sign."""
     specs: dict[str, str] = {}
     for given in agents:
-        name, _, spec = given.partition("=")
-        if not (name and spec) or os.path.exists(given):
+        rest, _, spec = given[1:].partition("=")  # A name may begin with an equals sign.
+        name = given[:1] + rest
+        if not spec or os.path.exists(given):
             name = spec = given
         if specs.setdefault(name, spec) != spec:
             raise InputError(f"two agents are named {name!r}")
@@ -148,16 +149,6 @@ def _seeds(text: str) -> Any:
 
 def _split(names: str | None) -> list[str] | None:
     return None if names is None else names.replace(",", " ").split()
-
-
-def _holds_results(path: Path) -> bool:
-    from exactgym.experiments.leaderboard import read_results
-
-    try:
-        read_results(path)
-    except InputError:
-        return False
-    return True
 
 
 def _write_report(results: Results, source: Path, path: Path, force: bool) -> None:

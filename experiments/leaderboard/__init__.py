@@ -1,7 +1,7 @@
 """Agents × environments × seeds on the same scenarios: running, keeping and comparing them."""
 
 from exactgym.experiments.leaderboard.records import Decision, Record, Results
-from exactgym.experiments.leaderboard.results_file import read_results
+from exactgym.experiments.leaderboard.results_file import holds_results, read_results
 from exactgym.experiments.leaderboard.run import bench
 from exactgym.experiments.leaderboard.statistics import (
     Aggregate,
@@ -30,6 +30,7 @@ __all__ = [
     "aggregate_table",
     "bench",
     "differences_table",
+    "holds_results",
     "interquartile_means",
     "leaderboard_table",
     "paired_differences",

@@ -42,6 +42,15 @@ def read_results(path: PathLike) -> Results:
     return Results(found, run.settings, len(run.jobs) - len(found))
 
 
+def holds_results(path: PathLike) -> bool:
+    """Whether any line of the file is of this format, even if damaged or of another version."""
+    try:
+        lines = _content(as_path(path)).splitlines()
+    except InputError:
+        return False
+    return any(line.startswith(_LINE_START) for line in lines)
+
+
 class Journal:
     """A results file that a run appends to.
 

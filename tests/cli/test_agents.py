@@ -45,7 +45,7 @@ def test_a_failing_agent_gets_one_message_or_on_request_its_traceback(cli, folde
 def test_bench_prints_a_table_then_resumes_until_asked_to_start_afresh(cli, folder):
     first = cli(SMALL_BENCH)
     assert first.status == 0
-    assert first.out.count("308265.63") == 1
+    assert first.out.count("308265.628") == 1
     again = cli(f"{SMALL_BENCH} --force --report table.csv --report table.md")
     assert "2 of 2 jobs are done" in again.err
     assert again.out == first.out
@@ -61,6 +61,13 @@ def test_bench_replaces_a_file_that_is_not_its_own_only_by_force(cli, folder):
     assert cli(f"{SMALL_BENCH} --out notes.txt --fresh").status == 2
     assert (folder / "notes.txt").read_text() == "mine"
     assert len(cli(f"{SMALL_BENCH} --out notes.txt --force --json").json["standings"]) == 2
+
+
+def test_force_keeps_the_results_in_a_file_whose_first_line_is_damaged(cli, folder):
+    assert cli(f"{SMALL_BENCH} --out kept.jsonl").status == 0
+    path = folder / "kept.jsonl"
+    path.write_bytes(b"?" + path.read_bytes()[1:])
+    assert "2 of 2 jobs are done" in cli(f"{SMALL_BENCH} --out kept.jsonl --force").err
 
 
 def test_bench_keeps_names_as_text_and_fails_only_after_showing_what_worked(cli, folder):
@@ -99,3 +106,9 @@ def test_reproduce_writes_its_report_and_counts_the_verdicts(cli, folder):
     assert run.status == 0
     assert "matches" in run.out
     assert list((folder / "paper").glob("*.md"))
+
+
+def test_an_agents_name_may_begin_with_an_equals_sign(cli, folder):
+    (folder / "zero.py").write_text("idle = lambda observation: [0.0]")
+    command = "bench Electricity-v0 --quick --baselines= --agent =1+1=zero:idle --json"
+    assert cli(command).json["standings"][0]["agent"] == "=1+1"
