@@ -9,10 +9,11 @@ from typing import Any, NoReturn
 
 import typer
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from exactgym.experiments import formatting
 from exactgym.experiments.tables import Table, printable
 
 FAILED = 1
@@ -27,9 +28,7 @@ _WIDTH_OF_A_FILE = 10_000
 def show(as_json: bool, data: Mapping[str, Any], *parts: str | Table) -> None:
     """Print `data` as strict JSON, or else the parts that say the same to a person."""
     if as_json:
-        # JSON has no infinity and no NaN, so each becomes null.
-        strict = json.loads(json.dumps(data), parse_constant=lambda _: None)
-        _print(json.dumps(strict, indent=2))
+        _print(json.dumps(formatting.as_json(dict(data)), indent=2, allow_nan=False))
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A console's code page may lack ± or σ.
@@ -84,13 +83,11 @@ def _as_text(part: str | Table) -> str:
 
 def _rendered(table: Table) -> RichTable:
     """The table without its empty columns. A cell that does not fit is wrapped, never cut."""
-    rows = table.text_rows()
-    kept = [column for column in range(len(table.header)) if any(row[column] for row in rows)]
+    table = table.without_empty(*table.header)
     rendered = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    numeric = table.numeric_columns()
-    for column in kept:
-        header = Text(printable(table.header[column]))
-        rendered.add_column(header, justify="right" if numeric[column] else "left", overflow="fold")
-    for row in rows:
-        rendered.add_row(*(Text(row[column]) for column in kept))
+    for title, is_numeric in zip(table.header, table.numeric_columns(), strict=True):
+        justify: JustifyMethod = "right" if is_numeric else "left"
+        rendered.add_column(Text(printable(title)), justify=justify, overflow="fold")
+    for row in table.text_rows():
+        rendered.add_row(*map(Text, row))
     return rendered

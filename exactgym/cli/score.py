@@ -11,6 +11,7 @@ import typer
 from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
+from exactgym.experiments.formatting import percent, percent_span, within
 from exactgym.experiments.tables import Table
 
 if TYPE_CHECKING:
@@ -72,7 +73,6 @@ def score(
 
 def score_lines(result: Score) -> dict[str, str | None]:
     """A score as labelled lines, each figure with what is known of its error."""
-    from exactgym.experiments.scoring.result import percent, percent_span, within
 
     def error(span: str) -> str:
         kind = "proven" if result.method == "exact" else "95% interval"

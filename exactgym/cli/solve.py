@@ -23,6 +23,7 @@ from exactgym.cli.options import (
 )
 from exactgym.cli.output import FAILED, counted, fields, named, show, stop
 from exactgym.cli.running import logger, working
+from exactgym.experiments.formatting import within
 from exactgym.oracle.arrays import as_floats
 from exactgym.oracle.errors import InfeasibleError, InputError
 
@@ -189,8 +190,6 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
 
 
 def _optimal_cost(cost: float | None, interval: tuple[float, float], bound: float) -> str:
-    from exactgym.experiments.scoring.result import within
-
     if cost is None:
         return "depends on the state, and the problem has no start"
     if cost == math.inf:

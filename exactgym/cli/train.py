@@ -19,6 +19,7 @@ from exactgym.cli.options import (
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import logger, working
 from exactgym.cli.score import score_lines
+from exactgym.experiments.formatting import percent
 from exactgym.experiments.tables import Table
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.extras import require_extra
@@ -51,7 +52,6 @@ def train(
         require_extra("rl", "Training")
         from exactgym.baselines import learned
         from exactgym.experiments import scoring
-        from exactgym.experiments.scoring.result import percent
         from exactgym.experiments.training import RegretCallback
 
         task = task_from(target, settings)

@@ -14,8 +14,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from exactgym.experiments.formatting import as_json
 from exactgym.experiments.leaderboard.records import Record, Results
-from exactgym.experiments.scoring.result import as_json
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.files import PathLike, as_path, writing
 

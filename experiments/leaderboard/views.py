@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from exactgym.experiments.formatting import as_json, percent, percent_span, within
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.leaderboard.statistics import (
     Standing,
@@ -10,7 +11,6 @@ from exactgym.experiments.leaderboard.statistics import (
     paired_differences,
     standings,
 )
-from exactgym.experiments.scoring.result import as_json, percent, percent_span, within
 from exactgym.experiments.tables import Cell, Table
 
 _OF_RECORD = ("env", "agent", "seed", "status", "steps", "seconds", "reason")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from exactgym.experiments.formatting import percent
 from exactgym.experiments.leaderboard import (
     Record,
     Results,
@@ -19,7 +20,6 @@ from exactgym.experiments.leaderboard import (
 from exactgym.experiments.report.charts import comparison, gap_matrix
 from exactgym.experiments.report.diagnosis import diagnosis
 from exactgym.experiments.report.style import SMALLEST_GAP, as_data_url
-from exactgym.experiments.scoring.result import percent
 from exactgym.experiments.tables import Table, printable
 from exactgym.oracle.progress import track
 

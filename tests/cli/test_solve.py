@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import exactgym
 from exactgym.envs.registry import IDS
-from exactgym.experiments.scoring.result import within
+from exactgym.experiments.formatting import within
 
 SMALLEST_KINK = """
 version = 1
