@@ -1,6 +1,7 @@
 """The Gymnasium environment behind every id."""
 
 import copy
+from contextvars import ContextVar
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +11,10 @@ from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import InputError
+from exactgym.oracle.errors import InputError, NotApplicableError
+
+asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)
+"""The number of the score that is calling its agent, if one is."""
 
 
 class ExactEnv(gym.Env[Any, Any]):
@@ -30,20 +34,21 @@ class ExactEnv(gym.Env[Any, Any]):
         self._simulator = Simulator(self.task, 1, record=render_mode is not None)
         self._end, self._shape = self.task.problem.n_stages, self.task.action_space.shape
         self._keyed_by: np.random.Generator | None = None
+        self._reset_under: int | None = None
 
     @property
     def stage(self) -> int:
         """The index of the decision to come."""
-        return int(self._simulator.stages[0])
+        return int(self._current().stages[0])
 
     @property
     def mode(self) -> int:
-        return int(self._simulator.modes[0])
+        return int(self._current().modes[0])
 
     @property
     def state(self) -> Floats:
         """x, in physical units."""
-        return self._simulator.states[0]
+        return self._current().states[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -55,7 +60,7 @@ class ExactEnv(gym.Env[Any, Any]):
             super().reset(seed=int(seed))
         elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
             self._simulator.keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
-        self._keyed_by = self._np_random
+        self._keyed_by, self._reset_under = self._np_random, asked_by.get()
         return self._simulator.begin()[0], {}
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
@@ -70,3 +75,12 @@ class ExactEnv(gym.Env[Any, Any]):
         if self.render_mode is not None and self._keyed_by is None:
             raise ResetNeededError("there is no episode to show; call reset() before render()")
         return render(self._simulator, 0, self.render_mode)
+
+    def _current(self) -> Simulator:
+        """The simulator, unless an agent would mistake its episode for the one being scored."""
+        if asked_by.get() not in (None, self._reset_under):
+            raise NotApplicableError(
+                "this environment is not stepped while an agent is scored, so its stage, mode and "
+                "state are of another episode. Act on the observation alone."
+            )
+        return self._simulator

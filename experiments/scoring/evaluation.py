@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -32,6 +32,7 @@ _FEW_NODES = 100_000
 _MAX_NODES = 100_000_000
 _MAX_ROLLOUT_ENTRIES = 250_000_000
 _BLOCKS = 100
+_CLIPPED = 'Some actions were clipped to [-1, 1]; physical units need action_mode="physical".'
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +127,10 @@ def evaluate(
                 estimate = _enumerate(player, task, solution, observe)
         except Impure:
             continue
-        result = to_score(
-            estimate, policy.interface, solution, reason, deterministic=not player.doubt
-        )
+        interface = policy.interface
+        if policy.clipped:
+            interface = replace(interface, notes=(*interface.notes, _CLIPPED))
+        result = to_score(estimate, interface, solution, reason, deterministic=not player.doubt)
         return Evaluation(result, estimate.blocks)
 
 

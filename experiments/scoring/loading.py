@@ -12,7 +12,7 @@ from typing import Any
 from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.task import Task
-from exactgym.experiments.scoring.policy import describe
+from exactgym.experiments.scoring.policy import AGENT_FAULTS, describe
 from exactgym.oracle.errors import AgentError, InputError
 
 
@@ -33,7 +33,7 @@ def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
     module, _, name = spec.rpartition(":")
     try:
         loaded = _import(module, source)
-    except Exception as error:
+    except AGENT_FAULTS as error:
         raise AgentError(f"importing {module} raised {describe(error)}") from error
     try:
         found = reduce(getattr, name.split("."), loaded)
@@ -97,5 +97,5 @@ def _built(found: Any, spec: str, task: Task, seed: int) -> Any:
     offered = {"env": make(task), "seed": seed}
     try:
         return found(**{name: offered[name] for name in parameters if name in offered})
-    except Exception as error:
+    except AGENT_FAULTS as error:
         raise AgentError(f"making the agent {spec} raised {describe(error)}") from error

@@ -1,12 +1,14 @@
 """One way to call every kind of agent, and to check what it returns."""
 
 import inspect
+import itertools
 import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from exactgym.envs.single import asked_by
 from exactgym.envs.task import Task
 from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3
 from exactgym.experiments.scoring.wrappers import Interface
@@ -14,6 +16,10 @@ from exactgym.oracle.arrays import Floats, as_floats
 from exactgym.oracle.errors import AgentError, InputError, NotApplicableError
 
 _PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
+_NUMBERS = itertools.count()
+
+AGENT_FAULTS = (Exception, SystemExit)
+"""What a user's code may raise. `sys.exit(0)` must not pass for a finished score."""
 
 
 class Policy:
@@ -23,6 +29,7 @@ class Policy:
         batched: Whether the agent takes many observations in one call.
         built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
         memory: The recurrent state that the agent last returned beside its action.
+        clipped: Whether a normalised action has been outside its box.
     """
 
     def __init__(self, agent: Any, interface: Interface, *, batched: bool) -> None:
@@ -36,6 +43,8 @@ class Policy:
         declared = getattr(agent, "is_batched", False) is True
         self.batched = batched or declared or self.built_in or is_sb3(agent)
         self.memory: Any = None
+        self.clipped = False
+        self._number = next(_NUMBERS)
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
         self._width = interface.task.problem.n_actions
 
@@ -48,8 +57,8 @@ class Policy:
         self.memory = None
         if self.has_reset:
             try:
-                self.agent.reset()
-            except Exception as error:
+                self._call(self.agent.reset)
+            except AGENT_FAULTS as error:
                 raise AgentError(f"the agent's reset() raised {describe(error)}") from error
 
     def __call__(self, stage: int, observations: Floats) -> Floats:
@@ -61,7 +70,7 @@ class Policy:
         shown = self.interface.show(observations.copy())  # The agent may write into it.
         try:
             answer = self._ask(stage, shown)
-        except Exception as error:
+        except AGENT_FAULTS as error:
             place = _place(stage, self._culprit(stage, observations))
             raise AgentError(f"the agent raised {describe(error)} {place}") from error
         try:
@@ -76,7 +85,16 @@ class Policy:
                 f"the agent returned {actions[row].tolist()} {_place(stage, observations[row])}; "
                 "an action cannot hold NaN or infinity"
             )
+        if not self.clipped and self.interface.task.action_mode == "normalized":
+            self.clipped = bool(np.abs(actions).max(initial=0) > 1)
         return actions
+
+    def _call(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+        token = asked_by.set(self._number)
+        try:
+            return function(*arguments, **options)
+        finally:
+            asked_by.reset(token)
 
     def _ask(self, stage: int, shown: Any) -> Any:
         options = {}
@@ -84,7 +102,7 @@ class Policy:
             starts = np.full(len(shown), stage == 0)
             offered = {"state": self.memory, "episode_start": starts, "deterministic": True}
             options = {name: offered[name] for name in self._options}
-        answer = self.function(shown if self.batched else shown[0], **options)
+        answer = self._call(self.function, shown if self.batched else shown[0], **options)
         if self._holds_memory(answer):
             answer, self.memory = answer
         return answer
@@ -101,7 +119,7 @@ class Policy:
         if hasattr(answer, "detach"):  # A torch tensor, which may carry gradients.
             answer = answer.detach().cpu().numpy()
         if self.interface.action_maps:
-            answer = self.interface.execute(answer if self.batched else [answer])
+            answer = self.interface.execute(np.asarray(answer if self.batched else [answer]))
         actions = as_floats(answer, "the agent's action", finite=False)
         allowed: list[tuple[int, ...]] = [(count, self._width)]
         if self._width == 1:
@@ -120,7 +138,7 @@ class Policy:
             self.memory = None
             try:
                 self._ask(stage, self.interface.show(first.copy()))
-            except Exception:
+            except AGENT_FAULTS:
                 observations = first
             else:
                 observations = second
@@ -147,6 +165,8 @@ def _function_of(agent: Any) -> Callable[..., Any]:
     function = getattr(agent, "predict", agent)
     if not callable(function):
         hint = f'; for a baseline, pass exactgym.baseline("{agent}", env)'
+        if str(agent).endswith(".zip"):
+            hint = "; load the model first, as with PPO.load"
         raise InputError(
             "an agent is a function of an observation or an object with `predict`, "
             f"not a {type(agent).__name__}{hint if isinstance(agent, str) else ''}"

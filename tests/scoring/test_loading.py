@@ -65,3 +65,9 @@ def test_the_random_baseline_takes_the_seed():
 def test_a_wrong_name_gets_an_error_with_the_cause(spec, error, message):
     with pytest.raises(error, match=message):
         load_agent(spec, "LOB-v0")
+
+
+def test_a_script_that_exits_when_imported_is_named(tmp_path):
+    (tmp_path / "my_script.py").write_text("raise SystemExit(0)")
+    with pytest.raises(AgentError, match="importing my_script raised SystemExit"):
+        load_agent("my_script:act", "LOB-v0")

@@ -110,3 +110,23 @@ def test_a_recurrent_model_carries_its_state_through_each_episode():
     assert np.abs(actions(model) - forgetful).max() > 1e-2
     result = score(model, ID, episodes=50)
     assert (result.method, "recurrent" in result.note) == ("sampled", True)
+
+
+@pytest.mark.filterwarnings("ignore:.*precision lowered")
+def test_a_model_is_refused_where_its_actions_mean_something_else(model):
+    rescaled = gym.wrappers.RescaleAction(gym.make(ID), 0.0, 1.0)
+    other = sb3.PPO("MlpPolicy", rescaled, seed=0, device="cpu")
+    assert score(other, rescaled).exact
+    for agent, env in (other, ID), (model, gym.make(ID, action_mode="physical")):
+        with pytest.raises(exactgym.InputError, match="gives actions in"):
+            score(agent, env)
+
+
+def test_a_loaded_model_is_refused_without_the_statistics_that_it_was_trained_behind(tmp_path):
+    envs = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, n_envs=4, seed=0))
+    trained = sb3.PPO("MlpPolicy", envs, n_steps=16, n_epochs=1, seed=0, device="cpu").learn(64)
+    trained.save(tmp_path / "model.zip")
+    loaded = sb3.PPO.load(tmp_path / "model.zip", device="cpu")
+    with pytest.raises(exactgym.InputError, match="trained behind VecNormalize"):
+        score(loaded, ID)
+    assert score(loaded, envs).regret == score(trained, ID).regret

@@ -1,0 +1,49 @@
+"""Ordinary mistakes that would otherwise be scored in silence."""
+
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from exactgym import AgentError, baseline, score
+
+ID = "exactgym/Electricity-v0"
+
+
+@pytest.mark.parametrize("name", ["stage", "mode", "state"])
+def test_an_agent_cannot_read_the_idle_environment(name):
+    env = gym.make(ID)
+    env.reset(seed=0)
+    with pytest.raises(AgentError, match="Act on the observation alone"):
+        score(lambda o: 0.0 * np.sum(getattr(env.unwrapped, name)), env)
+    assert env.unwrapped.stage == 0
+
+
+def test_an_agent_may_read_an_environment_that_it_plays_itself():
+    own = gym.make(ID)
+
+    def agent(observation):
+        own.reset(seed=0)
+        return own.unwrapped.stage
+
+    given = {"episodes": 10, "method": "sampled"}
+    assert score(agent, ID, **given).regret == pytest.approx(score(lambda o: 0, ID, **given).regret)
+
+
+def test_an_agent_that_exits_has_failed():
+    with pytest.raises(AgentError, match=r"SystemExit.* at stage 0"):
+        score(lambda o: sys.exit(0), ID)
+
+
+def test_the_note_says_when_actions_were_clipped():
+    beyond, at_bound = score(lambda o: 900.0, ID), score(lambda o: 1.0, ID)
+    assert beyond.regret == at_bound.regret
+    assert "clipped" in beyond.note
+    assert at_bound.note == ""
+
+
+def test_the_note_says_when_a_baseline_was_made_for_another_problem():
+    oracle = baseline("oracle", ID)
+    assert "another problem" in score(oracle, gym.make(ID, demand_volatility=500)).note
+    assert score(oracle, ID).note == ""
