@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import gymnasium as gym
 
 from exactgym.envs.model import Model, as_plain
-from exactgym.envs.registry import IDS, NAMESPACE, OWN_ID, model_class
+from exactgym.envs.registry import IDS, NAMESPACE, OWN_ID, model_class, without_namespace
 from exactgym.envs.task import ActionMode, Task
 from exactgym.oracle.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
@@ -103,7 +103,7 @@ def _is_file_name(target: Any) -> bool:
 
 
 def _registered(given: str) -> str:
-    name = given.removeprefix(f"{NAMESPACE}:").removeprefix(f"{NAMESPACE}/")
+    name = without_namespace(given)
     if name in IDS:
         return name
     by_lower = {known.lower(): known for known in IDS}

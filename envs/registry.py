@@ -26,8 +26,8 @@ _MODELS = {
 }
 
 IDS = tuple(_MODELS)
-PAPER_IDS = IDS[:5]
-LARGE_IDS = IDS[5:8]
+PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
+LARGE_IDS = ("ElectricityHourly-v0", "MultiVenueLOBLarge-v0", "InventoryLong-v0")
 OWN_ID = "LQ-v0"
 """The one id that cannot be made without an argument: `problem`."""
 
@@ -44,6 +44,11 @@ def register() -> None:
             )
 
 
+def without_namespace(name: str) -> str:
+    """An id as `IDS` has it, from any of the spellings that Gymnasium takes."""
+    return name.removeprefix(f"{NAMESPACE}:").removeprefix(f"{NAMESPACE}/")
+
+
 def model_class(name: str) -> type[Model]:
     """The class that holds an id's parameters."""
     module, attribute = _MODELS[name].split(":")
@@ -52,5 +57,5 @@ def model_class(name: str) -> type[Model]:
 
 def summary(name: str) -> str:
     """One line on an id: the first of its model's docstring."""
-    docstring = model_class(name.removeprefix(f"{NAMESPACE}/")).__doc__ or name
+    docstring = model_class(without_namespace(name)).__doc__ or name
     return docstring.splitlines()[0]

@@ -9,7 +9,7 @@ import typer
 from exactgym.cli.options import AsJson, Settings, is_problem_file, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
-from exactgym.envs.registry import IDS, OWN_ID, model_class, summary
+from exactgym.envs.registry import IDS, OWN_ID, model_class, summary, without_namespace
 from exactgym.experiments.tables import Table
 from exactgym.oracle.errors import InputError
 
@@ -39,7 +39,7 @@ def _catalogue() -> tuple[dict[str, Any], list[str | Table]]:
 def _description(
     target: str, settings: list[str] | None
 ) -> tuple[dict[str, Any], list[str | Table]]:
-    if target.removeprefix("exactgym/") == OWN_ID and not settings:
+    if without_namespace(target) == OWN_ID and not settings:
         manual = _manual(OWN_ID)
         return {"id": OWN_ID, "manual": manual}, [manual]
     task = task_from(target, settings)

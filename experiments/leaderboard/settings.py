@@ -11,7 +11,7 @@ import numpy as np
 
 from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.learned import ALGORITHMS
-from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID
+from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID, without_namespace
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.extras import has_extra, missing_extra
@@ -46,8 +46,7 @@ def choose_envs(envs: Iterable[Any] | None, *, large: bool) -> list[str]:
     if envs is None:
         envs = [name for name in IDS if name not in (*LARGE_IDS, OWN_ID)]
     given = [*_strings(envs, "envs"), *(LARGE_IDS if large else ())]
-    shortened = [name.removeprefix("exactgym:").removeprefix("exactgym/") for name in given]
-    names = (short if short in IDS else name for name, short in zip(given, shortened, strict=True))
+    names = (short if (short := without_namespace(name)) in IDS else name for name in given)
     return list(dict.fromkeys(names))
 
 
