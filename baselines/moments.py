@@ -34,18 +34,23 @@ def action_values(problem: Problem, stage: int, later: Floats) -> Floats:
 
 
 def start_of(problem: Problem) -> Start:
-    """The problem's start, which every baseline needs."""
+    """The problem's start, which every baseline and every score needs."""
     if problem.start is None:
         raise InputError("the problem has no start; give it one with `start=`")
     return problem.start
 
 
-def mean_at_start(start: Start, values: Floats) -> float:
-    """The mean of y' values[mode] y over the first state and mode."""
+def start_moments(start: Start) -> tuple[Floats, Floats]:
+    """The mean and the variance of each component of the first state."""
     low, high, kept = start.low, start.high, 1 - start.zero_probabilities
     middle = (low + high) / 2
-    variances = kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2)
-    mean = np.append(kept * middle, 1.0)
+    return kept * middle, kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2)
+
+
+def mean_at_start(start: Start, values: Floats) -> float:
+    """The mean of y' values[mode] y over the first state and mode."""
+    means, variances = start_moments(start)
+    mean = np.append(means, 1.0)
     moments = np.outer(mean, mean) + np.diag(np.append(variances, 0.0))
     chances = start.mode_probabilities[start.modes]
     return float(np.einsum("l,lij,ij->", chances, values[start.modes], moments))

@@ -3,7 +3,6 @@
 from exactgym.experiments.scoring.episodes import Episodes
 from exactgym.experiments.scoring.evaluation import rollout, score
 from exactgym.experiments.scoring.loading import load_agent
-from exactgym.experiments.scoring.optimum import optimal_cost
 from exactgym.experiments.scoring.result import Score
 
-__all__ = ["Episodes", "Score", "load_agent", "optimal_cost", "rollout", "score"]
+__all__ = ["Episodes", "Score", "load_agent", "rollout", "score"]

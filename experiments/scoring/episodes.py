@@ -6,12 +6,11 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from exactgym.baselines.moments import start_of
 from exactgym.envs.task import Task
 from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.errors import InputError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.progress import track
-from exactgym.oracle.start import Start
 
 Act: TypeAlias = Callable[[int, Floats], Floats]
 """From a stage and a batch of observations to a batch of actions."""
@@ -76,12 +75,6 @@ class Scenarios:
 
     def __getitem__(self, rows: slice) -> "Scenarios":
         return Scenarios(self.modes[rows], self.states[rows], self.uniforms[rows])
-
-
-def start_of(problem: Problem) -> Start:
-    if problem.start is None:
-        raise InputError("the problem has no start, so it has no episodes to score; give it one")
-    return problem.start
 
 
 def episode_entries(problem: Problem) -> int:

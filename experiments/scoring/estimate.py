@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exactgym.experiments.scoring.episodes import start_of
+from exactgym.baselines.moments import start_of
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import count_starts, optimum_of
 from exactgym.experiments.scoring.result import RARE_LOSSES, Interval, Score

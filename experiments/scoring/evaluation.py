@@ -7,10 +7,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup import solve
 from exactgym.envs.task import Task
 from exactgym.experiments.scoring.advantages import Decisions, along_episodes, over_tree
-from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries, start_of
+from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries
 from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.optimum import all_starts, count_starts

@@ -2,14 +2,12 @@
 
 import itertools
 import math
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from exactgym.envs.lookup import solve, task_of
+from exactgym.baselines.moments import start_moments, start_of
 from exactgym.experiments.scoring.advantages import Nodes, values_of
-from exactgym.experiments.scoring.episodes import start_of
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.result import Interval
 from exactgym.oracle.arrays import Floats, with_constant
@@ -25,17 +23,12 @@ _MAX_FITTED_STATES = 20
 _known: WeakKeyDictionary[Solution, tuple[float, Interval]] = WeakKeyDictionary()
 
 
-def optimal_cost(env: Any) -> tuple[float, Interval]:
+def optimum_of(solution: Solution) -> tuple[float, Interval]:
     """The optimal cost and an interval that holds it.
 
     The interval has a width only if the solution is bounded or the start has to be sampled. The
     sample is always the same, so every agent's gap has the same denominator.
     """
-    return optimum_of(solve(task_of(env)))
-
-
-def optimum_of(solution: Solution) -> tuple[float, Interval]:
-    """`optimal_cost` for a solution at hand."""
     if solution not in _known:
         if count_starts(start_of(solution.problem)) <= _MAX_STARTS:
             roots = all_starts(solution)
@@ -96,10 +89,9 @@ def _estimate(solution: Solution) -> tuple[float, Interval]:
 
 def _standardised(start: Start, states: Floats) -> Floats:
     """The components that vary, with mean zero and variance one."""
-    present, middle = 1 - start.zero_probabilities, (start.low + start.high) / 2
-    variance = present * ((start.high - start.low) ** 2 / 12 + (1 - present) * middle**2)
+    mean, variance = start_moments(start)
     varies = variance > 0
-    return (states - present * middle)[:, varies] / np.sqrt(variance[varies])
+    return (states - mean)[:, varies] / np.sqrt(variance[varies])
 
 
 def _fit_quadratic(y: Floats, values: Floats) -> Floats:

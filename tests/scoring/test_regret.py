@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import exactgym
-from exactgym import InputError, NotApplicableError, Start, TooLargeError, baseline, score
+from exactgym import InputError, NotApplicableError, Start, TooLargeError, baseline, score, solve
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID
 from exactgym.experiments.scoring import episodes as episodes_module
-from exactgym.experiments.scoring import optimal_cost, rollout
+from exactgym.experiments.scoring import rollout
 from exactgym.experiments.scoring.evaluation import evaluate
 from exactgym.experiments.scoring.moments import Moments, t_quantile
+from exactgym.experiments.scoring.optimum import optimum_of
 from exactgym.oracle.solution import Solution
 from tests.scoring.toys import guessing, guessing_problem, seen, zero
 
@@ -47,7 +48,7 @@ def test_the_oracle_has_no_regret(name):
 @pytest.mark.parametrize("name", EVERY_ID)
 def test_the_oracles_simulated_costs_average_to_the_solvers_value(name):
     totals = rollout(baseline("oracle", name), name, episodes=4000, seed=0).costs.sum(axis=1)
-    value, (low, high) = optimal_cost(name)
+    value, (low, high) = optimum_of(solve(name))
     assert abs(totals.mean() - value) <= 4 * stats.sem(totals) + (high - low) + 1e-9 * abs(value)
 
 
