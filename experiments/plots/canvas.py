@@ -7,11 +7,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from exactgym.experiments.report.style import label
+from exactgym.experiments.report.style import MUTED, SERIES, label
 from exactgym.oracle.errors import InputError
 
-COLOURS = ("#1f6fb2", "#d9581e", "#2a9168", "#8a55b4", "#b58a00", "#c23b73", "#17939f", "#7a5c48")
-GREY, PALE = "#66727f", "#e6e9ed"
+COLOURS = (SERIES[1], SERIES[0], *SERIES[2:])
+"""Those of the report, with the oracle's first."""
+GREY, PALE = MUTED, "#e6e9ed"
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -29,7 +29,7 @@ def condense(problem: Problem, mode: int) -> Condensed:
     m, p = problem.n_states, problem.n_actions
     count = p * round(nodes_below(problem)[0, mode])
     unit = np.eye(count + m + 1)
-    cost, equalities, inequalities = np.zeros_like(unit), [], []
+    cost, equalities, inequalities = np.zeros_like(unit), list[Floats](), list[Floats]()
     waiting = [(0, mode, 1.0, unit[count:])]
     for first in range(0, count, p):
         stage, mode, weight, to_state = waiting.pop(0)
@@ -52,6 +52,8 @@ def _needed(rows: Floats, equalities: Floats) -> Floats:
     for row in reversed(range(len(rows))):
         others = np.delete(rows, row, axis=0)
         zeros = np.zeros(len(others)), np.zeros(len(equalities))
-        if linprog(-rows[row], others, zeros[0], equalities, zeros[1], bounds).fun > -_IMPLIED:
+        least = linprog(-rows[row], others, zeros[0], equalities, zeros[1], bounds).fun
+        assert least is not None  # Zero is feasible, and the box is bounded.
+        if least > -_IMPLIED:
             rows = others
     return rows

@@ -13,14 +13,12 @@ from numpy.typing import ArrayLike
 from exactgym.envs.lookup import solve, task_of
 from exactgym.experiments.speed.condensed import Condensed, condense
 from exactgym.experiments.speed.solving import timed_solve
-from exactgym.experiments.speed.timing import Row, best_time
+from exactgym.experiments.speed.timing import AGREEMENT, Row, best_time
 from exactgym.oracle.arrays import Floats, with_constant
 
 _EXAMPLE_1, _EXAMPLE_2 = "Inventory-v0", "MultiVenueLOB-v0"
 _BOX_2 = [100, 0, 0, 0], [100, 100, 100, 100]
 _BATCH, _PEER_BATCH = 200_000, 2000
-_AGREEMENT = 1e-6
-"""How near a peer's value must be to the oracle's, relative to it."""
 _DAQP_EQUALITY = 5
 
 
@@ -49,7 +47,7 @@ def _beside_ppopt(row: Row, name: str, low: ArrayLike, high: ArrayLike) -> Row:
     with contextlib.redirect_stdout(io.StringIO()):
         parametric = _parametric(program, box)
         seconds = best_time(lambda: found.append(solve_mpqp(parametric, mpqp_algorithm.geometric)))
-    x = np.random.default_rng(0).uniform(*box, (100, box.shape[1]))
+    x = np.random.default_rng(0).uniform(box[0], box[1], (100, box.shape[1]))
     actions = [found[0].evaluate(state[box[0] < box[1], None]) for state in x]
     covered = np.array([action is not None for action in actions])
     _check("PPOPT", name, program, np.hstack([a for a in actions if a is not None]).T, x[covered])
@@ -122,5 +120,5 @@ def _check(peer: str, name: str, program: Condensed, actions: Floats, x: Floats)
     w = with_constant(actions, x)
     values = np.einsum("ni,ij,nj->n", w, program.cost, w)
     difference = np.abs(values / solve(name).value(0, 0, x) - 1).max()
-    if not difference <= _AGREEMENT:
+    if not difference <= AGREEMENT:
         raise RuntimeError(f"{name}: {peer} and the oracle differ by {difference:.1e} of the value")

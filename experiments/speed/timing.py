@@ -4,6 +4,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+AGREEMENT = 1e-6
+"""How near a peer's value must be to the oracle's, relative to it."""
+
 
 @dataclass(frozen=True)
 class Row:

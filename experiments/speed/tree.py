@@ -15,15 +15,13 @@ from scipy import sparse
 
 from exactgym.envs.models.inventory import LongInventory
 from exactgym.envs.models.multi_venue import LargeMultiVenue
-from exactgym.experiments.speed.timing import Row, best_time
+from exactgym.experiments.speed.timing import AGREEMENT, Row, best_time
 from exactgym.experiments.speed.tree_programs import Program, inventory, order_books
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import count_nodes
 from exactgym.oracle.solver import solve
 
 _STAGES = (10, 13, 17)
-_AGREEMENT = 1e-6
-"""How near a peer's value must be to the oracle's, relative to it."""
 _PEER_TOLERANCE = 1e-8
 _REPEATS, _SECONDS = 200, 1.0
 """Each solver's best time counts, of so many runs or of as many as begin within this long."""
@@ -62,7 +60,7 @@ def compare(name: str, problem: Problem, program: Program) -> Row:
     for peer, set_up in PEERS.items():
         times[peer], found = _time_peer(set_up, program)
         difference = abs(found + program.constant - value) / abs(value)
-        if not difference <= _AGREEMENT:
+        if not difference <= AGREEMENT:
             raise RuntimeError(
                 f"{name}: {peer} and the oracle differ by {difference:.1e} of {value}"
             )
