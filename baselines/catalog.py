@@ -31,7 +31,7 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
             "random", uniform actions (`seed`);
             "naive", the model's own naive rule;
             "qp", the best fixed schedule (`recourse`);
-            "mpc", that plan made again at every step (`recourse`);
+            "mpc", that plan made again at every step (`recourse`, `max_variables`);
             "mlq", the optimal policy without the inequalities, clipped;
             "grid", backward induction on a grid (`resolution`, `actions`, `interpolation`,
             `box`, `max_memory`).

@@ -36,7 +36,12 @@ Steps = Annotated[
     str,
     typer.Option(metavar="N", help="Training steps: a number, full (as tuned) or brief."),
 ]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes; two by default.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help="Local processes: by default two for bench, one a core for reproduce."
+    ),
+]
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
 ]
