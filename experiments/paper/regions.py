@@ -1,9 +1,9 @@
 """Counting a solution's regions, and confirming them by a method that has none."""
 
 import numpy as np
+from scipy.optimize import linprog
 
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, compare
-from exactgym.oracle import cones
 from exactgym.oracle.arrays import Floats, with_constant
 from exactgym.oracle.backend import Region
 from exactgym.oracle.problem import Problem
@@ -40,10 +40,16 @@ def start_value(solution: Solution) -> float:
 def centres(problem: Problem, regions: list[Region]) -> Floats:
     """A state well inside each region."""
     units = natural_units(problem).states
-    positive_constant = -np.eye(len(units) + 1)[-1]
-    rows = [np.vstack([r.inequalities * np.append(units, 1), positive_constant]) for r in regions]
-    points, _ = cones.own_centres(cones.joined(*(cones.normalised(r[None], 0.0) for r in rows)))
-    return points[:, :-1] / points[:, -1:] * units
+    return np.array([_centre(each.inequalities * np.append(units, 1)) for each in regions]) * units
+
+
+def _centre(rows: Floats) -> Floats:
+    """The middle of the largest ball of radius up to one in `rows @ (x, 1) <= 0`."""
+    lengths = np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
+    rows, size = rows / np.where(lengths > 0, lengths, 1), rows.shape[1] - 1
+    with_radius = np.hstack([rows[:, :-1], lengths > 0])
+    bounds = [*[(None, None)] * size, (0, 1)]
+    return linprog(-np.eye(size + 1)[-1], with_radius, -rows[:, -1], bounds=bounds).x[:-1]
 
 
 def is_confirmed(problem: Problem, stage: int, mode: int, regions: list[Region]) -> bool:

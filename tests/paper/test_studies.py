@@ -102,6 +102,10 @@ def test_a_region_with_a_wrong_value_is_not_confirmed():
     assert not is_confirmed(problem, 0, 0, [replace(first, value=first.value * 1.00001), *others])
 
 
+def test_a_thin_slab_far_from_the_start_is_confirmed():
+    assert table1.count_application("electricity", 4, 200, 1)[0]["right"]
+
+
 def test_the_applications_have_the_regions_that_their_structure_gives():
     # At constant depth one buys now, or waits for 1 to n periods.
     assert table1.count_application("book", 1, 0, 2)[0] == {"regions": [1, 2, 3, 4], "right": True}
