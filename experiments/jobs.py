@@ -5,7 +5,6 @@ a job that crashes takes neither other jobs nor a Dask worker with it.
 """
 
 import logging
-import os
 import queue
 from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -15,11 +14,12 @@ from exactgym.experiments.child import Child, Failure
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.extras import require_extra
+from exactgym.oracle.threads import available_cores
 
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["Failure", "available_cores", "run_jobs"]
+__all__ = ["Failure", "run_jobs"]
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -51,12 +51,6 @@ def run_jobs(
     if workers is not None:
         raise InputError("give workers or cluster, not both: a cluster has its own workers")
     return _run_on_cluster(function, list(jobs), _connect(cluster))
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _run_here(

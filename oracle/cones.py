@@ -39,7 +39,8 @@ def substituted(rows: Floats, variable: int, rules: Floats) -> Floats:
 
 def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Floats]:
     """For each first[i] ∩ second[j], a central point and the thickness there: an angle."""
-    first, i, second, j = map(np.ascontiguousarray, (first, i, second, j))
+    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+    i, j = np.ascontiguousarray(i), np.ascontiguousarray(j)
     work = first.shape[1] + second.shape[1]
     parts = in_slices(lambda k: projection.centres(first, i[k], second, j[k]), len(i), work)
     points = np.concatenate([part[:, : first.shape[2] + 1] for part in parts])
@@ -72,7 +73,8 @@ def hidden_equality(rows: Floats) -> Floats | None:
 def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:
     """Each target's projection onto cones[i]: the direction in which the cone reaches furthest
     towards it. The projection's length is that reach, at unit distance from the origin."""
-    return projection.projections(*map(np.ascontiguousarray, (cones, i, targets)))
+    cones, targets = np.ascontiguousarray(cones), np.ascontiguousarray(targets)
+    return projection.projections(cones, np.ascontiguousarray(i), targets)
 
 
 def depth(cones: Floats, i: Ints, rows: Floats) -> Floats:

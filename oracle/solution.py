@@ -158,8 +158,8 @@ class Solution:
     def _q_values(self, stage: int, modes: Ints, states: Floats, actions: Floats) -> Floats:
         values = self.problem.cost(stage, modes, states, actions)
         if stage + 1 < self.problem.n_stages:
-            rows, chances, *following = self.problem.successors(stage, modes, states, actions)
-            later = chances * self._values(stage + 1, *following)
+            rows, chances, to, following = self.problem.successors(stage, modes, states, actions)
+            later = chances * self._values(stage + 1, to, following)
             values += np.bincount(rows, later, minlength=len(states))
         return np.where(self._allowed(stage, modes, states, actions), values, np.inf)
 

@@ -23,7 +23,8 @@ def refuse_swallowed(penalty: Floats, other: Floats, names: Sequence[str]) -> No
     cancels = np.abs(penalty) > np.sqrt(_PERFECT_SQUARE) * np.outer(roots, roots)
     np.fill_diagonal(cancels, False)
     lost = (gentle > 0) & (steep / MAX_STIFFNESS > gentle) & cancels.any(axis=1)
-    for k in np.flatnonzero(lost[:-1]):
+    if lost[:-1].any():
+        k = int(lost.argmax())
         raise InputError(
             f"a cost of {gentle[k]:g}·{names[k]}² is lost in rounding beside a penalty of "
             f"{steep[k]:g}·{names[k]}²; the limit is {MAX_STIFFNESS:g} times. "

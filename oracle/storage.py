@@ -22,6 +22,9 @@ from exactgym.oracle.units import Units
 
 FORMAT, VERSION = "exactgym-solution", 1
 
+_BACKENDS: list[type[Backend]] = [*planar.BACKENDS, *polyhedral.BACKENDS, *tree.BACKENDS]
+KINDS = {backend.kind: backend for backend in _BACKENDS}
+
 _Arrays = Mapping[str, NDArray[Any]]
 
 
@@ -102,8 +105,7 @@ def _assemble(header: dict[str, Any], arrays: _Arrays) -> tuple[Problem, Units, 
     names = {name: header[name] for name in ("state_names", "action_names")}
     problem = Problem(**names, **group("problem."), start=start)
     units = Units(arrays["units.states"], arrays["units.actions"], float(arrays["units.cost"]))
-    kinds = {b.kind: b for b in (*planar.BACKENDS, *polyhedral.BACKENDS, *tree.BACKENDS)}
-    backend = kinds[header["kind"]].from_arrays(units.rescale(problem), group("solution."))
+    backend = KINDS[header["kind"]].from_arrays(units.rescale(problem), group("solution."))
     return problem, units, backend
 
 

@@ -14,13 +14,16 @@ _MOST_WORK = 1_000_000
 second. One unit of work is about a tenth of a microsecond."""
 
 
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """The cores that this process may use, or `OMP_NUM_THREADS` if that is set."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    if asked.isdecimal():
-        return max(int(asked), 1)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)
+    return max(int(asked), 1) if asked.isdecimal() else min(available_cores(), _MAX_THREADS)
 
 
 def in_slices(call: Callable[[slice], Result], count: int, work: int) -> list[Result]:

@@ -148,7 +148,7 @@ class _Stage:
         u = self.solution.action(self.stage, modes, x)
         own = least = self.solution.q_value(self.stage, modes, x, u)
         cost = self.solution.problem.cost(self.stage, modes, x, u)
-        for moves in _moves(*u.shape, rng):
+        for moves in _moves(len(u), u.shape[1], rng):
             u, least = self._search(modes, x, u, least, self._target(modes, x, u, moves), rng)
         error = np.maximum(np.abs(own - values), values - least) - 2 * self.solution.error_bound
         terms = self.units.cost * with_constant(np.abs(x) / self.units.states).max(axis=1) ** 2

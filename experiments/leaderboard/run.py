@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from exactgym.baselines.learned import ALGORITHMS
-from exactgym.experiments.jobs import Failure, available_cores, run_jobs
+from exactgym.experiments.jobs import Failure, run_jobs
 from exactgym.experiments.leaderboard.plan import Job, plan_jobs
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.leaderboard.results_file import Journal
@@ -27,6 +27,7 @@ from exactgym.experiments.scoring.episodes import MAX_EPISODES
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.files import PathLike
 from exactgym.oracle.progress import track
+from exactgym.oracle.threads import available_cores
 
 _DEFAULT_WORKERS = 2
 """At most. Each may hold torch and a large solution, and the default run is to fit in 2 GB."""

@@ -61,7 +61,7 @@ class PolyhedralBackend:
 
     @classmethod
     def from_arrays(cls, problem: Problem, arrays: Mapping[str, NDArray[Any]]) -> Self:
-        sizes, rest = arrays["sizes"], np.require(arrays["numbers"], np.float64, "CW")
+        sizes, rest = arrays["sizes"], np.require(arrays["numbers"], np.float64, ["C", "W"])
         if sizes.shape != (problem.n_stages, problem.n_modes, 3) or (sizes < 0).any():
             raise ValueError("the partitions' sizes do not fit the problem")
         if (sizes[..., 1] == 0).any():

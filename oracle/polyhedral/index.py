@@ -46,11 +46,12 @@ class Index(NamedTuple):
         paths = np.zeros((1, 0, cells.shape[2]))  # The cone of each node on this level,
         node, cell = np.zeros(len(cells), int), np.arange(len(cells))  # the cells in each,
         points = _corners(cells)  # and points that sketch each cell's part of its node.
-        levels, total = [], 0
+        levels: list[tuple[Floats, Ints, Ints, Ints]] = []
+        total = 0
         while len(paths):
             counts = np.bincount(node, minlength=len(paths))
             planes = _splits(cells, points, np.append(0, np.cumsum(counts)), cell)
-            inner = planes.any(axis=1) & (len(levels) < _MAX_DEPTH) & (len(cell) < limit)
+            inner = (cones.lengths(planes) > 0) & (len(levels) < _MAX_DEPTH and len(cell) < limit)
             rank = np.cumsum(inner) - 1
             total += len(paths)
             levels.append((planes, inner * (total + 2 * rank), counts * ~inner, cell[~inner[node]]))

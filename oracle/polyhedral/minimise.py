@@ -59,7 +59,7 @@ class _Walls(NamedTuple):
     """`pushing @ z <= 0` where the value falls towards the wall. Zero if it is level all over."""
 
     def only(self, which: Ints) -> "_Walls":
-        return _Walls(*(field[which] for field in self))
+        return _Walls._make(field[which] for field in self)
 
 
 def minimise(pieces: Pieces, domain: Domain, variable: int, shape: Shape) -> tuple[Pieces, Shape]:

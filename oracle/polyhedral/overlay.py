@@ -76,7 +76,7 @@ class Successors:
         vanished = later.pieces.cells.any(axis=2) & ~pulled.any(axis=2)
         claims = np.ones(len(pulled), dtype=bool)
         if vanished.any():
-            claims = ~(vanished & (later.pieces.cells @ later.generic_point > 0)).any(axis=1)
+            claims &= ~(vanished & (later.pieces.cells @ later.generic_point > 0)).any(axis=1)
 
         found, count = [], 0
         for done, i, j in _candidates(cells, later, step):

@@ -79,7 +79,7 @@ def composed(roots: Floats, step: Floats) -> Floats:
 
 def triangular(roots: Floats) -> Floats:
     """Square roots of the same function, from tall ones."""
-    return np.linalg.qr(roots, mode="r")
+    return np.asarray(np.linalg.qr(roots, mode="r"))
 
 
 def _without_noise(roots: Floats, terms: Floats) -> Floats:

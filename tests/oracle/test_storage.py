@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from exactgym import InputError, Solution, solve
 from exactgym.envs.lookup import task_of
-from exactgym.oracle import planar, polyhedral, tree
+from exactgym.oracle.storage import KINDS
 from tests.reference.problems import smallest_kink
 from tests.reference.tree_qp import tree_value
 
@@ -40,8 +40,7 @@ def saved(tmp_path_factory):
 
 
 def test_every_kind_of_solution_has_a_stored_file():
-    kinds = {b.kind for b in (*planar.BACKENDS, *polyhedral.BACKENDS, *tree.BACKENDS)}
-    assert {header(path)["kind"] for path in STORED} == kinds
+    assert {header(path)["kind"] for path in STORED} == set(KINDS)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
