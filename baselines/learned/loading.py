@@ -110,7 +110,7 @@ def _read_stock(path: Path, content: bytes, task: Task) -> LearnedAgent:
             data["observation_space"], data["action_space"], lambda _: 0.0, **arguments
         )
     policy.load_state_dict(weights["policy"])
-    observations_scaled, behind_normalizer = _traces_of_normalizer(data)
+    observations_scaled, behind_normalizer = traces_of_normalizer(data)
     normalizer = _find_normalizer(path, task) if behind_normalizer else None
     if observations_scaled and normalizer is None:
         raise InputError(
@@ -133,7 +133,7 @@ def _find_normalizer(path: Path, task: Task) -> VecNormalize | None:
     return None
 
 
-def _traces_of_normalizer(data: dict[str, Any]) -> tuple[bool, bool]:
+def traces_of_normalizer(data: dict[str, Any]) -> tuple[bool, bool]:
     """Whether the model saw normalised observations, and whether it had a `VecNormalize` at all.
 
     SB3 saves the last observations as the policy saw them. Behind `VecNormalize` it saves them

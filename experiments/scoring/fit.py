@@ -36,7 +36,7 @@ def _same_box(own: Any, box: gym.spaces.Box) -> bool:
 
 
 def _saw_normalised_observations(model: Any) -> bool:
-    from exactgym.baselines.learned.loading import _traces_of_normalizer
+    from exactgym.baselines.learned.loading import traces_of_normalizer
 
     flat = isinstance(model.observation_space, gym.spaces.Box)
-    return flat and _traces_of_normalizer(vars(model))[0]
+    return flat and traces_of_normalizer(vars(model))[0]
