@@ -15,6 +15,7 @@ BROKEN = 1e-8
 """If every point breaks a row by more, there is no feasible point."""
 STATIONARY = 1e-10
 """The gradient that the multipliers may leave unexplained, relative to its terms."""
+EPSILON = np.finfo(float).eps
 
 
 class NotConvexError(Exception):
@@ -25,10 +26,11 @@ class UndecidedError(Exception):
     """Neither an optimum nor infeasibility could be established."""
 
 
-def minimise(cost, rows, sizes, is_equality):
+def minimise(cost, rows, sizes, is_equality, allowance):
     """The v that minimises y'·cost·y for y = (v, 1), with rows·y <= 0 or == 0; None if none can.
 
     `sizes` holds, for each entry of `rows`, the size of the terms that were added up to make it.
+    The cost at the answer v is within `allowance(v)` of the least.
     """
     rows = np.where(np.abs(rows) > ROUNDING * sizes, rows, 0.0)
     fixed = ~rows[:, :-1].any(axis=1)
@@ -39,7 +41,7 @@ def minimise(cost, rows, sizes, is_equality):
     program = _Program(
         cost, rows[~fixed] / norms[:, None], sizes[~fixed, -1] / norms, is_equality[~fixed]
     )
-    point = program.solve()
+    point = program.solve(allowance)
     if point is not None and (excess > SATISFIED * sizes[fixed, -1]).any():
         raise UndecidedError("the state is on the edge of the feasible set")
     return point
@@ -56,6 +58,7 @@ class _Program:
         terms = (np.abs(basis) * (np.abs(hessian) @ np.abs(basis))).sum(axis=0)
         self.basis = basis / np.sqrt(np.where(terms > ROUNDING**2, terms, 1.0))
         self.H = self.basis.T @ hessian @ self.basis
+        self.curvature = np.linalg.eigvalsh(self.H)[0] if len(self.H) else np.inf
         self.g = self.basis.T @ (hessian @ self.origin + cost[:-1, -1])
         self.g_terms = np.abs(self.basis.T) @ (np.abs(cost[:-1]) @ np.abs([*self.origin, 1]))
         free = ~is_equality & (np.abs(rows[:, :-1] @ basis).max(axis=1, initial=0) > 10 * ROUNDING)
@@ -63,19 +66,19 @@ class _Program:
         norms = np.linalg.norm(A, axis=1)
         self.A, self.b = A / norms[:, None], -(rows[free] @ [*self.origin, 1]) / norms
 
-    def solve(self):
-        convex = not len(self.H) or np.linalg.eigvalsh(self.H)[0] > -10 * ROUNDING
-        if convex and (point := self._checked(self._by_daqp)) is not None:
+    def solve(self, allowance):
+        convex = self.curvature > -10 * ROUNDING
+        if convex and (point := self._checked(self._by_daqp, allowance)) is not None:
             return point
         if self._least_excess() > BROKEN:
             return None
         if not convex:
             raise NotConvexError("the cost is not convex in the tree's actions")
-        if (point := self._checked(self._by_clarabel)) is not None:
+        if (point := self._checked(self._by_clarabel, allowance)) is not None:
             return point
         raise UndecidedError("no solver's answer meets the optimality conditions")
 
-    def _checked(self, solver):
+    def _checked(self, solver, allowance):
         """The solver's point, polished if need be; None unless it is feasible and optimal."""
         w, multipliers = solver() if len(self.H) else (np.zeros(0), np.zeros(len(self.b)))
         if not (np.isfinite(w).all() and np.isfinite(multipliers).all()):
@@ -83,7 +86,7 @@ class _Program:
         active = multipliers > np.maximum(self.b - self.A @ w, 0)
         for _ in range(8):
             point = self.origin + self.basis @ w
-            if self._is_feasible(point) and self._is_stationary(w):
+            if self._is_feasible(point) and self._possible_gain(w) <= allowance(point):
                 return point
             w = self._polished(w, active)
             active |= self.A @ w > self.b
@@ -128,17 +131,24 @@ class _Program:
         allowed = SATISFIED * (self.sizes + np.abs(point).max()) + ROUNDING * self._size()
         return (excess <= allowed).all()
 
-    def _is_stationary(self, w):
-        """Whether multipliers that are not negative, on tight rows only, cancel the gradient."""
+    def _possible_gain(self, w):
+        """How much lower the cost could be elsewhere; `inf` if w is not stationary.
+
+        Multipliers that are not negative, on tight rows only, must cancel the gradient. Beside a
+        steep penalty, what they leave can be tiny and yet lead far along the gentler costs.
+        """
         if not len(w):
-            return True
+            return 0.0
         gradient = self.H @ w + self.g
         size = np.linalg.norm(np.abs(self.H) @ np.abs(w) + self.g_terms)
         tight = self.b - self.A @ w <= SATISFIED * (np.abs(self.b) + max(np.abs(w).max(), size))
-        if not tight.any():
-            return np.linalg.norm(gradient) <= STATIONARY * size
-        multipliers = nnls(self.A[tight].T, -gradient, maxiter=50 * tight.sum() + 50)[0]
-        return np.linalg.norm(gradient + multipliers @ self.A[tight]) <= STATIONARY * size
+        if tight.any():
+            multipliers = nnls(self.A[tight].T, -gradient, maxiter=50 * tight.sum() + 50)[0]
+            gradient += multipliers @ self.A[tight]
+        left = np.linalg.norm(gradient)
+        if left > STATIONARY * size:
+            return np.inf
+        return (left + EPSILON * size) ** 2 / max(self.curvature, ROUNDING)
 
     def _least_excess(self):
         """The least, over all points, of the most that a row is broken relative to its size."""

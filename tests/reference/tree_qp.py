@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.reference.dense_qp import NotConvexError, UndecidedError, minimise
+from tests.reference.dense_qp import EPSILON, ROUNDING, NotConvexError, UndecidedError, minimise
 
 __all__ = ["NotConvexError", "UndecidedError", "tree_solve", "tree_value"]
+
+ACCURACY = 1e-9
+"""Of a value, relative to it; or to the cost's smallest term, if the value is nearer zero."""
 
 
 class Node(NamedTuple):
@@ -35,7 +38,8 @@ def tree_solve(problem, stage, mode, x):
 
     Raises:
         NotConvexError: The state is feasible, but the cost is not convex on the equalities.
-        UndecidedError: The cost is unbounded, or the state is too near the edge of feasibility.
+        UndecidedError: The cost is unbounded, the state is too near the edge of feasibility, or
+            the costs are so unlike in size that the value would not have its `ACCURACY`.
     """
     nodes = list(_nodes(problem, stage, mode, np.asarray(x, dtype=float)))
     width = len(nodes) * problem.n_actions + 1
@@ -49,15 +53,29 @@ def tree_solve(problem, stage, mode, x):
     units = np.append(np.tile(curvature**-0.5, len(nodes)), 1.0)
 
     rows, sizes, is_equality = _constraints(problem, nodes, width)
-    point = minimise(cost * np.outer(units, units), rows * units, sizes * units, is_equality)
+    point = minimise(
+        cost * np.outer(units, units),
+        rows * units,
+        sizes * units,
+        is_equality,
+        allowance=lambda v: _evaluate(problem, nodes, np.append(v, 1.0) * units)[1],
+    )
     if point is None:
         return np.inf, np.full(problem.n_actions, np.nan)
     point = np.append(point, 1.0) * units
-    value = 0.0
-    for node in nodes:
-        z = node.to_z @ point[node.columns]
-        value += node.probability * (z @ problem.costs[node.stage, node.mode] @ z)
-    return float(value), point[: problem.n_actions]
+    return _evaluate(problem, nodes, point)[0], point[: problem.n_actions]
+
+
+def _evaluate(problem, nodes, point):
+    """The expected cost of (all actions, 1), and the error it may have besides its own rounding."""
+    z = np.array([node.to_z @ point[node.columns] for node in nodes])
+    costs = np.array([problem.costs[node.stage, node.mode] for node in nodes])
+    terms = np.einsum("n,ni,nij,nj->nij", [node.probability for node in nodes], z, costs, z)
+    reach = np.abs(z).max(axis=0)
+    reach[:-1] *= reach[:-1] > ROUNDING * reach[:-1].max()
+    at_reach = np.abs(costs) * np.outer(reach, reach)
+    scale = max(abs(terms.sum()), at_reach.min(where=at_reach > 0, initial=np.inf))
+    return float(terms.sum()), ACCURACY * scale - EPSILON * np.abs(terms).sum()
 
 
 def _nodes(problem, stage, mode, x):
