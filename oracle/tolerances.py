@@ -78,6 +78,9 @@ TREE_OPTIMALITY = 1e-11
 Relative to the expected size of the terms in the cost's gradient, and in the cost.
 """
 
+TREE_VALUE = 1e-9
+"""The error that those residuals may leave in a value of the tree. Relative to it, or to one."""
+
 TREE_PIVOT = 1e-12
 """A slack or multiplier this far below zero changes an active set. Relative to the state's size."""
 

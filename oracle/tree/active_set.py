@@ -60,7 +60,7 @@ def solve_by_active_sets(
         part, count = slice(turn, None, turns), len(roots[turn::turns])
         point.z[: model.n, :count] = roots[part].T
         pieces = _settle_with_room(model, forest, pieces, chosen, point, most)
-        checked, _ = check(model, forest, point)
+        checked, _ = check(model, forest, point, on_rows=True)
         values[part], z[part] = checked[:count], point.z[:, :count].T
         if turn + 1 < turns:
             chosen.reshape(tree.nodes, -1)[:, np.isnan(checked)] = _COLD

@@ -142,7 +142,8 @@ class TreeBackend:
         actions, root = np.abs(last_point[self.model.n :]).max(axis=0), last_point[:, 0]
         if self.strictly_convex or actions.max() < _RUNAWAY * np.abs(root[: self.model.n]).max():
             return UnsolvableError(
-                f"no answer for a state {self._name(tree.root)} meets the optimality conditions: "
+                f"no answer for a state {self._name(tree.root)} meets the optimality conditions "
+                "closely enough to trust its value: "
                 "the state or the coefficients span too many orders of magnitude"
             )
         cell = np.searchsorted(grow(self.model, tree, 1).begins, actions.argmax(), "right") - 1

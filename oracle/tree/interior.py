@@ -30,7 +30,7 @@ Rows that face each other across a narrower gap than this cannot be told apart, 
 _DAMPING = 1e-10
 """Curvature given to every action, so that a flat direction has a finite step. Less, far away."""
 _DIVERGED = 1e13
-"""A multiplier this many times those of the first point is a sign of infeasibility."""
+"""A multiplier that, times its chance, is this far above the first ones suggests infeasibility."""
 _DRIFT = 1e-3
 """A point whose next step is this large a part of it may be on its way to minus infinity."""
 _BATCH_BYTES = 8_000_000
@@ -107,7 +107,8 @@ def _minimise(
         z[..., running[kept]] = now.z[..., kept]
 
         done = (passed & (stride < TREE_STEP)) | (passes[running] > _POLISHING_STEPS)
-        going = ~done & (_largest(now.multipliers) < ceiling[running]) & np.isfinite(stride)
+        prices = _largest(now.multipliers * forest.weights.reshape(tree.nodes, -1))
+        going = ~done & (prices < ceiling[running]) & np.isfinite(stride)
         if not going.any():
             break
         length = np.minimum(_TO_BOUNDARY * _room(now, step), 1)
@@ -135,8 +136,13 @@ def _direction(
     give: Floats,
     damping: Floats,
 ) -> _Iterate:
-    """Predict how far λ·slack could fall, then aim a little short of that, with a correction."""
+    """Predict how far λ·slack could fall, then aim a little short of that, with a correction.
+
+    A rare node's row that holds back a likely ancestor has a multiplier of up to 1 / chance. Its
+    aim is higher in proportion, or its slack would vanish long before the others and jam the steps.
+    """
     _, _, multipliers, slacks = now
+    leverage = multipliers.clip(1, 1 / forest.weights.reshape(-1, forest.queries))
     stiffness = 1 / (slacks / multipliers + give / np.maximum(multipliers, 1))
     factors = factorise(model, forest, flat(stiffness), damping)
 
@@ -148,9 +154,10 @@ def _direction(
 
     trial = towards(0.0)
     length = np.minimum(_room(now, trial), 1)
-    gap = _mean(multipliers * slacks)
-    then = _mean((multipliers + length * trial.multipliers) * (slacks + length * trial.slacks))
-    return towards(gap * (then / gap).clip(0, 1) ** 3 - length * trial.multipliers * trial.slacks)
+    products = (multipliers + length * trial.multipliers) * (slacks + length * trial.slacks)
+    gap, then = _mean(multipliers * slacks / leverage), _mean(products / leverage)
+    aim = leverage * gap * (then / gap).clip(0, 1) ** 3
+    return towards(aim - length * trial.multipliers * trial.slacks)
 
 
 def _room(now: _Iterate, step: _Iterate) -> Floats:

@@ -6,6 +6,11 @@ gradient of its value), a point is optimal if at every node
     C z + G'λ + Σ chance F'ν(child) = (ν, 0),   G z <= 0 <= λ,   λ'G z = 0,   y(child) = F z.
 
 Multipliers and costates are conditional on reaching their node, so that rare nodes are well scaled.
+
+The conditions are met relative to the point's largest entry, which can dwarf the value: an action
+that rounding leaves 1e-9 off its bound matters at a price of 1e7. So the value's own error is
+estimated too, and must be small beside the value. Where it can, the Lagrangian stands in for the
+cost, because in it such errors cancel to first order.
 """
 
 from itertools import accumulate, pairwise
@@ -14,8 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym.oracle.arrays import Floats
-from exactgym.oracle.compiled import innermost
-from exactgym.oracle.tolerances import CANCELLATION, FEASIBILITY, LAST_DIGITS, TREE_OPTIMALITY
+from exactgym.oracle.compiled import inlined, innermost
+from exactgym.oracle.tolerances import (
+    CANCELLATION,
+    FEASIBILITY,
+    LAST_DIGITS,
+    MAX_STIFFNESS,
+    TREE_OPTIMALITY,
+    TREE_VALUE,
+)
 from exactgym.oracle.tree.forest import Forest, child_places, places
 from exactgym.oracle.tree.sparse import (
     COSTS,
@@ -65,12 +77,18 @@ class Residuals(NamedTuple):
     """The parent's F z."""
 
 
-def check(model: Sparse, forest: Forest, point: Point) -> tuple[Floats, Residuals]:
-    """For each query the expected cost of its point if that is optimal, and otherwise NaN."""
+def check(
+    model: Sparse, forest: Forest, point: Point, *, on_rows: bool = False
+) -> tuple[Floats, Residuals]:
+    """For each query the expected cost of its point if that is optimal, and otherwise NaN.
+
+    `on_rows` says that the rows with a multiplier are independent, and that only rounding keeps
+    the point off them. The value is then corrected for that.
+    """
     residuals = Residuals(*_zeros(forest, model.width, model.rows, model.width, model.n))
     values = np.empty(forest.queries)
     _multiply(model, forest, point, residuals)
-    _judge(model, forest, point, residuals, values)
+    _judge(model, forest, point, residuals, on_rows, values)
     return values, residuals
 
 
@@ -104,18 +122,18 @@ def _multiply(model: Sparse, forest: Forest, point: Point, residuals: Residuals)
 
 @innermost
 def _judge(
-    model: Sparse, forest: Forest, point: Point, residuals: Residuals, values: Floats
+    model: Sparse, forest: Forest, point: Point, residuals: Residuals, on_rows: bool, values: Floats
 ) -> None:
-    z, _, multipliers, leeway = point
+    z, costates, multipliers, leeway = point
     slopes, excesses, gradients, states = residuals
     floor = min(_FLOOR * model.least_cost, 1.0)
     for query in range(forest.queries):
-        value = error = gap = gradient_terms = cost_terms = 0.0
+        value = doubt = error = gap = gradient_terms = cost_terms = 0.0
         feasible, cell = True, forest.root
         for place in range(query, len(forest.weights), forest.queries):
             while place >= forest.begins[cell + 1]:
                 cell += 1
-            size = cost = slope = slack = linear = square = defect = 0.0
+            size = cost = slope = slack = linear = square = defect = unsure = 0.0
             for i in range(model.width):
                 entry = abs(z[i, place])
                 size = max(size, entry)
@@ -129,11 +147,20 @@ def _judge(
                 room = leeway[0, place] - excess
                 miss = max(room - CANCELLATION * size, _BREACH * (-room - LAST_DIGITS * size))
                 slack += multiplier * max(miss, 0.0)
-            for i in range(model.n):
-                defect += abs(z[i, place] - states[i, place])
-            feasible &= (place == query) | (defect <= FEASIBILITY * size)
+                if on_rows and multiplier > 0:
+                    cost += 2 * multiplier * excess
+                    unsure += excess * excess
+                else:
+                    unsure += multiplier * (abs(room) + _BREACH * leeway[0, place])
+                    unsure += min(room, 0.0) ** 2
+            for i in range(model.n if place > query else 0):
+                drift = z[i, place] - states[i, place]
+                defect += abs(drift)
+                cost -= 2 * costates[i, place] * drift
+            feasible &= defect <= FEASIBILITY * size
             weight = forest.weights[place]
             value += weight * cost
+            doubt += weight * (unsure + slope * slope + defect * defect)
             error += weight * slope
             gap += weight * slack
             gradient_terms += weight * linear
@@ -141,4 +168,21 @@ def _judge(
         stationary = error <= TREE_OPTIMALITY * max(gradient_terms, floor)
         complementary = gap <= TREE_OPTIMALITY * max(cost_terms, floor)
         optimal = feasible and stationary and complementary and cost_terms < np.inf
-        values[query] = value if optimal else np.nan
+        scale = max(abs(value), floor)
+        accurate = doubt <= TREE_VALUE * scale and (
+            cost_terms <= MAX_STIFFNESS * scale  # A bound on the terms that is already at hand.
+            or _value_terms(model, forest, z, query) <= MAX_STIFFNESS * scale
+        )
+        values[query] = value if optimal and accurate else np.nan
+
+
+@inlined
+def _value_terms(model: Sparse, forest: Forest, z: Floats, query: int) -> float:
+    """The expected cost of one query's point, had none of its terms cancelled."""
+    terms = 0.0
+    for cell in range(forest.root, len(model.branches)):
+        for place in range(forest.begins[cell] + query, forest.begins[cell + 1], forest.queries):
+            for entry in matrix(model, cell, COSTS):
+                term = entry.value * z[entry.i, place] * z[entry.j, place]
+                terms += forest.weights[place] * abs(term)
+    return terms

@@ -71,11 +71,11 @@ def test_a_batch_that_is_spread_over_cores_keeps_its_values(books, states, monke
 def test_ctrl_c_is_heard_in_the_middle_of_a_batch(books, states, monkeypatch):
     expected, checked, check = books.value(0, 0, states), [], active_set.check
 
-    def counting(model, forest, point):
+    def counting(model, forest, point, **options):
         if not checked:
             signal.setitimer(signal.ITIMER_VIRTUAL, 0.001)
         checked.append(forest.queries)
-        return check(model, forest, point)
+        return check(model, forest, point, **options)
 
     monkeypatch.setattr(active_set, "check", counting)
     many = np.random.default_rng(1).uniform(0, [100, 8, 8, 8], (100_000, 4))

@@ -1,5 +1,6 @@
 """The tree oracle against the dense reference, the partition and values known in advance."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from exactgym.oracle.errors import InfeasibleError
 from exactgym.oracle.expressions import variables
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solver import solve
-from exactgym.oracle.stages import Stage
+from exactgym.oracle.stages import Outcome, Stage
 from tests.reference import problems
 from tests.reference.tree_qp import UndecidedError, tree_solve, tree_value
 
@@ -132,6 +133,35 @@ def test_a_branch_constrains_the_action_unless_it_is_impossible(chance, value):
     chain = [[1 - chance, chance], [0, 1]]
     problem = Problem.from_stages([first, last], states=[x], actions=[u], transitions=chain)
     assert by_tree(problem).value(0, 0, [0.0]) == close(value)
+
+
+@pytest.mark.parametrize("chance", [1e-3, 1e-6, 1e-9, 1e-15])
+@pytest.mark.parametrize("periods", [3, 5])
+def test_a_rare_branch_that_holds_back_the_likely_ones_is_solved(periods, chance):
+    a, b, u = variables("a", "b", "u")
+    outcomes = [Outcome(1 - chance, [a + u, b + a]), Outcome(chance, [a + u + 2.5, b])]
+    stage = Stage(cost=u**2 + a**2 + b**2, subject_to=[a <= 2, u >= -3], outcomes=outcomes)
+    problem = Problem.from_stages([stage] * periods, states=[a, b], actions=[u], start=[1, 1])
+    query = (0, 0, [[1, 1], [-1, 0], [0, -3], [-3, -1], [2, -5], [2.1, 0]])
+    partition = solve(problem, method="partition", cache=False)
+    assert by_tree(problem).value(*query) == close(partition.value(*query))
+
+
+@pytest.mark.parametrize("chance", [1e-6, 1e-12])
+@pytest.mark.parametrize("family", ["generic", "degenerate"])
+def test_random_problems_with_rare_branches_have_the_dense_programs_values(family, chance):
+    verdicts = []
+    for seed in range(12):
+        problem, modes, states = draw(seed, family)
+        if problem.probabilities.shape[2] == 2:
+            odds = problem.probabilities * [1, chance]
+            rare = replace(problem, probabilities=odds / odds.sum(axis=2, keepdims=True))
+            values = by_tree(rare).value(0, modes, states)
+            for mode, x, value in zip(modes, states, values, strict=True):
+                with contextlib.suppress(UndecidedError):
+                    verdicts.append(value == close(tree_value(rare, 0, mode, x)))
+    assert len(verdicts) >= 12
+    assert all(verdicts)
 
 
 def test_example_2_has_its_known_optimum():
