@@ -48,7 +48,7 @@ def fit(
         model = _build_model(task, algo, settings, seed, rollouts)
         progress = _Progress(f"Training {algo} on {task.name}", budget)
         try:
-            model.learn(budget, [*own, *given, progress], log_interval=None)
+            model.learn(budget, [*own, *given, progress], log_interval=None)  # type: ignore[arg-type]
         except KeyboardInterrupt:
             finished = False
     return _finish(model, task, algo, settings, seed), finished
@@ -97,7 +97,7 @@ def _finish(
         variables=task.problem.state_names + task.problem.action_names,
         observations=task.observation_space.shape[0],
         actions=task.problem.n_actions,
-        algo=algo,
+        algo=algo,  # type: ignore[arg-type]
         settings=settings,
         seed=seed,
         steps=model.num_timesteps,

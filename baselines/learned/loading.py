@@ -21,6 +21,8 @@ from exactgym.oracle.errors import ExactGymError, InputError
 from exactgym.oracle.files import PathLike
 
 _STATISTICS = "vecnormalize.pkl"
+_SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")
+"""Left unread: acting needs none, and they may name a trainer, such as RL Zoo, that is absent."""
 
 logger = logging.getLogger("exactgym")
 
@@ -94,7 +96,9 @@ def _check_shapes(path: Path, observations: Any, actions: Any, task: Task) -> No
 
 def _read_stock(path: Path, content: bytes, task: Task) -> LearnedAgent:
     """A zip that SB3 saved. It names its policy's class, so any algorithm's will do."""
-    data, weights, _ = load_from_zip_file(io.BytesIO(content), device="cpu")
+    data, weights, _ = load_from_zip_file(
+        io.BytesIO(content), custom_objects=dict.fromkeys(_SCHEDULES), device="cpu"
+    )
     if data is None or "policy" not in weights:
         raise InputError(f"{path} is a zip file, but holds no SB3 model")
     _check_shapes(path, data["observation_space"].shape, data["action_space"].shape, task)

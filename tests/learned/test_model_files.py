@@ -1,4 +1,6 @@
 import json
+import sys
+import types
 import zipfile
 from pathlib import Path
 
@@ -157,6 +159,18 @@ def test_a_damaged_file_is_refused_or_acts_the_same(tmp_path_factory, observatio
     except InputError:
         return
     assert np.array_equal(actions, learned.load(FIXTURE, ID).predict(observations)[0])
+
+
+def test_a_stock_model_is_read_without_the_package_that_trained_it(path, observations, monkeypatch):
+    trainer = types.ModuleType("absent_trainer")
+    trainer.Schedule = type("Schedule", (), {"__module__": trainer.__name__})
+    model, _ = stock_model("ppo")
+    model.learning_rate = model.lr_schedule = model.clip_range = trainer.Schedule()
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, trainer.__name__, trainer)
+        model.save(path)
+    expected = model.predict(observations, deterministic=True)[0]
+    assert np.array_equal(learned.load(path, ID).predict(observations)[0], expected)
 
 
 def test_a_missing_file_is_refused(path):
