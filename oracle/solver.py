@@ -4,7 +4,9 @@ import numbers
 from dataclasses import replace
 from typing import Literal, get_args
 
-from exactgym.oracle.arrays import as_integer
+import numpy as np
+
+from exactgym.oracle.arrays import as_integer, with_constant
 from exactgym.oracle.backend import Backend
 from exactgym.oracle.cache import cached
 from exactgym.oracle.errors import InputError, TooLargeError, UnsolvableError
@@ -14,6 +16,7 @@ from exactgym.oracle.polyhedral import solve_polyhedral
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.scenarios import count_nodes
 from exactgym.oracle.solution import Solution
+from exactgym.oracle.stiffness import refuse_cancelled
 from exactgym.oracle.tree import solve_tree
 from exactgym.oracle.units import natural_units
 
@@ -62,7 +65,13 @@ def solve(
 
     def afresh() -> Solution:
         units = natural_units(problem)
-        return Solution(problem, units, _backend(units.rescale(problem), method, allowed, limits))
+        backend = _backend(units.rescale(problem), method, allowed, limits)
+        solution = Solution(problem, units, backend)
+        if (start := problem.start) is not None:
+            x = (start.low + start.high) / 2
+            z = with_constant(x, np.zeros(problem.n_actions))
+            refuse_cancelled(problem.costs, z, lambda: solution.value(0, start.modes[0], x))
+        return solution
 
     return cached(problem, f"{method} {allowed} {limits}", afresh) if cache else afresh()
 

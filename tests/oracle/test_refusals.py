@@ -96,3 +96,17 @@ def test_a_penalty_that_would_swallow_the_cost_beside_it_is_refused():
 def test_a_negligible_cost_beside_one_that_cannot_cancel_is_taken():
     problem = Problem.from_stages([Stage(cost=u**2 + 1e-20 * u**2 + a**2)], states=[a], actions=[u])
     assert solve(problem).value(0, 0, [3]) == pytest.approx(9)
+
+
+@pytest.mark.parametrize("method", ["partition", "tree"])
+def test_a_target_so_far_from_the_origin_that_its_cost_cancels_is_refused(method):
+    def value(target, offset):
+        stage = Stage(cost=(a - target) ** 2 + u**2, next_state=[a + u])
+        problem = Problem.from_stages([stage] * 2, states=[a], actions=[u], start=[target + offset])
+        return solve(problem, method=method).value(0, 0, [target + offset])
+
+    assert value(1000.1, 2) == pytest.approx(4 + 2, rel=1e-9)
+    assert value(20.1, 0) == pytest.approx(0, abs=1e-11)
+    for target in (1e6 + 0.1, 1e7 + 0.1):
+        with pytest.raises(UnsolvableError, match="nearer origin"):
+            value(target, 2)
