@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exactgym.baselines.moments import start_of
+from exactgym.envs.task import Task
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import count_starts, optimum_of
 from exactgym.experiments.scoring.result import RARE_LOSSES, Interval, Score
@@ -13,10 +14,11 @@ from exactgym.experiments.scoring.wrappers import Interface
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import AgentError, UnsolvableError
 from exactgym.oracle.solution import Solution
+from exactgym.oracle.units import natural_units
 
 _ROUNDING = 1e-12
-"""A regret this small is rounding error. Relative to the optimal cost, or to the reward's scale
-if the optimal cost is itself this small beside that."""
+"""A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
+the optimal cost is itself this small beside that."""
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative to the same."""
 _COCHRAN = 25
@@ -45,9 +47,9 @@ def to_score(
     task = interface.task
     optimum, optimal_interval = optimum_of(solution)
     bound, scale = solution.error_bound, abs(optimum)
-    if scale <= _ROUNDING * task.cost_scale:
+    if unit := _unit_if_zero(optimum, task):
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
-        optimum, scale = 0.0, task.cost_scale
+        optimum, scale = 0.0, unit
     rounding = _ROUNDING * scale
     regret, by_stage = _without_rounding(estimate.by_stage, rounding)
     if not math.isfinite(regret):
@@ -80,6 +82,18 @@ def to_score(
         error_bound=bound,
         note=" ".join(filter(None, [*notes, *interface.notes])),
     )
+
+
+def _unit_if_zero(optimum: float, task: Task) -> float | None:
+    """A unit of cost, if the optimal cost is only rounding error beside it.
+
+    The reward's scale will not do alone. It can come from random play, which under unstable
+    dynamics costs any number of times the optimum.
+    """
+    if abs(optimum) > _ROUNDING * task.cost_scale:
+        return None
+    unit = min(task.cost_scale, natural_units(task.problem).cost)
+    return unit if abs(optimum) <= _ROUNDING * unit else None
 
 
 def _without_rounding(by_stage: Floats, rounding: float) -> tuple[float, Floats]:

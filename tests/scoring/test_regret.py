@@ -214,6 +214,19 @@ def test_an_optimal_cost_of_zero_gives_no_nan():
     assert json.loads(json.dumps(poor.to_dict(), allow_nan=False))["gap"] is None
 
 
+def test_an_optimum_far_below_the_cost_of_random_play_is_not_rounded_to_zero():
+    x, u = exactgym.variables("x", "u")
+    stage = exactgym.Stage(cost=x**2 + u**2, next_state=[3 * x + u])
+    problem = exactgym.Problem.from_stages([stage] * 30, states=[x], actions=[u], start=[1.0])
+    task, riccati = task_of(problem, action_mode="physical"), (9 + math.sqrt(85)) / 2
+
+    def deadbeat(observation):
+        return -3 * task.decode(observation[None])[2][0]
+
+    result = score(deadbeat, task)
+    assert (result.optimal_cost, result.cost) == pytest.approx((riccati, 10), rel=1e-9)
+
+
 def test_the_gap_is_positive_under_a_negative_optimal_cost():
     assert score(zero, guessing(fee=-1.0)).gap == pytest.approx(0.1875)
 
