@@ -28,7 +28,8 @@ class FixedPlanAgent(Agent):
 
     Attributes:
         schedule: [stage, action], in physical units. With recourse it lacks the last stage.
-        expected_cost: The schedule's exact mean cost, or None if it may have to be clipped.
+        expected_cost: The schedule's exact mean cost, or None if it may have to be clipped or
+            the cost is lost to rounding.
     """
 
     def __init__(self, task: Task, *, recourse: bool | None = None) -> None:

@@ -46,7 +46,7 @@ def relax(problem: Problem) -> Relaxation:
         if not np.isfinite(Q).all():
             raise NotApplicableError(f"the relaxation's value overflows at stage {stage}")
         equalities = _equalities(scaled, stage, on_states)
-        gains[stage], values[stage], on_states, bounded = _minimise(scaled, Q, equalities)
+        gains[stage], values[stage], on_states, bounded = _minimise(scaled, stage, Q, equalities)
         later = is_bounded[stage + 1, problem.next_modes[stage]]
         is_bounded[stage] = bounded & later.all(axis=1, where=problem.probabilities[stage] > 0)
     y = np.append(units.states, 1.0)
@@ -57,7 +57,9 @@ def relax(problem: Problem) -> Relaxation:
     )
 
 
-def _minimise(problem: Problem, Q: Floats, E: Floats) -> tuple[Floats, Floats, Floats, Bools]:
+def _minimise(
+    problem: Problem, stage: int, Q: Floats, E: Floats
+) -> tuple[Floats, Floats, Floats, Bools]:
     """Minimise z'Qz over u such that E z = 0, in each mode.
 
     Returns K, P, the equalities that are left for y to meet, and whether there is a minimum.
@@ -72,8 +74,11 @@ def _minimise(problem: Problem, Q: Floats, E: Floats) -> tuple[Floats, Floats, F
 
     curvatures, directions = np.linalg.eigh(free @ Q[:, u, u] @ free)
     slopes = directions.swapaxes(1, 2) @ free @ Q[:, u] @ to_z
-    zero = RANK * np.abs(Q[:, u, u]).max(axis=(1, 2))[:, None]
-    steepest = (np.abs(Q[:, u]) @ np.abs(to_z)).max(axis=(1, 2))[:, None]
+    # The stage's own cost sets the scale where the later value cancels it, as in a book that
+    # never recovers.
+    terms = np.maximum(np.abs(Q[:, u]), np.abs(problem.costs[stage, :, u]))
+    zero = RANK * terms[..., u].max(axis=(1, 2))[:, None]
+    steepest = (terms @ np.abs(to_z)).max(axis=(1, 2))[:, None]
     is_level = np.abs(slopes @ allowed).max(axis=2) <= RANK * steepest
     is_curved = curvatures > zero
     steps = -slopes / np.where(is_curved, curvatures, np.inf)[..., None]

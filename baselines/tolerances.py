@@ -12,6 +12,13 @@ SLACK = 1e-10
 RIDGE = 1e-7
 """The curvature added to a plan's cost where it has none. Relative to its largest coefficient."""
 
+GROWTH = 1e9
+"""Past this, rounding chooses a plan. An action's squared effect on all later states if none
+answers it, relative to that on the next state."""
+
+CANCELLED = 1e-9
+"""A sum this small has too few correct digits to be called exact. Relative to its terms."""
+
 DESCENT = 1e-8
 """A step this small ends the descent on a non-convex plan. Relative to the plan's largest entry."""
 

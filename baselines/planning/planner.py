@@ -9,7 +9,7 @@ Each term of the sum is linear in the state. So P and Q carry all the second mom
 for every plan, and need only the mean state of each scenario beside them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from exactgym.baselines.planning.structure import (
     states_that_matter,
     without_implied_signs,
 )
-from exactgym.baselines.tolerances import ROUNDING
+from exactgym.baselines.tolerances import CANCELLED, GROWTH, ROUNDING
+from exactgym.envs.ranges import reachable_modes
 from exactgym.oracle.arrays import Floats, Ints, with_constant
 from exactgym.oracle.errors import InputError, NotApplicableError
 from exactgym.oracle.problem import Problem
@@ -70,6 +71,7 @@ class Planner:
         if recourse is not None and not isinstance(recourse, bool | np.bool_):
             raise InputError(f"recourse must be True, False or None, not {recourse!r}")
         self.units, self.problem = normal_form(without_implied_signs(problem))
+        _check_growth(self.problem)
         self.recourse = needs_recourse(self.problem) if recourse is None else bool(recourse)
         self._action_rows, self._idle_values = _idle_costs(self.problem)
         self._matter = states_that_matter(self.problem, self.recourse)
@@ -91,10 +93,14 @@ class Planner:
         fixed = w[1 : 1 + (problem.n_stages - self.recourse) * problem.n_actions]
         # Three points stand for a uniform start: enough for a quadratic, but not for recourse.
         is_sampled = self.recourse and (start.low < start.high)[self._matter[0]].any()
-        cost = self.units.cost * float(mean_at_start(start, self._idle_values) + w @ plan.cost @ w)
+        cost = float(mean_at_start(start, self._idle_values) + w @ plan.cost @ w)
+        y = np.append(np.abs(start.box).max(axis=0), 1.0)
+        terms = (y @ np.abs(self._idle_values[start.modes]) @ y).max()
+        terms += np.abs(w) @ np.abs(plan.cost) @ np.abs(w)
+        is_exact = plan.is_complete and not is_sampled and abs(cost) >= CANCELLED * terms
         return Schedule(
             fixed.reshape(-1, problem.n_actions) * self.units.actions,
-            cost if plan.is_complete and not is_sampled else None,
+            self.units.cost * cost if is_exact else None,
         )
 
     def first_actions(self, stage: int, modes: Ints, x: Floats, *, robust: bool) -> Floats:
@@ -165,6 +171,20 @@ def _stacked(blocks: list[Floats], width: int) -> Floats:
         stacked[top : top + len(block), : block.shape[1]] = block
         top += len(block)
     return stacked
+
+
+def _check_growth(problem: Problem) -> None:
+    """Refuse dynamics so unstable that the program's curvatures would be lost to rounding."""
+    u, reachable = action_columns(problem), reachable_modes(problem, start_of(problem))
+    squares = np.diag(np.arange(problem.costs.shape[-1]) < problem.n_states).astype(np.float64)
+    rows, _ = _idle_costs(replace(problem, costs=np.broadcast_to(squares, problem.costs.shape)))
+    later = 2 * np.einsum("sluu->slu", rows[..., u])[reachable].max(axis=0)
+    at_once = (problem.dynamics[..., u] ** 2).sum(axis=-2)[reachable].max(axis=(0, 1))
+    if not (later <= GROWTH * at_once).all():
+        raise NotApplicableError(
+            "without feedback the state grows so much that a plan would be lost to rounding; "
+            "use fewer periods"
+        )
 
 
 def _idle_costs(problem: Problem) -> tuple[Floats, Floats]:

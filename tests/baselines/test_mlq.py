@@ -49,6 +49,11 @@ def test_a_book_that_is_not_convex_has_no_relaxation():
         baseline("mlq", task_of("LOB-v0", resilience=1))
 
 
+def test_books_that_never_recover_cost_as_much_as_one_order_from_their_sum():
+    task = task_of("MultiVenueLOB-v0", periods=2, depths=[[10, 10, 10]], resilience=[0, 0, 0])
+    assert baseline("mlq", task).relaxed_value == pytest.approx(100**2 / (2 * 30), rel=1e-12)
+
+
 def test_an_unbounded_mode_that_never_comes_is_no_obstacle():
     stages = [Stage(cost=c, subject_to=[u >= 0, u <= 1]) for c in (u**2 + x, u)]
     agent = baseline("mlq", scalar([stages]))

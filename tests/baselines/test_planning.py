@@ -113,6 +113,26 @@ def test_a_problem_that_needs_feedback_has_no_fixed_schedule():
         baseline("qp", scalar([noise, opposed]))
 
 
+@pytest.mark.parametrize("name", ["qp", "mpc"])
+def test_under_unstable_dynamics_a_plan_is_optimal_or_refused(name):
+    stage, value = Stage(cost=x**2 + u**2, next_state=[3 * x + u]), 0.0
+    for _ in range(10):
+        value = 1 + 9 * value / (1 + value)
+    assert exact_cost(baseline(name, scalar([stage] * 10))) == pytest.approx(value, rel=1e-9)
+    with pytest.raises(NotApplicableError, match="lost to rounding"):
+        baseline(name, scalar([stage] * 16))
+
+
+def test_an_expected_cost_that_is_lost_to_rounding_is_not_given():
+    near, far = (
+        baseline("qp", task_of("Electricity-v0", periods=2, start=[held, 20, held + 6000]))
+        for held in (0, 1e9)
+    )
+    assert far.schedule == pytest.approx(near.schedule, rel=1e-6)
+    assert near.expected_cost == pytest.approx(exact_cost(far), rel=1e-9)
+    assert far.expected_cost is None
+
+
 def test_plans_that_are_too_large_are_refused_with_the_limit():
     with pytest.raises(TooLargeError, match="501 actions is too costly to make at each of 501"):
         baseline("mpc", "LOBHighFrequency-v0")
