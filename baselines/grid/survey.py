@@ -7,14 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym.baselines.fixed_plan import FixedPlanAgent
 from exactgym.baselines.grid.induction import Grid, Tables, induct
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.size import DEFAULT_WORK, is_affordable, shape_within
 from exactgym.baselines.trials import Rule, play
-from exactgym.oracle.arrays import Floats
+from exactgym.oracle.arrays import Floats, Ints
+from exactgym.oracle.errors import NotApplicableError, TooLargeError
 
 _EPISODES = 1000
 _ROUNDS = 4
+_MOST_PLANNED = 200
+"""The most actions in a schedule that is planned only to check the survey."""
+_BEHIND = 0.01
+"""A trial cost this much above the schedule's counts as behind it. Relative."""
 _MARGIN = 0.2
 """On each side, as a share of the stage's own range."""
 _LEAST_MARGIN = 0.05
@@ -50,20 +56,47 @@ class Survey:
 def survey(model: GridModel) -> Survey:
     """Start from the episodes of the naive or the relaxed policy, whichever is cheaper.
 
-    Then add those of coarse grids, for as long as these do better still.
+    Then add those of coarse grids, for as long as these do better still. If they end up
+    behind the best fixed schedule, the nodes are in the wrong place: start again from that.
     """
     pilots = (model.task.naive, model.relaxation.actions)
     cost, seen = min((_try(model, rule) for rule in pilots), key=lambda trial: trial[0])
+    cost, found = _refine(model, cost, seen)
+    planned = _try_schedule(model)
+    if planned is not None and planned[0] < cost - _BEHIND * abs(cost):
+        return _refine(model, *planned)[1]
+    return found
+
+
+def _refine(model: GridModel, cost: float, seen: Floats) -> tuple[float, Survey]:
+    """Add the episodes of ever better coarse grids. Returns the least cost too."""
     found = Survey(model, seen)
     for _ in range(_ROUNDS if is_affordable(model) else 0):
         shape = shape_within(model, DEFAULT_WORK // 16, found.roughness)
         tables = induct(Grid(model, found.boxes(shape), shape, model.scan, is_quadratic=True))
         new_cost, met = _try(model, tables.actions)
         if new_cost >= cost:
-            return Survey(model, seen, _roughness(tables))
+            return cost, Survey(model, seen, _roughness(tables))
         seen = np.stack([np.minimum(seen, met)[:, 0], np.maximum(seen, met)[:, 1]], axis=1)
         cost, found = new_cost, Survey(model, seen, _roughness(tables))
-    return found
+    return cost, found
+
+
+def _try_schedule(model: GridModel) -> tuple[float, Floats] | None:
+    """`_try` for the `qp` baseline, if it applies and is quick to make."""
+    task = model.task
+    if task.problem.n_stages * task.problem.n_actions > _MOST_PLANNED:
+        return None
+    try:
+        agent = FixedPlanAgent(task)
+
+        def follow(stage: int, modes: Ints, x: Floats) -> Floats:
+            actions, _ = agent.predict(task.observe(stage, modes, x))
+            return task.to_physical(stage, modes, x, actions)
+
+        return _try(model, follow)
+    except (NotApplicableError, TooLargeError):
+        return None
 
 
 def _try(model: GridModel, rule: Rule) -> tuple[float, Floats]:

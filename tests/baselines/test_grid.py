@@ -180,3 +180,10 @@ def test_the_papers_grids_are_within_a_thousandth(name, resolution, known):
 def test_the_papers_grid_in_ten_dimensions_beats_its_printed_error():
     value = baseline("grid", "Inventory-v0", resolution=5).value(0, 0, np.zeros(10))
     assert value == pytest.approx(137.554881598, rel=0.847)
+
+
+def test_the_grid_finds_the_good_states_when_naive_and_mlq_are_both_far_from_them():
+    task = task_of("MultiVenueLOB-v0", periods=2, spreads=[100, 0, 0])
+    optimum = tree_value(task.problem, 0, 0, task.start.state)
+    assert min(exact_cost(baseline(name, task)) for name in ("naive", "mlq")) > 4 * optimum
+    assert exact_cost(baseline("grid", task, resolution=6)) < 1.01 * optimum
