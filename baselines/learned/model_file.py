@@ -71,12 +71,15 @@ def pack(model: BaseAlgorithm, manifest: Manifest) -> bytes:
 def unpack_policy(archive: zipfile.ZipFile, manifest: Manifest) -> BasePolicy:
     """The policy of a model file."""
     policy_class: Any = CLASSES[manifest.algo].policy_aliases["MlpPolicy"]
+    arguments = policy_arguments(manifest.settings)
+    if manifest.settings.get("use_sde"):
+        arguments["use_sde"] = True
     with torch.random.fork_rng(devices=[]):  # building a network draws its first weights
         policy = policy_class(
             spaces.Box(-np.inf, np.inf, (manifest.observations,), np.float64),
             spaces.Box(-1, 1, (manifest.actions,)),
             lambda _: 0.0,
-            **policy_arguments(manifest.settings),
+            **arguments,
         )
     weights = io.BytesIO(archive.read("policy.pth"))
     policy.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))

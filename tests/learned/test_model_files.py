@@ -17,6 +17,7 @@ import exactgym
 from exactgym import InputError, score
 from exactgym.baselines import learned
 from exactgym.envs.lookup import task_of
+from exactgym.envs.registry import IDS, OWN_ID
 
 ID = "MultiVenueLOB-v0"
 CLASSES = {"ppo": PPO, "sac": SAC, "td3": TD3}
@@ -77,6 +78,14 @@ def test_the_network_takes_over_the_normalisation_that_it_was_trained_behind(alg
     actions = learned.train(ID, algo, steps=4_000, callback=end).predict(observations)[0]
     assert actions == pytest.approx(end.behind, abs=1e-5)
     assert actions != pytest.approx(end.bare, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in IDS if name != OWN_ID])
+def test_every_ids_ppo_model_acts_the_same_from_its_file(name, trained, path):
+    trained(name).save(path)
+    first = exactgym.make_sb3_vec_env(name, 4, seed=0).reset()
+    expected = trained(name).predict(first)[0]
+    assert np.array_equal(learned.load(path, name).predict(first)[0], expected)
 
 
 def test_a_file_of_version_1_is_read_and_still_beats_naive():

@@ -32,20 +32,22 @@ exactgym/LOB-v0:
   callback:
     - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.25, last: 0.07}
 
+# Independent noise averages out over 501 small orders, so it is drawn once for each episode.
 exactgym/LOBHighFrequency-v0:
   <<: *default
   n_timesteps: 641280
   n_envs: 64
   n_steps: 501
   batch_size: 2004
-  n_epochs: 2
-  gae_lambda: 0.98
+  n_epochs: 1
+  gae_lambda: 1.0
+  learning_rate: lin_0.005
   max_grad_norm: 0.5
+  use_sde: true
   policy_kwargs: >-
-    dict(net_arch=[16, 16], activation_fn=nn.Tanh, ortho_init=False,
+    dict(net_arch=[16, 16], activation_fn=nn.Tanh, log_std_init=-2.8,
     optimizer_kwargs={"fused": True, "eps": 1e-5})
-  callback:
-    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.2, last: 0.08}
+  callback: []
 
 exactgym/MultiVenueLOB-v0:
   <<: *default
