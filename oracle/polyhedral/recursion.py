@@ -22,6 +22,8 @@ from exactgym.oracle.tolerances import LAST_DIGITS
 
 _WORKING_COPIES = 16
 """Minimising takes about this many times width³ numbers for each cell, at its peak."""
+_TELLING_SIZE, _STAGES_AHEAD = 1000, 4
+"""From this many regions on, their growth is projected over up to that many stages."""
 
 
 @dataclass
@@ -37,6 +39,12 @@ class _Budget:
             raise _past(f"max_regions = {self.limits.max_regions:,}")
         if self.stored + cells * self.bytes_per_cell > self.limits.max_memory:
             raise _past(f"max_memory = {self.limits.max_memory:,} bytes")
+
+    def check_growth(self, sizes: list[int], stages_left: int) -> None:
+        """Refuse now if even half the size that the last stages point to would be refused."""
+        if len(sizes) > 2 and sizes[-1] >= _TELLING_SIZE:
+            growth = min(sizes[-1] / sizes[-2], sizes[-2] / sizes[-3])
+            self.check(int(sizes[-1] * growth ** min(stages_left, _STAGES_AHEAD) / 2))
 
 
 def _past(limit: str) -> TooLargeError:
@@ -57,9 +65,11 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     shape, worst = Shape.SMOOTH, Shape.KINKED if _is_convex(problem) else Shape.SUSPECT
     for stage in track(range(problem.n_stages - 1, -1, -1), "partitioning"):
         later = Successors(partitions[-1], budget.check) if partitions else None
+        sizes = [max(1, *(len(p.pieces) for p in by_mode)) for by_mode in partitions[-3:]]
         partitions.append([])
         for mode in range(problem.n_modes):
             try:
+                budget.check_growth(sizes, stage + 1)
                 partition, shape = _partition(problem, stage, mode, later, shape, worst, budget)
             except UnsolvableError as error:
                 raise UnsolvableError(

@@ -110,3 +110,9 @@ def test_a_target_so_far_from_the_origin_that_its_cost_cancels_is_refused(method
     for target in (1e6 + 0.1, 1e7 + 0.1):
         with pytest.raises(UnsolvableError, match="nearer origin"):
             value(target, 2)
+
+
+def test_a_partition_is_refused_as_soon_as_its_growth_points_past_the_limits():
+    problem = order_books([[10, 9, 8], [15, 7, 3]], [0.7, 0.8, 0.5], np.full((2, 2), 0.5), 60)
+    with pytest.raises(TooLargeError, match="stage 56 in mode 0"):
+        solve(problem)
