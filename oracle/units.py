@@ -75,7 +75,10 @@ def natural_units(problem: Problem) -> Units:
         reach *= _matters(reach / units[: problem.n_states])
     units = _fit(problem, rows, reach)
     if loose.any():
-        rows[loose, -1] = np.minimum(bounds, _LOOSEST * (rows[loose, :-1] * units[:-1]).max(axis=1))
+        terms = rows[loose, :-1]
+        ceilings = _LOOSEST * (terms * units[:-1]).max(axis=1)
+        modest = bounds <= _LOOSEST * terms.max(axis=1)  # As written, so it stands for itself.
+        rows[loose, -1] = np.where(modest, bounds, np.minimum(bounds, ceilings))
         units = _fit(problem, rows, reach)
     return Units(units[: problem.n_states], units[problem.n_states : -1], float(units[-1]))
 

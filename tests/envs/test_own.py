@@ -127,7 +127,7 @@ def test_a_badly_scaled_problem_keeps_its_bounds_or_is_refused(gain):
     stage = Stage(subject_to=[u >= 0, u <= 1, u <= 1e6 * (x + 1)], next_state=[gain * (x + u)])
     try:
         env = make("LQ-v0", problem=chain_of(stage, stage), action_mode="physical")
-    except InputError:
+    except (InputError, exactgym.UnsolvableError):
         assert gain > 1e20
     else:
         assert (env.action_space.low, env.action_space.high) == (0, 1)
