@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, compare
 from exactgym.oracle.arrays import Floats, with_constant
 from exactgym.oracle.backend import Region
+from exactgym.oracle.errors import UnsolvableError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solution import Solution
 from exactgym.oracle.solver import solve
@@ -49,7 +50,10 @@ def _centre(rows: Floats) -> Floats:
     rows, size = rows / np.where(lengths > 0, lengths, 1), rows.shape[1] - 1
     with_radius = np.hstack([rows[:, :-1], lengths > 0])
     bounds = [*[(None, None)] * size, (0, 1)]
-    return linprog(-np.eye(size + 1)[-1], with_radius, -rows[:, -1], bounds=bounds).x[:-1]
+    found = linprog(-np.eye(size + 1)[-1], with_radius, -rows[:, -1], bounds=bounds)
+    if found.x is None:
+        raise UnsolvableError(f"a region has no centre: {found.message}")
+    return found.x[:-1]
 
 
 def is_confirmed(problem: Problem, stage: int, mode: int, regions: list[Region]) -> bool:

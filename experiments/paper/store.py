@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from exactgym.experiments.leaderboard.sources import code_digest, digests
 from exactgym.experiments.paper.study import Job
 from exactgym.oracle import files
 
@@ -19,12 +20,8 @@ _LIBRARIES = ("numpy", "scipy", "numba", "daqp")
 @functools.cache
 def source_version() -> str:
     """A hash of all the code that a job can run."""
-    root = Path(files.__file__).resolve().parents[1]
-    digest = hashlib.sha256()
-    for layer in ("oracle", "envs", "baselines", "experiments"):
-        for source in sorted((root / layer).rglob("*.py")):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()
+    studies = digests(Path(__file__).resolve().parent.rglob("*.py"))
+    return _checksum(code_digest() + "".join(studies.values()))
 
 
 @dataclass(frozen=True)

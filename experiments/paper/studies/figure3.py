@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from exactgym.envs.models.lob import HighFrequencyOrderBook
+from exactgym.envs.ranges import reachable_modes
 from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import RULE, partitioned
 from exactgym.experiments.paper.study import Job, Results, Section
 from exactgym.experiments.paper.verdicts import claim, compare
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
-from exactgym.oracle.problem import Problem
 from exactgym.oracle.units import natural_units
 
 _HORIZONS = (5, 10, 25, 50, 100, 150, 200, 250, 300, 350, 400, 450, 500)
@@ -38,18 +38,9 @@ def count(periods: int) -> dict[str, Any]:
     return {
         "regions": len(regions),
         "distinct": [1 + (changes > threshold).sum() for threshold in _THRESHOLDS],
-        "choices": _choices(problem),
+        # The stages and depths at which the policy may wait or buy.
+        "choices": reachable_modes(problem, problem.start)[:-1].sum(),
     }
-
-
-def _choices(problem: Problem) -> int:
-    """The pairs of stage and mode that can come up, at which the policy may wait or buy."""
-    assert problem.start is not None
-    modes, total = problem.start.modes, 0
-    for stage in range(problem.n_stages - 1):
-        total += len(modes)
-        modes = np.unique(problem.next_modes[stage, modes][problem.probabilities[stage, modes] > 0])
-    return total
 
 
 def section(results: Results, full: bool) -> Section:

@@ -150,34 +150,29 @@ def first_within(trials: list[Trial], level: float) -> Trial | None:
 
 def _checks(key: str, seconds: float, trials: list[Trial]) -> Iterator[Check]:
     title, paper = CASES[key].title, printed("table2")[key]
-    yield reported(f"{title}: partition", f"{seconds:.2g} s", paper["partition"])
+    yield reported(f"{title}: partition", f"{_digits(seconds)} s", paper["partition"])
     for name, level in _LEVELS.items():
         shown = "not reached"
         if best := first_within(trials, level):
-            shown = f"{best.seconds:.2g} s, {best.interpolation} on {describe(best.grid)}"
+            shown = f"{_digits(best.seconds)} s, {best.interpolation} on {describe(best.grid)}"
         yield reported(f"{title}: grid at {100 * level:g}%", shown, paper.get(name, ""))
     yield _race(title, seconds, trials)
     yield _finest(key, [trial for trial in trials if trial.interpolation == "linear"])
 
 
 def _race(title: str, seconds: float, trials: list[Trial]) -> Check:
-    """A grid that misses the level has lost only if it has taken longer than the partition."""
-    quantity, text = f"{title}: grid at 0.1% ÷ partition", "above 1"
+    """Times get no verdict, which would depend on the machine and its load."""
     best = first_within(trials, _LEVELS["fine"])
     ratio = (best.seconds if best else max(trial.seconds for trial in trials)) / seconds
-    shown = ("" if best else "more than ") + (f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}")
-    if not best and ratio <= 1:
-        return reported(quantity, shown, text)
-    reason = "A coarse grid is within 0.1% at this one start. The partition is exact at all states."
-    check = claim(quantity, text, shown, holds=ratio > 1)
-    return check.or_differs(reason, provided=best is not None)
+    shown = ("" if best else "more than ") + _digits(ratio)
+    return reported(f"{title}: time of the grid at 0.1% ÷ that of the partition", shown, "above 1")
 
 
 def _finest(key: str, ladder: list[Trial]) -> Check:
     """The error of the finest grid. Whatever it is, refining must have led towards the optimum."""
     case, finest, text = CASES[key], ladder[-1], printed("table2")[key].get("error", "")
     quantity = f"{case.title}: error, linear on {describe(finest.grid)}"
-    shown = f"{100 * finest.error:.2g}%, in {finest.seconds:.2g} s"
+    shown = f"{_digits(100 * finest.error)}%, in {_digits(finest.seconds)} s"
     converges = finest.error < min(trial.error for trial in ladder[:2])
     if text:
         check = replace(compare(quantity, text, finest.error, ".1%"), computed=shown)
@@ -194,6 +189,11 @@ def _finest(key: str, ladder: list[Trial]) -> Check:
     return check
 
 
+def _digits(number: float) -> str:
+    """Two significant digits, with no exponent."""
+    return np.format_float_positional(number, 2, fractional=False, trim="-")
+
+
 def _draw(exact: dict[str, float], trials: dict[str, list[Trial]], figure: Figure) -> None:
     figure.set_size_inches(9, 5.4)
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
@@ -205,10 +205,10 @@ def _draw(exact: dict[str, float], trials: dict[str, list[Trial]], figure: Figur
             points = [trial.seconds for trial in ladder], [100 * trial.error for trial in ladder]
             ax.loglog(*points, "o-", ms=3, color=colour, label=f"grid, {interpolation}")
         ax.axvline(exact[key], color=canvas.COLOURS[0], lw=2, label="partition, with no error")
-        ax.set(title=case.title, ylim=(1e-6, 1e3), yticks=[1e-5, 1e-3, 0.1, 1, 100])
+        ax.set(title=case.title, ylim=(2e-8, 1e3), yticks=[1e-7, 1e-5, 1e-3, 0.1, 1, 100])
         ax.minorticks_off()
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_major_formatter(lambda x, _: np.format_float_positional(x, trim="-") + "%")
+        ax.yaxis.set_major_formatter(lambda x, _: f"{_digits(x)}%")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supxlabel("CPU seconds", color=canvas.GREY, fontsize="medium")
     figure.supylabel("error of the value at the start", color=canvas.GREY, fontsize="medium")
