@@ -7,7 +7,7 @@ from exactgym.experiments.speed.timing import Row
 
 
 def measure() -> list[Row]:
-    """Each series goes to ten times the usual size, or to the first size that is refused."""
+    """Each series goes to ten times the usual size, or as far as the partition allows."""
     return [
         *(timed_solve(f"LOB, {n} periods", "LOB-v0", periods=n) for n in (30, 100, 1000)),
         *(_book(modes) for modes in (33, 111)),
@@ -15,9 +15,9 @@ def measure() -> list[Row]:
             timed_solve(f"Electricity, {n} periods", "Electricity-v0", periods=n)
             for n in (6, 40, 96)
         ),
-        *(timed_solve(f"Inventory, {n} orders", "Inventory-v0", orders=n) for n in (4, 5, 6)),
+        *(timed_solve(f"Inventory, {n} orders", "Inventory-v0", orders=n) for n in (4, 5)),
         *(_venues(2, periods, 2) for periods in (3, 6, 9)),
-        *(_venues(2, 3, modes) for modes in (4, 8, 20)),
+        *(_venues(2, 3, modes) for modes in (4, 6)),
         *(_venues(venues, 1, 2) for venues in (3, 5, 7)),
         _venues(3, 4, 2),
     ]

@@ -11,6 +11,9 @@ from exactgym.oracle.errors import TooLargeError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solver import solve
 
+_LONG = 20.0
+"""Seconds. A solve that takes longer is timed only once."""
+
 
 def timed_solve(case: str, name: str, goal: str = "", **arguments: Any) -> Row:
     """All stages and modes of one environment by the partition, with no cache."""
@@ -30,8 +33,10 @@ def _solve(problem: Problem, tolerance: float | None) -> tuple[float, int | None
         except TooLargeError:
             last.append(None)
 
-    attempt()  # Loads or compiles the kernels.
-    seconds, peak = best_time(attempt), _peak_memory()
+    seconds = best_time(attempt, repeats=1)  # This one also loads or compiles the kernels.
+    if seconds < _LONG:
+        seconds = best_time(attempt, repeats=30)
+    peak = _peak_memory()
     if last[0] is None:
         return seconds, peak, "refused as too large"
     assert problem.start is not None
