@@ -70,7 +70,7 @@ def _build_model(
     model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind for every run
     # SB3 has seeded environment i with seed + i, so runs with nearby seeds would share nearly all
     # their scenarios with each other, and with those that users score on.
-    envs.seed(int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1))
+    envs.seed(int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) >> 1)
     return model
 
 
