@@ -6,7 +6,6 @@ import pytest
 import exactgym
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.speed import tree as benchmark
-from exactgym.oracle.scenarios import count_scenarios
 
 VENUES, INVENTORY = "MultiVenueLOBLarge-v0", "InventoryLong-v0"
 
@@ -16,7 +15,7 @@ VENUES, INVENTORY = "MultiVenueLOBLarge-v0", "InventoryLong-v0"
 def test_simple_agents_are_at_least_two_percent_above_the_optimum(name, agent):
     solution = exactgym.solve(name, method="tree")
     result = exactgym.score(exactgym.baseline(agent, name), name, solution=solution)
-    assert count_scenarios(solution.problem) >= 4000
+    assert result.episodes >= 4000
     assert result.interval == (result.regret, result.regret)
     assert result.gap >= 0.02
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from exactgym.oracle.scenarios import count_nodes, count_scenarios
+from exactgym.oracle.scenarios import count_nodes, nodes_below
 from exactgym.oracle.solution import Solution
 from exactgym.oracle.solver import solve
 from exactgym.oracle.tree import active_set, backend
@@ -103,5 +103,5 @@ def test_a_saved_solution_gives_the_same_answers(books, states, tmp_path):
 
 def test_trees_are_counted_without_their_impossible_branches():
     problem = problems.order_books([[10], [15]], [1.0], [[0.5, 0.5], [0, 1]], periods=4)
-    assert (count_scenarios(problem), count_nodes(problem)) == (5, 1 + 2 + 3 + 4 + 5)
-    assert (count_scenarios(problem, 1, [0, 1]), count_nodes(problem, 1, [1])) == (4 + 1, 4)
+    assert count_nodes(problem) == 1 + 2 + 3 + 4 + 5
+    assert nodes_below(problem)[1].tolist() == [1 + 2 + 3 + 4, 4]
