@@ -36,13 +36,7 @@ def test_ctrl_c_ends_a_command_with_one_line_and_status_130(folder):
         "import time\ndef act(observation):\n    print('ready', flush=True)\n    time.sleep(999)\n"
     )
     command = [sys.executable, "-m", "exactgym", "score", "LOB-v0", "--agent", "slow:act"]
-    with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A shell starts its background jobs with Ctrl-C ignored, and children inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert "ready\n" in iter(process.stderr.readline, "")
         process.send_signal(signal.SIGINT)
         assert process.stderr.read().splitlines()[-1:] == ["Interrupted."]
@@ -65,10 +59,6 @@ def test_ctrl_c_is_not_lost_in_a_callback_of_the_compiler(monkeypatch):
                 time.sleep(0.01)
 
     monkeypatch.setattr(ExecutionEngine, "_find_module_ptr", interrupted)
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(typer.Exit) as stopped:
-            compile_and_go_on()
-    finally:
-        signal.signal(signal.SIGINT, inherited)
+    with pytest.raises(typer.Exit) as stopped:
+        compile_and_go_on()
     assert stopped.value.exit_code == 130

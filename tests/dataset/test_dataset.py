@@ -122,12 +122,8 @@ def test_ctrl_c_in_mid_write_keeps_whole_episodes(monkeypatch):
 
     monkeypatch.setattr(dataset_module, "_BATCH", 2)
     monkeypatch.setattr(HDF5Storage, "update_episodes", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            write_dataset(guessing(), episodes=100, dataset_id="cut-v0")
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        write_dataset(guessing(), episodes=100, dataset_id="cut-v0")
     kept = minari.load_dataset("cut-v0")
     assert kept.total_episodes == 2
     assert_replays(kept)

@@ -87,10 +87,7 @@ def test_a_trained_agent_brings_its_curve_and_its_critic():
 )
 def test_a_stopped_run_leaves_no_process_behind_and_resumes(stop):
     options = TOY | {"baselines": ["oracle"], "agents": ["mine:waits"], "workers": 1}
-    script = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        f"from exactgym.experiments.leaderboard import bench; bench('out.jsonl', **{options})"
-    )
+    script = f"from exactgym.experiments.leaderboard import bench; bench('out.jsonl', **{options})"
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL) as process:
         try:
             child = psutil.Process(waiting_processes()[0])

@@ -13,22 +13,7 @@ from exactgym.experiments import jobs
 from exactgym.experiments.leaderboard import bench
 from tests.leaderboard.runs import TOY, untimed, waiting_processes
 
-distributed = pytest.importorskip("distributed")
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        scheduler_port=0,
-        dashboard_address=None,
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path / "dask"),
-    ) as running:
-        yield running
+pytest.importorskip("distributed")
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(folder, cluster):

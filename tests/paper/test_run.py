@@ -129,23 +129,10 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
         reproduce(["table7"], tmp_path / "file" / "out")
 
 
-def test_a_cluster_that_loses_a_worker_writes_the_same_files(squares, tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_a_cluster_that_loses_a_worker_writes_the_same_files(squares, cluster, tmp_path):
     names, noted = ["table1", "table7"], tmp_path / "worker"
     (tmp_path / "wait").touch()
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path / "dask"),
-        ) as cluster,
-        ThreadPoolExecutor(1) as thread,
-    ):
+    with ThreadPoolExecutor(1) as thread:
         address = cluster.scheduler_address
         remote = thread.submit(reproduce, names, tmp_path / "remote", full=True, cluster=address)
         try:
