@@ -19,7 +19,7 @@ help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "%-10s %s\n", $$1, $$2 }'
 
 # A quick run needs no PyTorch. Where it cannot be installed, the run says that PPO is left out.
-bench: $(VENV)/.core ## Solve the environments, train PPO briefly and score every agent
+bench: $(VENV)/.core ## Solve the environments, train PPO and score every agent
 ifeq ($(filter --quick,$(ARGS)),)
 	-@$(MAKE) --silent --no-print-directory $(VENV)/.rl
 endif

@@ -17,9 +17,17 @@ if TYPE_CHECKING:
 
     from exactgym.baselines.learned.agent import LearnedAgent
 
-__all__ = ["ALGORITHMS", "Interrupted", "critic_of", "default_steps", "load", "train"]
+__all__ = [
+    "ALGORITHMS",
+    "LARGEST_SEED",
+    "Interrupted",
+    "critic_of",
+    "default_steps",
+    "load",
+    "train",
+]
 
-_LARGEST_SEED = 2**32 - 1
+LARGEST_SEED = 2**32 - 1
 """SB3 seeds NumPy's legacy generator, which takes no more."""
 
 
@@ -59,9 +67,7 @@ def train(
     settings = settings_for(task.name, algo)
     if steps is not None:
         settings["n_timesteps"] = as_integer(steps, "steps", 1)
-    agent, finished = fit(
-        task, algo, settings, as_integer(seed, "seed", 0, _LARGEST_SEED), callback
-    )
+    agent, finished = fit(task, algo, settings, as_integer(seed, "seed", 0, LARGEST_SEED), callback)
     if not finished:
         raise Interrupted(agent)
     return agent

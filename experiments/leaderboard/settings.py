@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from exactgym.baselines.catalog import BASELINES
-from exactgym.baselines.learned import ALGORITHMS
+from exactgym.baselines.learned import ALGORITHMS, LARGEST_SEED
 from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID, without_namespace
 from exactgym.oracle.arrays import as_integer
 from exactgym.oracle.errors import InputError
 from exactgym.oracle.extras import has_extra, missing_extra
 
 _MAX_SEEDS = 1000
-_LARGEST_SEED = 2**32 - 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +81,7 @@ def as_seeds(seeds: int | Iterable[int]) -> list[int]:
     if not isinstance(seeds, Sequence | np.ndarray):
         return list(range(as_integer(seeds, "seeds", 1, _MAX_SEEDS)))
     as_integer(len(seeds), "the number of seeds", 1, _MAX_SEEDS)
-    return list(dict.fromkeys(as_integer(seed, "a seed", 0, _LARGEST_SEED) for seed in seeds))
+    return list(dict.fromkeys(as_integer(seed, "a seed", 0, LARGEST_SEED) for seed in seeds))
 
 
 def as_steps(steps: int | str) -> int | str:
