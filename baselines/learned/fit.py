@@ -41,7 +41,8 @@ def fit(
     if not all(isinstance(each, BaseCallback) for each in given):
         raise InputError(f"callback must be an SB3 callback or a list of them, not {callback!r}")
     own = [NoiseDecay(**entry[_NOISE_DECAY]) for entry in settings.get("callback", ())]
-    rollout = settings["n_envs"] * settings.get("n_steps", settings.get("train_freq", 1))
+    # To SAC and TD3, `n_steps` is the length of a return, and a rollout is one step.
+    rollout = settings["n_envs"] * (settings["n_steps"] if algo == "ppo" else 1)
     rollouts = -(-settings["n_timesteps"] // rollout)
     budget, finished = rollouts * rollout, True
     with _lean_torch():

@@ -21,7 +21,7 @@ def test_the_objective_is_neither_discounted_nor_clipped(name, algo):
 @pytest.mark.parametrize(("name", "algo"), ENTRIES)
 def test_budgets_are_whole_rollouts_so_that_rl_zoos_learning_rate_stays_positive(name, algo):
     settings = settings_for(name, algo)
-    rollout = settings["n_envs"] * settings.get("n_steps", 1)
+    rollout = settings["n_envs"] * (settings["n_steps"] if algo == "ppo" else 1)
     assert settings["n_timesteps"] % rollout == 0
     assert algo != "ppo" or rollout % settings["batch_size"] == 0
 

@@ -18,3 +18,19 @@ default: &default
 exactgym/LOB-v0:
   <<: *default
   target_entropy: -0.5
+
+# A value has 501 stages to travel back, so the target network follows quickly.
+exactgym/LOBHighFrequency-v0:
+  <<: *default
+  n_timesteps: 192000
+  tau: 0.5
+  target_entropy: 0
+
+exactgym/ElectricityHourly-v0:
+  <<: *default
+  n_timesteps: 512000
+  n_envs: 128
+  learning_starts: 12800
+  buffer_size: 100000
+  batch_size: 256
+  target_entropy: -1.5
