@@ -62,7 +62,10 @@ def pack(model: BaseAlgorithm, manifest: Manifest) -> bytes:
     """The bytes of a model file."""
     buffer = io.BytesIO()
     # The last observations were normalised ones, which the policy no longer takes.
-    model.save(buffer, exclude=["_last_obs", "_last_original_obs"])
+    stale = ["_last_obs", "_last_original_obs"]
+    # SB3 derives these from `n_steps`, and warns on loading if it finds them stored too.
+    derived = ["replay_buffer_class", "replay_buffer_kwargs"]
+    model.save(buffer, exclude=stale + derived)
     with zipfile.ZipFile(buffer, "a") as archive:
         archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
     return buffer.getvalue()
