@@ -9,6 +9,7 @@ import tomllib
 
 import pytest
 
+from exactgym.baselines.learned import ALGORITHMS
 from exactgym.envs.registry import PAPER_IDS
 from tests.installs.harness import FOLDERS, ROOT, Install, copy_of_the_source, find_python, run
 
@@ -22,6 +23,13 @@ OPTIMAL_COSTS = {
 }
 # A second worker would compile the same kernels again.
 BENCH = ["bench", "--quick", "--json", "--episodes", "200", "--workers", "1"]
+ON_A_CLUSTER = """
+import subprocess, sys, distributed
+loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+with distributed.LocalCluster(n_workers=1, dashboard_address=None, **loopback) as cluster:
+    options = [*sys.argv[1:], "--cluster", cluster.scheduler_address]
+    subprocess.run([sys.executable, "-m", "exactgym", *options], check=True)
+"""
 
 
 def checked_standings(done):
@@ -42,8 +50,12 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     install = Install.of(wheel, tmp_path, "--requirement", wanted, python=find_python("3.11"))
 
     reports = ["--report", "report.html", "--report", "headline.png"]
-    checked_standings(install.run("exactgym", *BENCH, *reports))
+    local = checked_standings(install.run("exactgym", *BENCH, *reports))
     assert "data:image/" in (install.work / "report.html").read_text(encoding="utf-8")
+    one_job = "bench LOB-v0 --quick --json --episodes 200 --baselines naive --out remote.jsonl"
+    done = install.run("python", "-c", ON_A_CLUSTER, *one_job.split())
+    [remote] = json.loads(done.stdout)["standings"]
+    assert remote["gap"] == local["LOB-v0", "naive"]["gap"]
     assert install.json("dataset", "Electricity-v0", "--episodes", "2")["steps"] == 10
     assert install.json("solve", "LOB-v0", "--verify")["verification"]["passed"]
     assert install.json("reproduce", "table6", "figure2")["passed"]
@@ -53,9 +65,10 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     learning = [torch, *(each.replace(">=", "==") for each in extras["rl"])]
     pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv" / "bin" / "python"]
     run(*pip, "install", "--no-compile", "--requirement", wanted, *learning)
-    trained = install.json("train", "LOB-v0", "--steps", "brief", "--episodes", "100")
-    scored = install.json("score", "LOB-v0", "--agent", trained["model"], "--episodes", "100")
-    assert scored["regret"] == pytest.approx(trained["score"]["regret"])
+    for algo in ALGORITHMS:
+        trained = install.json("train", "MultiVenueLOB-v0", "--algo", algo, "--steps", "4000")
+        scored = install.json("score", "MultiVenueLOB-v0", "--agent", trained["model"])
+        assert scored["regret"] == pytest.approx(trained["score"]["regret"])
 
 
 def test_the_sdist_runs_on_python_3_12_when_installed_read_only(sdist, tmp_path):
