@@ -108,6 +108,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
         guides=guides,
         shape=np.array(grid.shape, np.int64),
         scan=grid.scan,
+        leaps=0 if later is None else max(grid.shape).bit_length(),
         is_quadratic=grid.is_quadratic,
         follows_ridges=grid.model.may_have_kinks,
     )

@@ -68,6 +68,20 @@ def line_search(
 
 
 @innermost
+def leap(step: Step, mode: int, action: int, value: float, scratch: Scratch) -> float:
+    """Move one action by half its range, a quarter and so on, either way; keep what gains."""
+    low, high = action_range(step, mode, action, scratch.best)
+    length = high - low
+    for _ in range(step.leaps if high > low else 0):
+        length /= 2
+        x = scratch.best[len(step.shape) + action]
+        for t in (x + length, x - length):
+            if low <= t <= high:
+                value = min(value, try_move(step, mode, action, t, value, scratch))
+    return value
+
+
+@innermost
 def _vertex(x: float, w: float, v: float, fx: float, fw: float, fv: float) -> tuple[float, float]:
     """Where the parabola through three points is lowest, and how far below `fx` that is."""
     slope = (fw - fx) / (w - x)

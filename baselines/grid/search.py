@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from exactgym.baselines.grid.line import line_search
+from exactgym.baselines.grid.line import leap, line_search
 from exactgym.baselines.grid.step import Scratch, Step, action_range, try_move
 from exactgym.baselines.tolerances import KINK, SWEEP
 from exactgym.oracle.arrays import Floats, Ints
@@ -17,7 +17,8 @@ _MAX_SWEEPS = 60
 def minimise(step: Step, modes: Ints, points: Floats, run: int, values: Floats, u: Floats) -> None:
     """Fill in the least cost-to-go and its action at each of `points` [N, axes].
 
-    In each `run` of consecutive points, a search begins where the one before ended.
+    In each `run` of consecutive points, a search begins where the one before ended. That is a
+    cold start for the first of them, and wherever the last axis starts again.
     """
     axes, actions, width = len(step.shape), u.shape[1], step.costs.shape[1]
     scratch = Scratch(
@@ -46,6 +47,9 @@ def _minimise_all(
             low, high = action_range(step, modes[row], action, best)
             best[axes + action] = min(max(best[axes + action], low), high)
         values[row] = _descend(step, modes[row], scratch)
+        is_cold = row % run == 0 or points[row, -1] < points[row - 1, -1]
+        if is_cold and _escapes(step, modes[row], values[row], scratch):
+            values[row] = _descend(step, modes[row], scratch)
         if step.follows_ridges:
             for action in range(actions - 2, -1, -1):
                 values[row] = _follow_ridge(step, modes[row], action, values[row], scratch)
@@ -67,6 +71,20 @@ def _descend(step: Step, mode: int, scratch: Scratch) -> float:
         if actions == 1 or idle >= (actions if has_tie else 1):
             break
     return value
+
+
+@inlined
+def _escapes(step: Step, mode: int, value: float, scratch: Scratch) -> bool:
+    """Whether leaps from `scratch.best` land lower.
+
+    Interpolation leaves ripples in a flat cost-to-go, and a search from afar can end in one.
+    Its node then stands too high, and traps more searches at each earlier stage.
+    """
+    found = value
+    for action in range(len(scratch.sides)):
+        _mark_sides(step, mode, action, 0, scratch)
+        found = leap(step, mode, action, found, scratch)
+    return found < value
 
 
 @inlined

@@ -33,6 +33,8 @@ class Step(NamedTuple):
     shape: Ints
     scan: int
     """How many evenly spaced actions are tried before the line search."""
+    leaps: int
+    """How often `leap` halves its length. Finer tables have finer ripples."""
     is_quadratic: bool
     follows_ridges: bool
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
-from exactgym import Problem, Stage, TooLargeError, baseline, variables
+from exactgym import Problem, Stage, TooLargeError, baseline, solve, variables
 from exactgym.baselines.grid.estimate import estimate
 from exactgym.baselines.grid.interpolation import interpolate
 from exactgym.envs.lookup import task_of
@@ -78,6 +78,14 @@ def test_five_hundred_stages_on_a_lopsided_grid_stay_stable():
     task = task_of("LOBHighFrequency-v0")
     values = estimate(task, task.start.modes, task.start.state[None], resolution=(16, 4)).values
     assert values == pytest.approx([23615.8432239], rel=0.01)
+
+
+def test_the_search_is_not_trapped_by_ripples_in_a_flat_cost_to_go():
+    task, modes = task_of("LOBHighFrequency-v0"), np.full(500, 10)
+    agent, solution = baseline("grid", task, resolution=(25, 5)), solve(task.problem)
+    states = np.random.default_rng(0).uniform([1900, 1], [4100, 3.4], (500, 2))  # In its box.
+    costs = solution.q_value(400, modes, states, act(agent, 400, modes, states))
+    assert costs == pytest.approx(solution.value(400, modes, states), abs=2)  # Of about 10,000.
 
 
 def test_states_that_matter_only_together_share_an_axis():
