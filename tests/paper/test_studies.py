@@ -140,6 +140,18 @@ def test_table_2_fails_if_its_grids_do_not_approach_the_exact_value(bias, fails)
     assert len(with_verdict(section, Verdict.FAILS)) == fails
 
 
+def test_table_2_fails_if_only_the_papers_own_grid_goes_astray():
+    made_up = {
+        key: {"value": 1 if key in table2.CASES else 1 + key[2][0] ** -3, "seconds": 1}
+        for key in table2.jobs(True)
+    }
+    made_up["high_frequency", "linear", (500, 100)]["value"] = 1.0009
+    assert not with_verdict(table2.section(made_up, True), Verdict.FAILS)
+    made_up["high_frequency", "linear", (500, 100)]["value"] = 1.0011
+    made_up["high_frequency", "linear", (10, 4)]["value"] = 1.5
+    assert len(with_verdict(table2.section(made_up, True), Verdict.FAILS)) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(3600)
 def test_a_default_run_passes_and_says_where_it_did_less(tmp_path):

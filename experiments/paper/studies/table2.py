@@ -182,11 +182,7 @@ def _finest(key: str, ladder: list[Trial]) -> Check:
         )
     if finest.grid != case.grids[-1]:
         return claim(f"{quantity}, below that of the coarsest two", "", shown, holds=converges)
-    check = claim(quantity, "below 0.1%", shown, holds=finest.error < _LEVELS["fine"])
-    if key == "high_frequency":
-        reason = "Errors of interpolation add up over 500 stages. They fall as the grid is refined."
-        return check.or_differs(reason, provided=converges)
-    return check
+    return claim(quantity, "below 0.1%", shown, holds=finest.error < _LEVELS["fine"])
 
 
 def _digits(number: float) -> str:
