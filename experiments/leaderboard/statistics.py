@@ -16,6 +16,7 @@ from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.scoring.moments import CONFIDENCE, t_quantile
 from exactgym.experiments.scoring.result import (
     RARE_LOSSES,
+    ROUNDING,
     Interval,
     Score,
     relative,
@@ -109,10 +110,7 @@ def paired_differences(results: Results) -> list[Difference]:
     for env in results.envs:
         here = {agent: runs for (name, agent), runs in scored.items() if name == env}
         for other, agent in itertools.combinations(here, 2):
-            first, second, optimum = here[agent], here[other], here[agent].scores[0]
-            gap = relative(first.regret - second.regret, optimum.optimal_cost)
-            interval = relative_interval(_paired(first, second), optimum.optimal_interval)
-            differences.append(Difference(env, agent, other, gap, interval))
+            differences.append(Difference(env, agent, other, *_less(here[agent], here[other])))
     return differences
 
 
@@ -197,6 +195,20 @@ def _seed_margin(*agents: _Runs) -> float:
     variances = np.array([runs.spread for runs in varying]) ** 2 / counts
     freedom = 1 / np.sum((variances / variances.sum()) ** 2 / (counts - 1))
     return t_quantile(freedom) * math.sqrt(variances.sum())
+
+
+def _less(first: _Runs, second: _Runs) -> tuple[float, Interval]:
+    """A difference in gap and its interval, with zero for what is only rounding error."""
+    optimum = first.scores[0]
+    rounding = ROUNDING * max(abs(optimum.optimal_cost), first.regret, second.regret)
+    regret, low, high = (
+        0.0 if abs(each) <= rounding else each
+        for each in (first.regret - second.regret, *_paired(first, second))
+    )
+    return (
+        relative(regret, optimum.optimal_cost),
+        relative_interval((low, high), optimum.optimal_interval),
+    )
 
 
 def _paired(first: _Runs, second: _Runs) -> Interval:

@@ -9,18 +9,15 @@ from exactgym.baselines.moments import start_of
 from exactgym.envs.task import Task
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import count_starts, optimum_of
-from exactgym.experiments.scoring.result import RARE_LOSSES, Interval, Score
+from exactgym.experiments.scoring.result import RARE_LOSSES, ROUNDING, Interval, Score
 from exactgym.experiments.scoring.wrappers import Interface
 from exactgym.oracle.arrays import Floats
 from exactgym.oracle.errors import AgentError, UnsolvableError
 from exactgym.oracle.solution import Solution
 from exactgym.oracle.units import natural_units
 
-_ROUNDING = 1e-12
-"""A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
-the optimal cost is itself this small beside that."""
 _SOLVER_ERROR = 1e-6
-"""A regret further below zero than this shows a wrong solution. Relative to the same."""
+"""A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
 _COCHRAN = 25
 """A mean is close to normal once the sample has this many times its squared skewness."""
 
@@ -50,7 +47,7 @@ def to_score(
     if unit := _unit_if_zero(optimum, task):
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
         optimum, scale = 0.0, unit
-    rounding = _ROUNDING * scale
+    rounding = ROUNDING * scale
     regret, by_stage = _without_rounding(estimate.by_stage, rounding)
     if not math.isfinite(regret):
         raise AgentError("the agent's actions are so large that their cost overflows")
@@ -90,10 +87,10 @@ def _unit_if_zero(optimum: float, task: Task) -> float | None:
     The reward's scale will not do alone. It can come from random play, which under unstable
     dynamics costs any number of times the optimum.
     """
-    if abs(optimum) > _ROUNDING * task.cost_scale:
+    if abs(optimum) > ROUNDING * task.cost_scale:
         return None
     unit = min(task.cost_scale, natural_units(task.problem).cost)
-    return unit if abs(optimum) <= _ROUNDING * unit else None
+    return unit if abs(optimum) <= ROUNDING * unit else None
 
 
 def _without_rounding(by_stage: Floats, rounding: float) -> tuple[float, Floats]:
@@ -108,7 +105,7 @@ def _sampling_interval(
     moments: Moments, regret: float, rounding: float, unseen: float
 ) -> tuple[Interval, str]:
     """The interval, and a caution. `unseen` is the least cost assumed of what no episode met."""
-    if moments.deviation <= max(rounding, _ROUNDING * abs(regret)):
+    if moments.deviation <= max(rounding, ROUNDING * abs(regret)):
         # Equal regrets do not show that all are equal: n episodes miss an event of chance 3 / n.
         missed = -math.expm1(math.log(1 - CONFIDENCE) / moments.count)
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))

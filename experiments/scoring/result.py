@@ -9,6 +9,9 @@ from exactgym.experiments.formatting import as_json, percent, percent_span
 Interval: TypeAlias = tuple[float, float]
 
 RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
+ROUNDING = 1e-12
+"""A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
+the optimal cost is itself this small beside that."""
 
 
 @dataclass(frozen=True, kw_only=True)

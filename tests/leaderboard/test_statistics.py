@@ -52,6 +52,19 @@ def test_a_difference_on_shared_scenarios_gets_the_paired_interval():
     )
 
 
+@pytest.mark.parametrize("regret", [1e-3, 8.6, 1e9])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_difference_that_is_only_rounding_names_no_winner(regret, sign):
+    tied = results(record("a", regret), record("b", regret + sign * 1e-14 * max(regret, 100)))
+    assert [(each.gap, each.interval) for each in paired_differences(tied)] == [(0, (0, 0))]
+    assert leaderboard.differences_table(tied).rows[0][-1] == ""
+
+
+def test_a_small_exact_difference_still_names_the_winner():
+    close = results(record("a", 8.6), record("b", 8.6 + 1e-8))
+    assert leaderboard.differences_table(close).rows[0][-1] == "a"
+
+
 def test_a_sampled_difference_never_has_a_zero_width():
     both = [record(name, 1.0, margin=0.1, blocks=[1.0] * 100) for name in "ab"]
     assert paired_differences(results(*both))[0].interval == pytest.approx((-0.002, 0.002))
