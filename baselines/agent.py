@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, as_floats, as_integer
-from exactgym.oracle.errors import InputError
+from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
 
 _LARGEST_STATE = 1e100

@@ -4,7 +4,7 @@ import inspect
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from exactgym.oracle.errors import InputError
+from exactgym.errors import InputError
 
 if TYPE_CHECKING:
     from exactgym.baselines.agent import Agent

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints, frozen
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.planning.planner import Planner, Schedule
-from exactgym.baselines.trials import play
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, frozen
-from exactgym.oracle.errors import NotApplicableError, TooLargeError
+from exactgym.baselines.trials import try_out
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import NotApplicableError, TooLargeError
 
 _MAX_VARIABLES = 2500
 """A plan is one dense program, whose time grows with the cube of its actions."""
@@ -44,7 +44,7 @@ class FixedPlanAgent(Agent):
         if not found:
             raise NotApplicableError("no fixed schedule meets the constraints, even on average")
         if len(found) > 1:
-            found.sort(key=lambda plan: play(task, partial(self._follow, plan), _TRIALS).cost)
+            found.sort(key=lambda plan: try_out(task, partial(self._follow, plan), _TRIALS).cost)
         self._best = found[0]
         self.schedule = frozen(self._best.actions)
         self.expected_cost = self._best.cost

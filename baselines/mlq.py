@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from exactgym._support.arrays import Floats, Ints, frozen, with_constant
 from exactgym.baselines.agent import Agent, as_query
 from exactgym.baselines.moments import mean_at_start
 from exactgym.baselines.riccati import relax
-from exactgym.envs.ranges import reachable_modes
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, frozen, with_constant
-from exactgym.oracle.errors import NotApplicableError
+from exactgym.envs.simulation.ranges import reachable_modes
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import NotApplicableError
 
 
 class RelaxedAgent(Agent):

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exactgym.oracle.arrays import Floats, as_floats
-from exactgym.oracle.errors import InputError
+from exactgym._support.arrays import Floats, as_floats
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.start import Start
 
 
 def state_columns(problem: Problem) -> list[int]:

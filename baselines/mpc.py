@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.planning.planner import Planner
-from exactgym.baselines.trials import play
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, as_integer
-from exactgym.oracle.errors import TooLargeError
+from exactgym.baselines.trials import try_out
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import TooLargeError
 
 _TRIALS = 200
 
@@ -41,7 +41,7 @@ class ReplanningAgent(Agent):
         episodes = _TRIALS if len(kinds) > 1 else 1
         self._kinds = min(
             dict.fromkeys([kinds, kinds[::-1]]),
-            key=lambda order: play(task, partial(self._replan, order), episodes).cost,
+            key=lambda order: try_out(task, partial(self._replan, order), episodes).cost,
         )
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:

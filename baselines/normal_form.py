@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.tolerances import ROUNDING
-from exactgym.oracle.arrays import Floats
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.units import Units, natural_units
+from exactgym.oracle.problem.units import Units, natural_units
 
 
 def normal_form(problem: Problem) -> tuple[Units, Problem]:

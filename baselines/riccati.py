@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.baselines.moments import action_columns, action_values, next_state_maps, state_columns
 from exactgym.baselines.normal_form import normal_form, unit_rows
 from exactgym.baselines.tolerances import RANK
-from exactgym.oracle.arrays import Bools, Floats, Ints, with_constant
-from exactgym.oracle.errors import NotApplicableError
+from exactgym.errors import NotApplicableError
 from exactgym.oracle.problem import Problem
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
 from exactgym.envs.lookup import solve
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints, as_integer
-from exactgym.oracle.errors import InputError
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError
 from exactgym.oracle.solution import Solution
 
 

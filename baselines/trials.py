@@ -1,16 +1,13 @@
 """A few episodes on the model, by which a baseline makes its own choices. No oracle is asked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import repeat
 
 import numpy as np
 
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints
-
-Rule: TypeAlias = Callable[[int, Ints, Floats], Floats]
-"""From a stage, modes and states to physical actions, which need not be feasible."""
+from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.simulation.episodes import Rule, play
+from exactgym.envs.simulation.task import Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +18,17 @@ class Trial:
     states: Floats
 
 
-def play(task: Task, rule: Rule, episodes: int) -> Trial:
-    """Every rule meets the same scenarios, and they are those of no seed that a user can give."""
+def try_out(task: Task, rule: Rule, episodes: int) -> Trial:
+    """Play a rule whose actions need not be feasible.
+
+    Every rule meets the same scenarios, and they are those of no seed that a user can give.
+    """
+
+    def clipped(stage: int, modes: Ints, x: Floats) -> Floats:
+        return task.clip(stage, modes, x, rule(stage, modes, x))
+
     rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=tuple(b"baseline trials")))
-    modes, x = task.start.draw(rng, episodes)
-    cost, states = 0.0, []
-    for stage in range(task.problem.n_stages):
-        states.append(x)
-        u = task.clip(stage, modes, x, rule(stage, modes, x))
-        costs, modes, x = task.advance(stage, modes, x, u, rng.random(episodes))
-        cost += costs.mean()
-    return Trial(float(cost), np.array(states))
+    start = task.start.draw(rng, episodes)
+    steps = list(play(task, clipped, *start, map(rng.random, repeat(episodes))))
+    cost = sum(step.costs.mean() for step in steps)
+    return Trial(float(cost), np.array([step.states for step in steps]))

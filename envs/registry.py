@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 
 if TYPE_CHECKING:
-    from exactgym.envs.model import Model
+    from exactgym.envs.models.base import Model
 
 NAMESPACE = "exactgym"
 

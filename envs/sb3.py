@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.extras import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv

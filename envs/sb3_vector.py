@@ -10,11 +10,11 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from exactgym._support.arrays import Floats
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import InputError, NotApplicableError
+from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, NotApplicableError
 
 
 class ExactVecEnv(VecEnv):

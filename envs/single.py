@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import InputError, NotApplicableError
+from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.errors import InputError, NotApplicableError
 
 asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)
 """The number of the score that is calling its agent, if one is."""

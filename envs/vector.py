@@ -9,11 +9,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.oracle.arrays import Bools, Floats, as_integer
-from exactgym.oracle.errors import InputError
+from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.errors import InputError
 
 
 class ExactVectorEnv(VectorEnv[Floats, Any, Any]):

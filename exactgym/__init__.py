@@ -8,8 +8,9 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from exactgym import _old_names
 from exactgym.envs.registry import register as _register
-from exactgym.oracle.errors import (
+from exactgym.errors import (
     AgentError,
     ExactGymError,
     InfeasibleError,
@@ -27,32 +28,32 @@ if TYPE_CHECKING:
     from exactgym.envs.sb3 import make_sb3_vec_env
     from exactgym.experiments.scoring import Score, score
     from exactgym.experiments.training import RegretCallback as RegretCallback
-    from exactgym.oracle.backend import Region
-    from exactgym.oracle.expressions import variables
     from exactgym.oracle.problem import Problem
-    from exactgym.oracle.problem_file import read_problem, write_problem
+    from exactgym.oracle.problem.expressions import variables
+    from exactgym.oracle.problem.file import read_problem, write_problem
+    from exactgym.oracle.problem.stages import Outcome, Stage
+    from exactgym.oracle.problem.start import Start
     from exactgym.oracle.solution import Solution
-    from exactgym.oracle.stages import Outcome, Stage
-    from exactgym.oracle.start import Start
+    from exactgym.oracle.solvers.backend import Region
 
 __version__ = version("exactgym")
 
 _HOMES = {
-    "Outcome": "oracle.stages",
+    "Outcome": "oracle.problem.stages",
     "Problem": "oracle.problem",
-    "Region": "oracle.backend",
+    "Region": "oracle.solvers.backend",
     "RegretCallback": "experiments.training",
     "Score": "experiments.scoring",
     "Solution": "oracle.solution",
-    "Stage": "oracle.stages",
-    "Start": "oracle.start",
+    "Stage": "oracle.problem.stages",
+    "Start": "oracle.problem.start",
     "baseline": "baselines.catalog",
     "make_sb3_vec_env": "envs.sb3",
-    "read_problem": "oracle.problem_file",
+    "read_problem": "oracle.problem.file",
     "score": "experiments.scoring",
     "solve": "envs.lookup",
-    "variables": "oracle.expressions",
-    "write_problem": "oracle.problem_file",
+    "variables": "oracle.problem.expressions",
+    "write_problem": "oracle.problem.file",
 }
 
 __all__ = [
@@ -94,4 +95,5 @@ def __dir__() -> list[str]:
     return sorted({*__all__, *_HOMES})
 
 
+_old_names.install()
 _register()

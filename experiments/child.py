@@ -19,7 +19,7 @@ from typing import IO, Any, TypeVar
 
 import cloudpickle
 
-from exactgym.oracle.errors import ExactGymError
+from exactgym.errors import ExactGymError
 
 Result = TypeVar("Result")
 

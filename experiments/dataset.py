@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
+from exactgym._support.arrays import Floats, as_integer
+from exactgym._support.extras import require_extra
+from exactgym._support.progress import track
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, solve, task_of
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.minari_store import folder_of, store
 from exactgym.experiments.scoring import load_agent, score
+from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.policy import Policy
-from exactgym.experiments.scoring.wrappers import interface_of
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.errors import InputError, TooLargeError
-from exactgym.oracle.extras import require_extra
-from exactgym.oracle.progress import track
 from exactgym.oracle.solution import Solution
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def write_dataset(
     if isinstance(noise, bool) or not isinstance(noise, numbers.Real) or not 0 <= noise < math.inf:
         raise InputError(f"noise must be a finite number of at least 0, not {noise!r}")
     player = load_agent(agent, task, seed)
-    policy = Policy(player, interface_of(task, player), batched=False)
+    policy = Policy(player, as_met_by(player, task), batched=False)
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
     folder = folder_of(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}

@@ -10,11 +10,11 @@ from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TYPE_CHECKING, TypeVar
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.extras import require_extra
+from exactgym._support.threads import available_cores
+from exactgym.errors import InputError
 from exactgym.experiments.child import Child, Failure
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.extras import require_extra
-from exactgym.oracle.threads import available_cores
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -12,8 +12,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import refuse_existing
+from exactgym._support.files import refuse_existing
+from exactgym.errors import InputError
 
 
 def folder_of(dataset_id: str, overwrite: bool) -> Path:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.scoring import score
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.extras import require_extra
 
 require_extra("rl", "RegretCallback")
 

@@ -2,6 +2,8 @@ import ast
 import subprocess
 import sys
 import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,14 @@ import exactgym
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["oracle", "envs", "baselines", "experiments"]
+
+ORDER = {
+    "": ["errors", "_support", *LAYERS, "plot", "cli"],
+    "oracle": ["tolerances", "problem", "geometry", "solvers", "solution", "solve"],
+    "envs": ["simulation", "models", "registry", "lookup", "rendering"],
+    "experiments": ["scoring", "leaderboard", "report"],
+}
+"""In each package, a part imports none that is listed after it."""
 
 
 def sources(folder):
@@ -33,17 +43,73 @@ def loaded_by(statement):
     return {name.partition(".")[0] for name in run.stdout.split()}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_itself_and_the_layers_below(layer):
-    allowed = tuple(f"exactgym.{name}." for name in LAYERS[: LAYERS.index(layer) + 1])
-    ours = [
-        (file.relative_to(ROOT), name)
-        for file in sources(layer)
+def module_name(file):
+    parts = file.relative_to(ROOT).with_suffix("").parts
+    return ".".join(part for part in parts if part not in ("exactgym", "__init__"))
+
+
+FILES = {module_name(file): file for top in ["exactgym", *LAYERS] for file in sources(top)}
+
+
+def home_of(name):
+    """The module of ours, without `exactgym.`, that holds a dotted name."""
+    while name not in FILES:
+        name = name.rpartition(".")[0]
+    return name
+
+
+IMPORTS = {
+    module: {
+        home_of(name.removeprefix("exactgym."))
         for name in imported_names(file)
-        if name.partition(".")[0] in ("exactgym", "tests", "", *LAYERS)
-    ]
-    assert ours
-    assert [(file, name) for file, name in ours if not name.startswith(allowed)] == []
+        if name.startswith("exactgym.")
+    }
+    for module, file in FILES.items()
+}
+
+
+def test_our_modules_import_each_other_by_their_installed_names():
+    packages = {name.split(".")[0] for file in FILES.values() for name in imported_names(file)}
+    assert "exactgym" in packages
+    assert not packages & {"", "tests", *LAYERS}
+
+
+def test_no_imports_run_in_a_circle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) == set(FILES)
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_a_part_imports_only_from_the_parts_before_it(package):
+    parts = [f"{package}.{part}.".lstrip(".") for part in ORDER[package]]
+    ranks = {m: i for i, part in enumerate(parts) for m in FILES if f"{m}.".startswith(part)}
+    assert set(ranks.values()) == set(range(len(parts)))
+    upward = [(m, to) for m in ranks for to in IMPORTS[m] if ranks.get(to, -1) > ranks[m]]
+    assert upward == []
+
+
+def test_no_layer_imports_the_front_door():
+    assert [m for m in FILES if m.startswith((*LAYERS, "_support")) and "" in IMPORTS[m]] == []
+
+
+def test_no_method_imports_another():
+    def method(module):
+        parts = module.split(".")
+        is_folder = parts[:2] == ["oracle", "solvers"] and len(parts) > 2
+        return parts[2] if is_folder and (ROOT.joinpath(*parts[:3])).is_dir() else None
+
+    pairs = {(method(m), method(to)) for m in FILES for to in IMPORTS[m]}
+    assert ("tree", "tree") in pairs
+    assert [pair for pair in pairs if all(pair) and pair[0] != pair[1]] == []
+
+
+def test_a_class_name_stands_for_one_thing():
+    names = Counter(
+        node.name.lstrip("_")
+        for file in FILES.values()
+        for node in ast.parse(file.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_oracle_knows_nothing_of_gymnasium():

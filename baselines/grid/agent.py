@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.agent import Agent, as_query
 from exactgym.baselines.grid.induction import induct
 from exactgym.baselines.grid.options import grid_for
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.limits import Limits
+from exactgym.envs.simulation.task import Task
+from exactgym.oracle.solvers.method import Limits
 
 
 class GridAgent(Agent):

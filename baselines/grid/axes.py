@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.normal_form import distinct_rows
 from exactgym.baselines.tolerances import RANK
-from exactgym.oracle.arrays import Floats
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.units import natural_units
+from exactgym.oracle.problem.units import natural_units
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,15 +5,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.agent import as_query
 from exactgym.baselines.grid.induction import induct
 from exactgym.baselines.grid.options import grid_for
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats
+from exactgym.envs.simulation.task import Task
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class GridValues:
     """One value for each state, with `seconds` and `resolution` as on `GridAgent`."""
 
     values: Floats
@@ -21,8 +21,8 @@ class Estimate:
     resolution: tuple[int, ...]
 
 
-def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> Estimate:
+def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> GridValues:
     """What `GridAgent(task, **options).value(0, modes, x)` gives, in the memory of two stages."""
     query = as_query(task.problem, 0, modes, x)
     tables = induct(grid_for(task, keep_all=False, **options), keep_all=False)
-    return Estimate(tables.best(*query)[0], tables.seconds, tables.grid.shape)
+    return GridValues(tables.best(*query)[0], tables.seconds, tables.grid.shape)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.progress import track
+from exactgym._support.threads import in_slices
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.search import minimise
 from exactgym.baselines.grid.size import node_work
-from exactgym.baselines.grid.step import Step
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.errors import NotApplicableError
-from exactgym.oracle.progress import track
-from exactgym.oracle.threads import in_slices
+from exactgym.baselines.grid.step import StageTables
+from exactgym.errors import NotApplicableError
 
 _RUN = 64
 """Nodes that share a warm start. It is fixed, so that tables do not depend on the threads."""
@@ -41,7 +41,7 @@ class Tables:
     """The outcome: for each stage kept, its step with the next stage's tables in it."""
 
     grid: Grid
-    steps: dict[int, Step]
+    steps: dict[int, StageTables]
     seconds: float
 
     def best(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Floats]:
@@ -72,7 +72,7 @@ def induct(grid: Grid, *, keep_all: bool = True) -> Tables:
     return Tables(grid, steps, time.process_time() - began)
 
 
-def _steps_backwards(grid: Grid) -> Iterator[tuple[int, Step]]:
+def _steps_backwards(grid: Grid) -> Iterator[tuple[int, StageTables]]:
     last = len(grid.model.moves)
     step = _step(grid, last, None)
     yield last, step
@@ -81,7 +81,7 @@ def _steps_backwards(grid: Grid) -> Iterator[tuple[int, Step]]:
         yield stage - 1, step
 
 
-def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
+def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
     """`later` holds the next stage's values [mode, node]."""
     task, columns = grid.model.task, grid.model.axes.columns
     if later is None:
@@ -97,7 +97,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
         from_cells[:-1, -1] = grid.boxes[stage + 1, 0]
         guides = np.tensordot(moves.mixtures, grid.model.guides(stage + 1), 1)
         guides = from_cells.T @ guides @ from_cells
-    return Step(
+    return StageTables(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),
         bounds=task.bounds.rows[stage].take(columns, axis=-1),
         meeting=0.5 + task.bounds.missing[stage] @ np.array([0.5, -0.5]),  # A stand-in gives way.
@@ -114,7 +114,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> Step:
     )
 
 
-def _tabulate(grid: Grid, stage: int, step: Step) -> Floats:
+def _tabulate(grid: Grid, stage: int, step: StageTables) -> Floats:
     """The stage's values [mode, node]."""
     values = np.empty(grid.model.task.problem.n_modes * math.prod(grid.shape))
 
@@ -126,7 +126,7 @@ def _tabulate(grid: Grid, stage: int, step: Step) -> Floats:
     return values.reshape(grid.model.task.problem.n_modes, -1)
 
 
-def _search_nodes(grid: Grid, stage: int, step: Step, nodes: range) -> Floats:
+def _search_nodes(grid: Grid, stage: int, step: StageTables, nodes: range) -> Floats:
     problem = grid.model.task.problem
     flat = np.arange(nodes.start, nodes.stop)
     modes, *indices = np.unravel_index(flat, (problem.n_modes, *grid.shape))

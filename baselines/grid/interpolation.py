@@ -3,9 +3,9 @@
 A place is given in cells: node i of an axis stands at i. Tables are flat, in C order.
 """
 
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.compiled import innermost
 from exactgym.baselines.tolerances import ON_NODE
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import innermost
 
 
 @innermost

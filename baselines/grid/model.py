@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.baselines.grid.axes import Axes, find_axes
 from exactgym.baselines.riccati import Relaxation, relax
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Bools, Floats, Ints
+from exactgym.envs.simulation.task import Task
 from exactgym.oracle.problem import Problem
 
 

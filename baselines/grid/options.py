@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, as_floats, as_integer
 from exactgym.baselines.grid import size
 from exactgym.baselines.grid.induction import Grid
 from exactgym.baselines.grid.model import GridModel, grid_model
 from exactgym.baselines.grid.survey import survey
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, as_floats, as_integer
-from exactgym.oracle.errors import InputError, TooLargeError
-from exactgym.oracle.limits import Limits
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.solvers.method import Limits
 
 _MAX_SCAN = 10_000
 

@@ -4,17 +4,19 @@ import math
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.compiled import inlined, innermost, kernel
 from exactgym.baselines.grid.line import leap, line_search
-from exactgym.baselines.grid.step import Scratch, Step, action_range, try_move
+from exactgym.baselines.grid.step import Scratch, StageTables, action_range, try_move
 from exactgym.baselines.tolerances import KINK, SWEEP
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined, innermost, kernel
 
 _MAX_SWEEPS = 60
 
 
 @kernel
-def minimise(step: Step, modes: Ints, points: Floats, run: int, values: Floats, u: Floats) -> None:
+def minimise(
+    step: StageTables, modes: Ints, points: Floats, run: int, values: Floats, u: Floats
+) -> None:
     """Fill in the least cost-to-go and its action at each of `points` [N, axes].
 
     In each `run` of consecutive points, a search begins where the one before ended. That is a
@@ -35,7 +37,13 @@ def minimise(step: Step, modes: Ints, points: Floats, run: int, values: Floats, 
 
 @innermost
 def _minimise_all(
-    step: Step, modes: Ints, points: Floats, run: int, values: Floats, u: Floats, scratch: Scratch
+    step: StageTables,
+    modes: Ints,
+    points: Floats,
+    run: int,
+    values: Floats,
+    u: Floats,
+    scratch: Scratch,
 ) -> None:
     axes, actions, best = len(step.shape), u.shape[1], scratch.best
     for row in range(len(points)):
@@ -58,7 +66,7 @@ def _minimise_all(
 
 
 @inlined
-def _descend(step: Step, mode: int, scratch: Scratch) -> float:
+def _descend(step: StageTables, mode: int, scratch: Scratch) -> float:
     """Improve `scratch.best` one action at a time, until a sweep over them all gains nothing."""
     actions = len(scratch.sides)
     value, idle = math.inf, 0
@@ -74,7 +82,7 @@ def _descend(step: Step, mode: int, scratch: Scratch) -> float:
 
 
 @inlined
-def _escapes(step: Step, mode: int, value: float, scratch: Scratch) -> bool:
+def _escapes(step: StageTables, mode: int, value: float, scratch: Scratch) -> bool:
     """Whether leaps from `scratch.best` land lower.
 
     Interpolation leaves ripples in a flat cost-to-go, and a search from afar can end in one.
@@ -88,8 +96,10 @@ def _escapes(step: Step, mode: int, value: float, scratch: Scratch) -> bool:
 
 
 @inlined
-def _follow_ridge(step: Step, mode: int, action: int, value: float, scratch: Scratch) -> float:
-    """Step one action, uphill if need be, and search the later ones again; keep what gains.
+def _follow_ridge(
+    step: StageTables, mode: int, action: int, value: float, scratch: Scratch
+) -> float:
+    """StageTables one action, uphill if need be, and search the later ones again; keep what gains.
 
     Moving one action at a time stalls on a kink that runs across them.
     """
@@ -118,7 +128,7 @@ def _follow_ridge(step: Step, mode: int, action: int, value: float, scratch: Scr
 
 
 @innermost
-def _mark_sides(step: Step, mode: int, action: int, receiver: int, scratch: Scratch) -> bool:
+def _mark_sides(step: StageTables, mode: int, action: int, receiver: int, scratch: Scratch) -> bool:
     """Note which later actions are on a bound. They stay on it while `action` moves.
 
     So the search can slide along a constraint that ties several actions. An action with no room

@@ -6,9 +6,9 @@ from decimal import Decimal
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.grid.model import GridModel
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import TooLargeError
+from exactgym.errors import TooLargeError
 
 DEFAULT_WORK = 20_000_000
 """What the default resolution spends, in the units of `oracle/threads.py`: about two seconds."""

@@ -6,12 +6,12 @@ Here z = (s, u, 1), for the coordinates s along the grid's axes.
 import math
 from typing import NamedTuple
 
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.compiled import inlined, innermost
 from exactgym.baselines.grid.interpolation import interpolate
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.compiled import inlined, innermost
 
 
-class Step(NamedTuple):
+class StageTables(NamedTuple):
     """One stage, by mode. Branches that move the state alike are one group, with one table."""
 
     costs: Floats
@@ -53,7 +53,9 @@ class Scratch(NamedTuple):
 
 
 @innermost
-def try_move(step: Step, mode: int, action: int, t: float, least: float, scratch: Scratch) -> float:
+def try_move(
+    step: StageTables, mode: int, action: int, t: float, least: float, scratch: Scratch
+) -> float:
     """The cost-to-go with one action moved to `t`. The move is kept if that is below `least`."""
     axes, best, z = len(step.shape), scratch.best, scratch.trial
     for other in range(len(scratch.sides)):
@@ -71,7 +73,7 @@ def try_move(step: Step, mode: int, action: int, t: float, least: float, scratch
 
 
 @inlined
-def _cost_to_go(step: Step, mode: int, scratch: Scratch) -> float:
+def _cost_to_go(step: StageTables, mode: int, scratch: Scratch) -> float:
     """The stage's cost at `scratch.trial`, and the mean of the next value."""
     z, value = scratch.trial, 0.0
     for i in range(len(z)):
@@ -99,7 +101,7 @@ def _cost_to_go(step: Step, mode: int, scratch: Scratch) -> float:
 
 
 @innermost
-def action_range(step: Step, mode: int, action: int, z: Floats) -> tuple[float, float]:
+def action_range(step: StageTables, mode: int, action: int, z: Floats) -> tuple[float, float]:
     """An action's bounds, given those before it.
 
     At an infeasible node they cross, and are made to meet. So the table has no gap,

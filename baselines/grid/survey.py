@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.fixed_plan import FixedPlanAgent
 from exactgym.baselines.grid.induction import Grid, Tables, induct
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.size import DEFAULT_WORK, is_affordable, shape_within
-from exactgym.baselines.trials import Rule, play
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.errors import NotApplicableError, TooLargeError
+from exactgym.baselines.trials import try_out
+from exactgym.envs.simulation.episodes import Rule
+from exactgym.errors import NotApplicableError, TooLargeError
 
 _EPISODES = 1000
 _ROUNDS = 4
@@ -101,7 +102,7 @@ def _try_schedule(model: GridModel) -> tuple[float, Floats] | None:
 
 def _try(model: GridModel, rule: Rule) -> tuple[float, Floats]:
     """A rule's mean cost in trial episodes, and the boxes of the states that it meets."""
-    trial = play(model.task, rule, _EPISODES)
+    trial = try_out(model.task, rule, _EPISODES)
     points = trial.states @ model.axes.rows.T
     return trial.cost, np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
 

@@ -6,11 +6,11 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from exactgym._support.arrays import Floats, as_integer
+from exactgym._support.extras import require_extra
+from exactgym._support.files import PathLike
 from exactgym.baselines.learned.settings import ALGORITHMS, BRIEF_DIVISORS, settings_for
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.extras import require_extra
-from exactgym.oracle.files import PathLike
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback

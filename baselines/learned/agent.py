@@ -12,12 +12,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
+from exactgym._support.arrays import Floats
+from exactgym._support.files import PathLike, writing
 from exactgym.baselines.learned.model_file import Manifest
 from exactgym.baselines.learned.scaling import critic_unit
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import NotApplicableError
-from exactgym.oracle.files import PathLike, writing
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import NotApplicableError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

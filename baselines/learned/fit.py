@@ -14,14 +14,14 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch.distributions import Distribution
 
+from exactgym._support.progress import track
 from exactgym.baselines.learned.agent import LearnedAgent
 from exactgym.baselines.learned.exploration import NoiseDecay
 from exactgym.baselines.learned.model_file import CLASSES, Manifest, pack, policy_arguments
 from exactgym.baselines.learned.scaling import absorb, critic_unit
 from exactgym.envs.sb3 import make_sb3_vec_env
-from exactgym.envs.task import Task
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.progress import track
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError
 
 _NOISE_DECAY = f"{NoiseDecay.__module__}.{NoiseDecay.__name__}"
 _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_type", "noise_std")

@@ -13,12 +13,12 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
+from exactgym._support.files import PathLike
 from exactgym.baselines.learned.agent import LearnedAgent
 from exactgym.baselines.learned.model_file import MANIFEST, VERSION, Manifest, unpack_policy
 from exactgym.baselines.learned.scaling import critic_unit
-from exactgym.envs.task import Task
-from exactgym.oracle.errors import ExactGymError, InputError
-from exactgym.oracle.files import PathLike
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import ExactGymError, InputError
 
 _STATISTICS = "vecnormalize.pkl"
 _SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")

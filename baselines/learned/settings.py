@@ -3,7 +3,7 @@
 from importlib.resources import files
 from typing import Any
 
-from exactgym.oracle.errors import InputError
+from exactgym.errors import InputError
 
 ALGORITHMS = ("ppo", "sac", "td3")
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints, with_constant
 from exactgym.baselines.moments import (
     action_columns,
     action_values,
@@ -22,7 +23,7 @@ from exactgym.baselines.moments import (
 )
 from exactgym.baselines.normal_form import distinct_rows, normal_form
 from exactgym.baselines.planning.quadratic import QuadraticProgram
-from exactgym.baselines.planning.scenarios import Scenarios
+from exactgym.baselines.planning.scenarios import PathGroups
 from exactgym.baselines.planning.structure import (
     has_sure_constraints,
     needs_recourse,
@@ -30,9 +31,8 @@ from exactgym.baselines.planning.structure import (
     without_implied_signs,
 )
 from exactgym.baselines.tolerances import CANCELLED, GROWTH, ROUNDING
-from exactgym.envs.ranges import reachable_modes
-from exactgym.oracle.arrays import Floats, Ints, with_constant
-from exactgym.oracle.errors import InputError, NotApplicableError
+from exactgym.envs.simulation.ranges import reachable_modes
+from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.problem import Problem
 
 
@@ -86,7 +86,7 @@ class Planner:
     def schedule(self, robust: bool) -> Schedule | None:
         """The best plan that serves every start, if there is one."""
         problem, start = self.problem, start_of(self.problem)
-        plan = self._plan(0, Scenarios.at_start(start, self._matter[0]), robust)
+        plan = self._plan(0, PathGroups.at_start(start, self._matter[0]), robust)
         w = np.append(1.0, plan.program().minimise(np.ones((1, 1))))
         if np.isnan(w).any():
             return None
@@ -109,13 +109,13 @@ class Planner:
         actions = np.empty((len(x), self.problem.n_actions))
         for mode in np.unique(modes).tolist():
             if (stage, mode, robust) not in self._programs:
-                scenarios = Scenarios.at_any_state(mode, self.problem.n_states)
+                scenarios = PathGroups.at_any_state(mode, self.problem.n_states)
                 self._programs[stage, mode, robust] = self._plan(stage, scenarios, robust).program()
             plans = self._programs[stage, mode, robust].minimise(y[modes == mode])
             actions[modes == mode] = plans[:, : self.problem.n_actions]
         return actions * self.units.actions
 
-    def _plan(self, first: int, scenarios: Scenarios, robust: bool) -> Plan:
+    def _plan(self, first: int, scenarios: PathGroups, robust: bool) -> Plan:
         problem, parameters = self.problem, scenarios.maps.shape[-1]
         terms = _Terms()
         for stage in range(first, problem.n_stages):

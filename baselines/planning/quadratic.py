@@ -3,10 +3,10 @@
 import daqp
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.normal_form import unit_rows
 from exactgym.baselines.tolerances import DESCENT, RANK, RIDGE, SLACK
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.errors import NotApplicableError
+from exactgym.errors import NotApplicableError
 
 _SAMPLE = 64
 """A law is tried on the whole batch only if it fits another of the next so many parameters."""

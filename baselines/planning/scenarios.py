@@ -11,19 +11,19 @@ from typing import Self
 
 import numpy as np
 
+from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.baselines.moments import next_state_maps
 from exactgym.baselines.normal_form import probe
 from exactgym.baselines.tolerances import ROUNDING
-from exactgym.oracle.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.start import Start
 
 MAX_SCENARIOS = 128
 """Past about this many in one stage, neighbours are merged although they differ."""
 
 
 @dataclass(frozen=True, eq=False)
-class Scenarios:
+class PathGroups:
     """The scenarios of one stage. The mean of y = (x, 1) in scenario g is `maps[g] @ w`."""
 
     modes: Ints
@@ -38,13 +38,13 @@ class Scenarios:
         return cls(np.array([mode]), np.ones(1), np.eye(n_states + 1)[None])
 
     @classmethod
-    def at_start(cls, start: Start, matter: Bools) -> "Scenarios":
+    def at_start(cls, start: Start, matter: Bools) -> "PathGroups":
         """The start, with the constant as the one parameter.
 
         A uniform component becomes Simpson's three points, which have its range, mean and variance.
         """
         maps = np.ones((len(start.modes), len(matter) + 1, 1))
-        scenarios: Scenarios = cls(start.modes, start.mode_probabilities[start.modes], maps)
+        scenarios: PathGroups = cls(start.modes, start.mode_probabilities[start.modes], maps)
         for index, zero in enumerate(start.zero_probabilities):
             points = np.append(np.linspace(start.low[index], start.high[index], 3), 0.0)
             chances = np.append((1 - zero) * np.array([1, 4, 1]) / 6, zero)
@@ -66,19 +66,19 @@ class Scenarios:
         to_z[:, -1, :width] = self.maps[:, -1]
         return to_z
 
-    def following(self, problem: Problem, stage: int, to_z: Floats) -> "Scenarios":
+    def following(self, problem: Problem, stage: int, to_z: Floats) -> "PathGroups":
         """A scenario of the next stage for each branch of each of these."""
         parents, branches = np.nonzero(problem.probabilities[stage, self.modes])
         modes = self.modes[parents]
         chances = self.chances[parents] * problem.probabilities[stage, modes, branches]
-        return Scenarios(
+        return PathGroups(
             problem.next_modes[stage, modes, branches],
             np.maximum(chances, 1e-200),  # However unlikely, its constraints count.
             next_state_maps(problem, stage)[modes, branches] @ to_z[parents],
             self.is_complete,
         )
 
-    def merged(self, matter: Bools) -> "Scenarios":
+    def merged(self, matter: Bools) -> "PathGroups":
         """One scenario for each mode and value of the states that matter."""
         mattering = self.maps[:, :-1][:, matter]
         weights = probe(mattering.shape[1] * mattering.shape[2]).reshape(mattering.shape[1:])
@@ -95,6 +95,6 @@ class Scenarios:
         chances = np.add.reduceat(self.chances[order], firsts)
         totals = np.add.reduceat(self.maps[order] * self.chances[order, None, None], firsts)
         means = totals / chances[:, None, None]
-        return Scenarios(
+        return PathGroups(
             self.modes[order[firsts]], chances, means, self.is_complete and bool(is_complete)
         )

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from exactgym._support.arrays import Bools, Floats
 from exactgym.baselines.moments import start_of
-from exactgym.oracle.arrays import Bools, Floats
 from exactgym.oracle.problem import Problem
 
 

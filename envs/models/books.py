@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exactgym.oracle.arrays import Floats
+from exactgym._support.arrays import Floats
 
 
 def orders_left(periods: int, venues: int) -> Floats:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from exactgym.envs.interface import Interface
-from exactgym.envs.model import Count, Index, Model, NonNegative, Real
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.chance import as_probabilities
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.expressions import Expression, Operand, variables
-from exactgym.oracle.limits import check_problem_size
+from exactgym._support.arrays import Floats, as_integer
+from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real
+from exactgym.envs.simulation.interface import Interface
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.stages import Stage
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.chance import as_probabilities
+from exactgym.oracle.problem.expressions import Expression, Operand, variables
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.problem.start import Start
 
 
 class Inventory(Model):

@@ -5,16 +5,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from exactgym.envs.interface import Interface
-from exactgym.envs.model import Count, Model, NonNegative, Positive, Real, Transitions, as_chain
+from exactgym._support.arrays import Floats
+from exactgym.envs.models.base import (
+    Count,
+    Model,
+    NonNegative,
+    Positive,
+    Real,
+    Transitions,
+    as_chain,
+)
 from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.expressions import variables
-from exactgym.oracle.limits import check_problem_size
+from exactgym.envs.simulation.interface import Interface
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.stages import Outcome, Stage
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.expressions import variables
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.stages import Outcome, Stage
+from exactgym.oracle.problem.start import Start
 
 
 class OrderBook(Model):

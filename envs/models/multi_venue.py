@@ -2,16 +2,24 @@
 
 import numpy as np
 
-from exactgym.envs.interface import Interface
-from exactgym.envs.model import Count, Index, Model, NonNegative, Positive, Transitions, as_chain
+from exactgym._support.arrays import Floats, as_floats, as_integer
+from exactgym.envs.models.base import (
+    Count,
+    Index,
+    Model,
+    NonNegative,
+    Positive,
+    Transitions,
+    as_chain,
+)
 from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
-from exactgym.oracle.arrays import Floats, as_floats, as_integer
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.expressions import as_expression, variables
-from exactgym.oracle.limits import check_problem_size
+from exactgym.envs.simulation.interface import Interface
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.stages import Stage
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.expressions import as_expression, variables
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.problem.start import Start
 
 
 class MultiVenue(Model):

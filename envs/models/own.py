@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
-from exactgym.envs.model import Model
-from exactgym.oracle.errors import InputError
+from exactgym.envs.models.base import Model
+from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem_file import read_problem
-from exactgym.oracle.problem_file.reader import problem_from_document
+from exactgym.oracle.problem.file import read_problem
+from exactgym.oracle.problem.file.reader import problem_from_document
 
 
 class OwnProblem(Model):

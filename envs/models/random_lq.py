@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from exactgym.envs.model import Count, Index, Model
-from exactgym.oracle.errors import TooLargeError
-from exactgym.oracle.limits import check_problem_size
+from exactgym.envs.models.base import Count, Index, Model
+from exactgym.errors import TooLargeError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.start import Start
 
 _MOST_MODES = 100
 """Each mode inherits the constraints of every other, so the feasible sets grow slow to find."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from exactgym._support.files import writing
 from exactgym.cli.options import (
     AsJson,
     Cluster,
@@ -23,9 +24,8 @@ from exactgym.cli.options import (
 )
 from exactgym.cli.output import FAILED, counted, show, stop
 from exactgym.cli.running import logger, working
+from exactgym.errors import InputError
 from exactgym.experiments.tables import Table
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import writing
 
 if TYPE_CHECKING:
     from exactgym.experiments.leaderboard import Results

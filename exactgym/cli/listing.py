@@ -10,8 +10,8 @@ from exactgym.cli.options import AsJson, Settings, is_problem_file, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 from exactgym.envs.registry import IDS, OWN_ID, model_class, summary, without_namespace
+from exactgym.errors import InputError
 from exactgym.experiments.tables import Table
-from exactgym.oracle.errors import InputError
 
 
 def list_environments(
@@ -53,7 +53,7 @@ def _description(
     }
     shown = {key: ", ".join(it) if isinstance(it, tuple) else str(it) for key, it in data.items()}
     if is_problem_file(target):
-        from exactgym.oracle.problem_file import parameters_in
+        from exactgym.oracle.problem.file import parameters_in
 
         data["defaults"] = parameters_in(target)
         return data, [fields(shown), _defaults_table("parameter", data["defaults"])]
@@ -70,7 +70,7 @@ def _defaults_table(what: str, defaults: dict[str, Any]) -> Table:
 
 def _manual(name: str) -> str:
     """A model's docstring, followed by those of the models that it varies."""
-    from exactgym.envs.model import Model
+    from exactgym.envs.models.base import Model
 
     lineage = model_class(name).__mro__
     return "\n\n".join(inspect.cleandoc(it.__doc__ or "") for it in lineage[: lineage.index(Model)])

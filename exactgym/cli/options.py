@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import refuse_existing
+from exactgym._support.files import refuse_existing
+from exactgym.errors import InputError
 
 if TYPE_CHECKING:
-    from exactgym.envs.task import Task
+    from exactgym.envs.simulation.task import Task
 
 Target = Annotated[
     str, typer.Argument(metavar="ID", help="An environment's id, or a .toml or .json problem file.")
@@ -64,7 +64,7 @@ def parse_value(text: str) -> Any:
 
 
 def is_problem_file(target: str) -> bool:
-    from exactgym.oracle.problem_file import SUFFIXES
+    from exactgym.oracle.problem.file import SUFFIXES
 
     return target.lower().endswith(SUFFIXES)
 
@@ -81,7 +81,7 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
         given[name] = parse_value(text)
     if not targets or not all(map(is_problem_file, targets)):
         return given
-    from exactgym.oracle.problem_file import parameters_in
+    from exactgym.oracle.problem.file import parameters_in
 
     arguments = {
         name: given.pop(name)

@@ -15,8 +15,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from exactgym._support.progress import displayed_by
 from exactgym.experiments.tables import printable
-from exactgym.oracle.progress import displayed_by
 
 _SECONDS_BEFORE_SHOWN = 0.5
 _SECONDS_BETWEEN_LINES = 10.0

@@ -12,7 +12,7 @@ from types import FrameType
 
 from exactgym.cli.output import INTERRUPTED, REFUSED, printable_lines, stop
 from exactgym.cli.progress import showing_progress
-from exactgym.oracle.errors import ExactGymError
+from exactgym.errors import ExactGymError
 
 _SECONDS_BEFORE_RESENDING = 0.02
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
+from exactgym._support.arrays import as_floats
 from exactgym.cli.options import (
     AsJson,
     Force,
@@ -23,12 +24,11 @@ from exactgym.cli.options import (
 )
 from exactgym.cli.output import FAILED, counted, fields, named, show, stop
 from exactgym.cli.running import logger, working
+from exactgym.errors import InfeasibleError, InputError
 from exactgym.experiments.formatting import within
-from exactgym.oracle.arrays import as_floats
-from exactgym.oracle.errors import InfeasibleError, InputError
 
 if TYPE_CHECKING:
-    from exactgym.envs.task import Task
+    from exactgym.envs.simulation.task import Task
     from exactgym.oracle.problem import Problem
     from exactgym.oracle.solution import Solution
 
@@ -76,7 +76,7 @@ def solve(
     """
     with working():
         from exactgym.envs.lookup import solve as solve_task
-        from exactgym.oracle.problem_file import write_problem
+        from exactgym.oracle.problem.file import write_problem
 
         for path in filter(None, (export, save)):
             check_output(path, force)
@@ -102,7 +102,7 @@ def solve(
 
 def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Problem]:
     """What to solve. A file need not make an environment: it may have no start."""
-    from exactgym.oracle.problem_file import read_problem
+    from exactgym.oracle.problem.file import read_problem
 
     arguments = arguments_for([target], settings)
     if is_problem_file(target) and arguments.keys() <= {"parameters"}:

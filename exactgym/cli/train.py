@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.extras import require_extra
 from exactgym.cli.options import (
     AsJson,
     Episodes,
@@ -21,8 +23,6 @@ from exactgym.cli.running import logger, working
 from exactgym.cli.score import score_lines
 from exactgym.experiments.formatting import percent
 from exactgym.experiments.tables import Table
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.extras import require_extra
 
 
 def train(

@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from exactgym.envs.task import Task
+from exactgym._support.arrays import Floats
+from exactgym.envs.simulation.task import Task
 from exactgym.experiments.leaderboard.records import Decision
 from exactgym.experiments.scoring.advantages import Decisions
-from exactgym.oracle.arrays import Floats
 from exactgym.oracle.solution import Solution
 
 Critic: TypeAlias = Callable[[Floats], Floats]

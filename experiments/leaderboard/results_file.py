@@ -14,10 +14,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from exactgym._support.files import PathLike, as_path, writing
+from exactgym.errors import InputError
 from exactgym.experiments.formatting import as_json
 from exactgym.experiments.leaderboard.records import Record, Results
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import PathLike, as_path, writing
 
 FORMAT = "exactgym-results"
 VERSION = 1

@@ -8,6 +8,10 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.files import PathLike
+from exactgym._support.progress import track
+from exactgym._support.threads import available_cores
 from exactgym.baselines.learned import ALGORITHMS
 from exactgym.experiments.jobs import Failure, run_jobs
 from exactgym.experiments.leaderboard.plan import Job, plan_jobs
@@ -24,10 +28,6 @@ from exactgym.experiments.leaderboard.settings import (
 from exactgym.experiments.leaderboard.sources import first_changed
 from exactgym.experiments.leaderboard.worker import record_of, run_job
 from exactgym.experiments.scoring.episodes import MAX_EPISODES
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.files import PathLike
-from exactgym.oracle.progress import track
-from exactgym.oracle.threads import available_cores
 
 _DEFAULT_WORKERS = 2
 """At most. Each may hold torch and a large solution, and the default run is to fit in 2 GB."""

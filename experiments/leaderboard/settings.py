@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from exactgym._support.arrays import as_integer
+from exactgym._support.extras import has_extra, missing_extra
 from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.learned import ALGORITHMS, LARGEST_SEED
 from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID, without_namespace
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.extras import has_extra, missing_extra
+from exactgym.errors import InputError
 
 _MAX_SEEDS = 1000
 

@@ -10,9 +10,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from exactgym.experiments.scoring.snapshot import LIBRARY_FOLDERS
+from exactgym._support.libraries import LIBRARY_FOLDERS
 
-_DECISIVE = ("oracle", "envs", "baselines", "experiments.scoring")
+_DECISIVE = ("_support", "oracle", "envs", "baselines", "experiments.scoring")
 """The parts of exactgym that decide a score."""
 _CACHES = (".pyc", ".nbi", ".nbc", ".solution")
 _METADATA = (".egg-info", ".dist-info")

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.scoring.moments import CONFIDENCE, t_quantile
 from exactgym.experiments.scoring.result import (
@@ -22,7 +23,6 @@ from exactgym.experiments.scoring.result import (
     relative,
     relative_interval,
 )
-from exactgym.oracle.arrays import Floats
 
 _RESAMPLES = 5000
 

@@ -13,14 +13,15 @@ import numpy as np
 
 from exactgym.baselines.learned import critic_of, train
 from exactgym.envs.lookup import solve, task_of
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.experiments.leaderboard.diagnostics import Diagnostics, rounded
 from exactgym.experiments.leaderboard.plan import Job
 from exactgym.experiments.leaderboard.records import Record
 from exactgym.experiments.leaderboard.sources import code_digest, digests, files_read, first_changed
 from exactgym.experiments.scoring.evaluation import evaluate
 from exactgym.experiments.scoring.loading import load_agent
-from exactgym.oracle.errors import InputError, NotApplicableError, TooLargeError
+from exactgym.oracle.solution import is_lookup
 
 _LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 _CURVE_POINTS = 8
@@ -101,7 +102,7 @@ def _seed_global_generators(seed: int) -> None:
 
 def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
     solution, diagnostics = solve(task), Diagnostics()
-    costly = solution.method == "tree" and (job.kind, job.spec) == ("baseline", "random")
+    costly = not is_lookup(solution) and (job.kind, job.spec) == ("baseline", "random")
     evaluation = evaluate(
         agent,
         task,

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exactgym.oracle import cones
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.polyhedral.index import Index
+from exactgym._support.arrays import Floats
+from exactgym.oracle.geometry import cones
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.solvers.polyhedral.index import Index
 
 _FEW_PAIRS = 20_000
 

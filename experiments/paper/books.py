@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.fixed_plan import FixedPlanAgent
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.simple import NaiveAgent, OracleAgent
 from exactgym.envs.lookup import task_of
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
 from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.verdicts import Mean
 from exactgym.experiments.scoring import rollout
-from exactgym.oracle.arrays import Floats
 from exactgym.oracle.problem import Problem
 
 POLICIES = ("stochastic", "deterministic", "naive")

@@ -6,10 +6,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from exactgym._support.files import writing
 from exactgym.experiments.paper.study import Section
 from exactgym.experiments.paper.verdicts import RULES, Verdict
 from exactgym.experiments.tables import Cell, Table, escape_markdown
-from exactgym.oracle.files import writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,14 +11,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
+from exactgym._support.files import PathLike, refuse_existing
+from exactgym._support.progress import track
+from exactgym.errors import InputError
 from exactgym.experiments.jobs import Failure, run_jobs
 from exactgym.experiments.paper.output import paths_taken, write_report
 from exactgym.experiments.paper.store import Store, source_version
-from exactgym.experiments.paper.study import Job, Section, Study
+from exactgym.experiments.paper.study import Computation, Section, Study
 from exactgym.experiments.paper.verdicts import Check, Verdict
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.files import PathLike, refuse_existing
-from exactgym.oracle.progress import track
 
 NAMES = (
     *("table1", "table2", "table4", "table6", "table7", "example1", "example2"),
@@ -126,8 +126,8 @@ def _usable_folder(out: PathLike) -> Path:
 
 
 def _results(
-    jobs: list[Job], store: Store, workers: int | None, cluster: str | None
-) -> dict[Job, Any]:
+    jobs: list[Computation], store: Store, workers: int | None, cluster: str | None
+) -> dict[Computation, Any]:
     """Each job's result or `Failure`. A result is stored as soon as it arrives."""
     results = {job: result for job in jobs if (result := store.read(job)) is not None}
     if results:
@@ -150,13 +150,17 @@ def _results(
     return results
 
 
-def _perform(job: Job) -> tuple[str, str]:
+def _perform(job: Computation) -> tuple[str, str]:
     """The version of the worker's code, and the job's result."""
     return source_version(), job.perform()
 
 
 def _section(
-    name: str, study: Study, plan: Mapping[Hashable, Job], results: dict[Job, Any], full: bool
+    name: str,
+    study: Study,
+    plan: Mapping[Hashable, Computation],
+    results: dict[Computation, Any],
+    full: bool,
 ) -> Section:
     broken = [
         Check(str(job), "", "", Verdict.FAILS, f"It could not be computed: {results[job].reason}")

@@ -9,9 +9,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from exactgym._support import files
 from exactgym.experiments.leaderboard.sources import code_digest, digests
-from exactgym.experiments.paper.study import Job
-from exactgym.oracle import files
+from exactgym.experiments.paper.study import Computation
 
 _FORMAT = {"format": "exactgym reproduce", "version": 1}
 _LIBRARIES = ("numpy", "scipy", "numba", "daqp")
@@ -30,7 +30,7 @@ class Store:
 
     folder: Path
 
-    def read(self, job: Job) -> Any:
+    def read(self, job: Computation) -> Any:
         """The job's result, or None if it is missing, damaged or stale."""
         try:
             entry = json.loads(self._path(job).read_bytes())
@@ -38,22 +38,22 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             return None
 
-    def write(self, job: Job, result: Any) -> None:
+    def write(self, job: Computation, result: Any) -> None:
         with files.writing(self._path(job), overwrite=True) as file:
             file.write(json.dumps(_entry(job, result)).encode())
 
-    def forget(self, jobs: list[Job]) -> None:
+    def forget(self, jobs: list[Computation]) -> None:
         """Remove these jobs' files, and the folder if nothing else is in it."""
         with suppress(OSError):
             for job in jobs:
                 self._path(job).unlink(missing_ok=True)
             self.folder.rmdir()
 
-    def _path(self, job: Job) -> Path:
+    def _path(self, job: Computation) -> Path:
         return self.folder / f"{_checksum(str(job))[:32]}.json"
 
 
-def _entry(job: Job, result: Any) -> dict[str, Any]:
+def _entry(job: Computation, result: Any) -> dict[str, Any]:
     made_by = {"job": str(job), "source": source_version(), "libraries": _library_versions()}
     return _FORMAT | made_by | {"checksum": _checksum(json.dumps(result)), "result": result}
 

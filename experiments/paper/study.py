@@ -17,7 +17,7 @@ Results: TypeAlias = Mapping[Any, Any]
 
 
 @dataclass(frozen=True)
-class Job:
+class Computation:
     """A call of a module's function, whose result depends on nothing else and fits in JSON."""
 
     function: Callable[..., Any]
@@ -56,7 +56,7 @@ class Section:
 class Study(Protocol):
     """A module in `studies`. Its jobs never see a printed value."""
 
-    def jobs(self, full: bool) -> Mapping[Hashable, Job]:
+    def jobs(self, full: bool) -> Mapping[Hashable, Computation]:
         """The computations, at the paper's sizes if `full`."""
 
     def section(self, results: Results, full: bool) -> Section:

@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.experiments.paper.printed import Printed
-from exactgym.oracle.arrays import Floats
 
 STANDARD_ERRORS = 3.5
 """Right results pass all of a run's 100 or so comparisons of samples 19 times in 20."""

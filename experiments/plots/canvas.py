@@ -7,8 +7,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from exactgym.errors import InputError
 from exactgym.experiments.report.style import MUTED, SERIES, label
-from exactgym.oracle.errors import InputError
 
 COLOURS = (SERIES[1], SERIES[0], *SERIES[2:])
 """Those of the report, with the oracle's first."""

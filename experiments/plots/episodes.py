@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from exactgym._support.arrays import Floats, as_integer
 from exactgym.baselines.catalog import baseline
+from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import index_of
 from exactgym.experiments.scoring import Episodes, rollout
-from exactgym.experiments.scoring.wrappers import interface_of
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.errors import InputError
+from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solution import Solution
 
@@ -53,9 +53,7 @@ def episodes(
     if figure is not None and not isinstance(figure, FigureBase):
         raise InputError(f"figure must be a matplotlib figure, not a {type(figure).__name__}")
     players = {name: _player(agent, env) for name, agent in named.items()}
-    problem, *others = (
-        interface_of(place, agent).task.problem for agent, place in players.values()
-    )
+    problem, *others = (as_met_by(agent, place).task.problem for agent, place in players.values())
     if any(other != problem for other in others):
         raise InputError(
             "the solutions and env must all be of one problem, with the same arguments"
@@ -111,7 +109,7 @@ def _player(agent: Any, env: Any) -> tuple[Any, Any]:
         if env is None:
             raise InputError("env is needed, unless every agent is a Solution")
         return agent, env
-    place = agent.problem if env is None else interface_of(env, agent).task
+    place = agent.problem if env is None else as_met_by(agent, env).task
     return baseline("oracle", place, solution=agent), place
 
 

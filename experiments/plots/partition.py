@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from exactgym._support.arrays import Floats, as_integer
+from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import (
     Window,
@@ -16,10 +18,8 @@ from exactgym.experiments.plots.window import (
     first_mode,
     index_of,
 )
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.backend import Region
-from exactgym.oracle.errors import InputError
 from exactgym.oracle.solution import Solution
+from exactgym.oracle.solvers.backend import Region
 from exactgym.oracle.tolerances import FEASIBILITY
 
 _TILES = ("#7fb3d9", "#f5b98a", "#8fcbb0", "#b9a0d6", "#ecd27a", "#e79ab8", "#3f8f9e", "#d9744a")

@@ -7,13 +7,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from exactgym._support.arrays import as_integer
+from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import Window, as_solution, feasible_actions, index_of
-from exactgym.oracle.arrays import as_integer
-from exactgym.oracle.errors import InputError
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, is_lookup
 
-_POINTS = {"partition": 801, "tree": 41}
+_LOOKED_UP, _SOLVED = 801, 41
 """A tree is solved afresh at each point."""
 _MODES_SHOWN = 6
 
@@ -50,7 +50,7 @@ def policy(
     along = 0 if state is None else index_of(state, problem.state_names, "state")
     component = 0 if action is None else index_of(action, problem.action_names, "action")
     window = Window.of(solution, stage, [along], limits, at)
-    x = window.states(np.linspace(0, 1, _POINTS[solution.method])[:, None])
+    x = window.states(np.linspace(0, 1, _LOOKED_UP if is_lookup(solution) else _SOLVED)[:, None])
     curves = [feasible_actions(solution, stage, mode, x)[:, component] for mode in chosen]
 
     ax = ax or canvas.new_figure(6.4, 4.2).subplots()

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, as_floats
+from exactgym.errors import InputError
 from exactgym.experiments.plots.canvas import text
-from exactgym.oracle.arrays import Floats, as_floats
-from exactgym.oracle.errors import InputError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.units import natural_units
 from exactgym.oracle.solution import Solution
-from exactgym.oracle.units import natural_units
 
 _SAMPLE = 32
 _MARGIN = 0.1

@@ -1,7 +1,7 @@
 """A results file of `bench` as one self-contained web page, or as one picture."""
 
+from exactgym._support.files import PathLike, refuse_existing, writing
 from exactgym.experiments.leaderboard import read_results
-from exactgym.oracle.files import PathLike, refuse_existing, writing
 
 __all__ = ["write_headline", "write_report"]
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from exactgym._support.arrays import Floats
 from exactgym.experiments.leaderboard import Decision, Record
 from exactgym.experiments.report.style import AGENT, MUTED, ORACLE, RULE, WIDTH, label
-from exactgym.oracle.arrays import Floats
 
 
 def diagnosis(record: Record) -> Figure:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from exactgym._support.progress import track
 from exactgym.experiments.formatting import percent
 from exactgym.experiments.leaderboard import (
     Record,
@@ -21,7 +22,6 @@ from exactgym.experiments.report.charts import comparison, gap_matrix
 from exactgym.experiments.report.diagnosis import diagnosis
 from exactgym.experiments.report.style import SMALLEST_GAP, as_data_url
 from exactgym.experiments.tables import Table, printable
-from exactgym.oracle.progress import track
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _Diagnosis:
 
 
 @dataclass(frozen=True)
-class _Section:
+class _EnvironmentPart:
     """One environment."""
 
     name: str
@@ -67,14 +67,14 @@ def render(results: Results) -> str:
     )
 
 
-def _section(results: Results, env: str) -> _Section:
+def _section(results: Results, env: str) -> _EnvironmentPart:
     here = replace(results, records=tuple(r for r in results.records if r.env == env))
     listed, table = standings(here), leaderboard_table(here)
     order = sorted(range(len(listed)), key=lambda row: _rank(listed[row]))
     ranked = [listed[row] for row in order]
     differences = differences_table(here)
     losing = [each.agent for each in ranked if each.gap is not None and each.gap >= SMALLEST_GAP]
-    return _Section(
+    return _EnvironmentPart(
         name=env,
         optimal_cost=str(table.rows[0][1] or ""),
         ranking=Table(table.header[2:], [table.rows[row][2:] for row in order]),

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exactgym.envs.task import Task
-from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Scenarios, Step, decide
-from exactgym.oracle.arrays import Floats, Ints
-from exactgym.oracle.chance import choose
-from exactgym.oracle.errors import InfeasibleError
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.progress import track
+from exactgym.envs.simulation.episodes import Step
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InfeasibleError
+from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Scenarios, decide
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.progress import track
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.problem.chance import choose
+from exactgym.oracle.solution import Solution, is_lookup
 
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of successors."""
@@ -84,8 +85,8 @@ def over_tree(task: Task, solution: Solution, act: Act, roots: Nodes) -> Iterato
 
 
 def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Floats:
-    """The optimal values, all finite. The tree oracle, which pays by the state, sees each once."""
-    if solution.method == "tree":
+    """The optimal values, all finite. A method that pays by the state sees each once."""
+    if not is_lookup(solution):
         distinct, places = np.unique(np.column_stack([modes, states]), axis=0, return_inverse=True)
         values = solution.value(stage, distinct[:, 0].astype(np.int64), distinct[:, 1:])
         values = values[places.ravel()]

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self, TypeAlias
+from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.progress import track
 from exactgym.baselines.moments import start_of
-from exactgym.envs.task import Task
-from exactgym.oracle.arrays import Floats, Ints
+from exactgym.envs.simulation.episodes import Step, play
+from exactgym.envs.simulation.task import Task
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.progress import track
 
 Act: TypeAlias = Callable[[int, Floats], Floats]
 """From a stage and a batch of observations to a batch of actions."""
@@ -21,15 +23,6 @@ _BATCH_ENTRIES = 32_000_000
 """Numbers that one batch of episodes may hold: 256 MB."""
 _SCENARIO_STREAM = 0x5C03E
 """Keeps the scenarios independent of an agent whose own generator has the same seed."""
-
-
-class Step(NamedTuple):
-    """One stage of E episodes, with the fields of `Episodes`."""
-
-    modes: Ints
-    states: Floats
-    actions: Floats
-    costs: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +40,8 @@ class Episodes:
 
     @classmethod
     def of(cls, steps: Iterable[Step]) -> Self:
-        return cls(*(np.array(field).swapaxes(0, 1) for field in zip(*steps, strict=True)))
+        kept = zip(*(step[: len(fields(cls))] for step in steps), strict=True)
+        return cls(*(np.array(field).swapaxes(0, 1) for field in kept))
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -96,14 +90,10 @@ def draw_scenarios(problem: Problem, count: int, seed: int) -> Iterator[Scenario
         yield Scenarios(*start.from_uniforms(for_start), for_steps)
 
 
-def play(task: Task, act: Act, scenarios: Scenarios) -> Iterator[Step]:
+def play_scenarios(task: Task, act: Act, scenarios: Scenarios) -> Iterator[Step]:
     """Play all the scenarios side by side. A stage is played only when it is asked for."""
-    modes, x = scenarios.modes, scenarios.states
-    for stage in range(task.problem.n_stages):
-        u = decide(task, act, stage, modes, x)
-        costs, next_modes, next_x = task.advance(stage, modes, x, u, scenarios.uniforms[:, stage])
-        yield Step(modes, x, u, costs)
-        modes, x = next_modes, next_x
+    rule = partial(decide, task, act)
+    return play(task, rule, scenarios.modes, scenarios.states, scenarios.uniforms.T)
 
 
 def decide(task: Task, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:

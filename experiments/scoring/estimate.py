@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.baselines.moments import start_of
-from exactgym.envs.task import Task
+from exactgym.envs.lookup.maps import WrappedTask
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import AgentError, UnsolvableError
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import count_starts, optimum_of
 from exactgym.experiments.scoring.result import RARE_LOSSES, ROUNDING, Interval, Score
-from exactgym.experiments.scoring.wrappers import Interface
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.errors import AgentError, UnsolvableError
+from exactgym.oracle.problem.units import natural_units
 from exactgym.oracle.solution import Solution
-from exactgym.oracle.units import natural_units
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
@@ -34,14 +34,14 @@ class Estimate:
 
 def to_score(
     estimate: Estimate,
-    interface: Interface,
+    wrapped: WrappedTask,
     solution: Solution,
     why_sampled: str,
     *,
     deterministic: bool,
 ) -> Score:
     """The score of an estimate. `deterministic` says whether the agent is."""
-    task = interface.task
+    task = wrapped.task
     optimum, optimal_interval = optimum_of(solution)
     bound, scale = solution.error_bound, abs(optimum)
     if unit := _unit_if_zero(optimum, task):
@@ -77,7 +77,7 @@ def to_score(
         method="exact" if estimate.moments is None else "sampled",
         episodes=estimate.episodes,
         error_bound=bound,
-        note=" ".join(filter(None, [*notes, *interface.notes])),
+        note=" ".join(filter(None, [*notes, *wrapped.notes])),
     )
 
 

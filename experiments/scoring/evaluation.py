@@ -7,23 +7,23 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, as_integer
+from exactgym._support.progress import track
 from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup import solve
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.experiments.scoring.advantages import Decisions, along_episodes, over_tree
 from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries
 from exactgym.experiments.scoring.estimate import Estimate, to_score
+from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.optimum import all_starts, count_starts
 from exactgym.experiments.scoring.player import Impure, Player
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.result import Score
-from exactgym.experiments.scoring.wrappers import interface_of
-from exactgym.oracle.arrays import Floats, as_integer
-from exactgym.oracle.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.progress import track
-from exactgym.oracle.scenarios import count_nodes
+from exactgym.oracle.problem.scenarios import count_nodes
 from exactgym.oracle.solution import Solution
 
 Method = Literal["auto", "sampled", "exact"]
@@ -84,8 +84,8 @@ def score(
 def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
     """The episodes that `score` samples with this seed. It needs no solution."""
     episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
-    policy = Policy(agent, interface_of(env, agent), batched=batched)
-    most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.interface.task.problem)
+    policy = Policy(agent, as_met_by(agent, env), batched=batched)
+    most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.wrapped.task.problem)
     if episodes > most:
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
     player = Player(policy, episodes, seed)
@@ -110,8 +110,8 @@ def evaluate(
     episodes, seed = as_integer(episodes, "episodes", 2, MAX_EPISODES), as_integer(seed, "seed", 0)
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
-    policy = Policy(agent, interface_of(env, agent), batched=batched)
-    task = policy.interface.task
+    policy = Policy(agent, as_met_by(agent, env), batched=batched)
+    task = policy.wrapped.task
     obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
     solution = _solution_of(task, solution)
     player = Player(policy, episodes, seed)
@@ -128,10 +128,10 @@ def evaluate(
                 estimate = _enumerate(player, task, solution, observe)
         except Impure:
             continue
-        interface = policy.interface
+        wrapped = policy.wrapped
         if policy.clipped:
-            interface = replace(interface, notes=(*interface.notes, _CLIPPED))
-        result = to_score(estimate, interface, solution, reason, deterministic=not player.doubt)
+            wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED))
+        result = to_score(estimate, wrapped, solution, reason, deterministic=not player.doubt)
         return Evaluation(result, estimate.blocks)
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import make, task_of
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import AgentError, InputError
 from exactgym.experiments.scoring.policy import AGENT_FAULTS, describe
-from exactgym.oracle.errors import AgentError, InputError
 
 
 def load_agent(spec: str, env: Any, seed: int = 0) -> Any:

@@ -6,8 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
 from exactgym.experiments.scoring.result import Interval
-from exactgym.oracle.arrays import Floats
 
 CONFIDENCE = 0.95
 _MANY_DEGREES = 999

@@ -6,18 +6,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, with_constant
 from exactgym.baselines.moments import start_moments, start_of
 from exactgym.experiments.scoring.advantages import Nodes, values_of
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.result import Interval
-from exactgym.oracle.arrays import Floats, with_constant
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.start import Start
+from exactgym.oracle.problem.start import Start
+from exactgym.oracle.solution import Solution, is_lookup
 
 _MAX_STARTS = 4096
 """A start with more possible outcomes is sampled."""
-_DRAWS = {"partition": 2**17, "tree": 2**11}
-"""Starts that are valued for an estimate, by the solution's method."""
+_LOOKED_UP, _SOLVED = 2**17, 2**11
+"""Starts that are valued for an estimate, by how a query is answered."""
 _MAX_FITTED_STATES = 20
 
 _known: WeakKeyDictionary[Solution, tuple[float, Interval]] = WeakKeyDictionary()
@@ -73,7 +73,8 @@ def _estimate(solution: Solution) -> tuple[float, Interval]:
     the rest estimate the mean of what it leaves, which keeps the estimate unbiased.
     """
     start = start_of(solution.problem)
-    modes, states = start.draw(np.random.default_rng(0), _DRAWS[solution.method])
+    draws = _LOOKED_UP if is_lookup(solution) else _SOLVED
+    modes, states = start.draw(np.random.default_rng(0), draws)
     values = values_of(solution, 0, modes, states)
     for_fit = np.arange(len(modes)) < min(len(modes) // 4, 8192)
     standard = _standardised(start, states)[:, :_MAX_FITTED_STATES]

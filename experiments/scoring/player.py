@@ -9,18 +9,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from exactgym._support.arrays import Floats
+from exactgym._support.progress import track
+from exactgym._support.snapshot import outside_reads, snapshot
+from exactgym.envs.simulation.episodes import Step
 from exactgym.experiments.scoring.episodes import (
     Act,
     Episodes,
     Scenarios,
-    Step,
     draw_scenarios,
-    play,
+    play_scenarios,
 )
 from exactgym.experiments.scoring.policy import Policy
-from exactgym.experiments.scoring.snapshot import outside_reads, snapshot
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.progress import track
 
 _TRIAL_STEPS = 300
 _TRIAL_SNAPSHOTS = 12
@@ -42,7 +42,7 @@ class Player:
     """
 
     def __init__(self, policy: Policy, episodes: int, seed: int) -> None:
-        self._policy, self._task = policy, policy.interface.task
+        self._policy, self._task = policy, policy.wrapped.task
         self._episodes, self._seed = episodes, seed
         self._played: list[Episodes] = []
         self._answers: list[tuple[int, Floats, Floats]] = []
@@ -58,11 +58,11 @@ class Player:
         """
         for scenarios in draw_scenarios(self._task.problem, self._episodes, self._seed):
             if not self.doubt:
-                yield scenarios, play(self._task, self._act_sampled, scenarios)
+                yield scenarios, play_scenarios(self._task, self._act_sampled, scenarios)
                 self.confirm()
             elif self._policy.batched and not self._played:
                 self._policy.reset()
-                yield scenarios, play(self._task, self._policy, scenarios)
+                yield scenarios, play_scenarios(self._task, self._policy, scenarios)
             else:
                 played, self._played = self._played, []
                 played += self._play_in_order(self._policy, scenarios[sum(map(len, played)) :])
@@ -99,7 +99,9 @@ class Player:
         played = []
         for first in track(range(0, len(scenarios), width), "Playing episodes"):
             self._policy.reset()
-            played.append(Episodes.of(play(self._task, act, scenarios[first : first + width])))
+            played.append(
+                Episodes.of(play_scenarios(self._task, act, scenarios[first : first + width]))
+            )
         return played
 
     def _run_trial(self) -> None:
@@ -123,8 +125,8 @@ class Player:
         return actions
 
     def _take_snapshot(self) -> bytes | None:
-        interface = self._policy.interface
-        return snapshot([self._policy.agent, interface.observation_maps, interface.action_maps])
+        wrapped = self._policy.wrapped
+        return snapshot([self._policy.agent, wrapped.observation_maps, wrapped.action_maps])
 
     def _changed(self) -> str:
         if self._policy.memory is not None:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from exactgym._support.arrays import Floats, as_floats
+from exactgym._support.libraries import is_built_in, is_sb3
+from exactgym.envs.lookup.maps import WrappedTask
+from exactgym.envs.simulation.task import Task
 from exactgym.envs.single import asked_by
-from exactgym.envs.task import Task
-from exactgym.experiments.scoring.snapshot import is_built_in, is_sb3
-from exactgym.experiments.scoring.wrappers import Interface
-from exactgym.oracle.arrays import Floats, as_floats
-from exactgym.oracle.errors import AgentError, InputError, NotApplicableError
+from exactgym.errors import AgentError, InputError, NotApplicableError
 
 _PREDICT_OPTIONS = ("state", "episode_start", "deterministic")
 _NUMBERS = itertools.count()
@@ -32,12 +32,12 @@ class Policy:
         clipped: Whether a normalised action has been outside its box.
     """
 
-    def __init__(self, agent: Any, interface: Interface, *, batched: bool) -> None:
+    def __init__(self, agent: Any, wrapped: WrappedTask, *, batched: bool) -> None:
         if not isinstance(batched, bool | np.bool_):
             raise InputError(f"batched must be True or False, not {batched!r}")
-        _check_action_mode(agent, interface.task)
+        _check_action_mode(agent, wrapped.task)
         self.agent = agent
-        self.interface = interface
+        self.wrapped = wrapped
         self.function = _function_of(agent)
         self.built_in = is_built_in(agent)
         declared = getattr(agent, "is_batched", False) is True
@@ -46,7 +46,7 @@ class Policy:
         self.clipped = False
         self._number = next(_NUMBERS)
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
-        self._width = interface.task.problem.n_actions
+        self._width = wrapped.task.problem.n_actions
 
     @property
     def has_reset(self) -> bool:
@@ -67,7 +67,7 @@ class Policy:
         return np.concatenate([self._act(stage, row[None]) for row in observations])
 
     def _act(self, stage: int, observations: Floats) -> Floats:
-        shown = self.interface.show(observations.copy())  # The agent may write into it.
+        shown = self.wrapped.show(observations.copy())  # The agent may write into it.
         try:
             answer = self._ask(stage, shown)
         except AGENT_FAULTS as error:
@@ -85,7 +85,7 @@ class Policy:
                 f"the agent returned {actions[row].tolist()} {_place(stage, observations[row])}; "
                 "an action cannot hold NaN or infinity"
             )
-        if not self.clipped and self.interface.task.action_mode == "normalized":
+        if not self.clipped and self.wrapped.task.action_mode == "normalized":
             self.clipped = bool(np.abs(actions).max(initial=0) > 1)
         return actions
 
@@ -118,8 +118,8 @@ class Policy:
             raise InputError("the agent returned None in place of an action")
         if hasattr(answer, "detach"):  # A torch tensor, which may carry gradients.
             answer = answer.detach().cpu().numpy()
-        if self.interface.action_maps:
-            answer = self.interface.execute(np.asarray(answer if self.batched else [answer]))
+        if self.wrapped.action_maps:
+            answer = self.wrapped.execute(np.asarray(answer if self.batched else [answer]))
         actions = as_floats(answer, "the agent's action", finite=False)
         allowed: list[tuple[int, ...]] = [(count, self._width)]
         if self._width == 1:
@@ -137,7 +137,7 @@ class Policy:
             first, second = np.array_split(observations, 2)
             self.memory = None
             try:
-                self._ask(stage, self.interface.show(first.copy()))
+                self._ask(stage, self.wrapped.show(first.copy()))
             except AGENT_FAULTS:
                 observations = first
             else:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from exactgym.oracle.arrays import Floats
-from exactgym.oracle.feasibility import branches
+from exactgym._support.arrays import Floats
+from exactgym.oracle.geometry.feasibility import branches
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.scenarios import nodes_below
+from exactgym.oracle.problem.scenarios import nodes_below
 
 _IMPLIED = 1e-9
 """A row that cannot be broken by more than this, within the unit box, is redundant."""

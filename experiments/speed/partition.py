@@ -10,11 +10,11 @@ import daqp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from exactgym._support.arrays import Floats, with_constant
 from exactgym.envs.lookup import solve, task_of
 from exactgym.experiments.speed.condensed import Condensed, condense
 from exactgym.experiments.speed.solving import timed_solve
 from exactgym.experiments.speed.timing import AGREEMENT, Row, best_time
-from exactgym.oracle.arrays import Floats, with_constant
 
 _EXAMPLE_1, _EXAMPLE_2 = "Inventory-v0", "MultiVenueLOB-v0"
 _BOX_2 = [100, 0, 0, 0], [100, 100, 100, 100]

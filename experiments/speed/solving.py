@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from exactgym.envs.lookup import task_of
+from exactgym.errors import TooLargeError
 from exactgym.experiments.speed.timing import Row, best_time
-from exactgym.oracle.errors import TooLargeError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.solver import solve
+from exactgym.oracle.solve import solve
 
 _LONG = 20.0
 """Seconds. A solve that takes longer is timed only once."""

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.models.inventory import Inventory
 from exactgym.envs.models.multi_venue import MultiVenue
-from exactgym.oracle.arrays import Floats, Ints
 from exactgym.oracle.problem import Problem
 
 
@@ -27,7 +27,7 @@ class Program(NamedTuple):
     h: Floats
 
 
-class _Nodes(NamedTuple):
+class _TreeLayout(NamedTuple):
     modes: Ints
     weights: Floats
     to_parent: Any
@@ -91,7 +91,7 @@ def inventory(model: Inventory, problem: Problem) -> Program:
     )
 
 
-def _nodes(problem: Problem) -> _Nodes:
+def _nodes(problem: Problem) -> _TreeLayout:
     assert problem.start is not None
     modes, weights, parents = [problem.start.modes], [np.ones(1)], []
     inner = 0
@@ -105,4 +105,4 @@ def _nodes(problem: Problem) -> _Nodes:
     count = inner + len(modes[-1])
     links = (np.ones(count - 1), (np.arange(1, count), np.concatenate(parents)))
     to_parent = sparse.csr_matrix(links, shape=(count, count))
-    return _Nodes(np.concatenate(modes), np.concatenate(weights), to_parent, inner)
+    return _TreeLayout(np.concatenate(modes), np.concatenate(weights), to_parent, inner)

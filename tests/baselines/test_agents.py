@@ -10,7 +10,7 @@ import pytest
 from exactgym import InputError, Stage, baseline, score
 from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.moments import expected_cost
-from exactgym.baselines.trials import play
+from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, OWN_ID
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
@@ -100,7 +100,7 @@ def test_an_empty_batch_and_a_last_observation_get_no_real_action(name):
 
 def test_trial_episodes_are_the_same_for_every_rule():
     task = task_of("Electricity-v0")
-    demands = [play(task, rule, 20).states[..., 2] for rule in (task.naive, lambda *_: 100.0)]
+    demands = [try_out(task, rule, 20).states[..., 2] for rule in (task.naive, lambda *_: 100.0)]
     assert np.array_equal(*demands)
     assert np.ptp(demands[0][-1]) > 0
 

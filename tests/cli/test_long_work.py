@@ -8,9 +8,9 @@ import pytest
 import typer
 from llvmlite.binding import ExecutionEngine
 
+from exactgym._support.progress import track
 from exactgym.cli import progress
 from exactgym.cli.running import working
-from exactgym.oracle.progress import track
 
 
 @pytest.mark.timeout(60)

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from exactgym.oracle import extras
+from exactgym._support import extras
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from gymnasium.utils.env_checker import check_env
 
 from exactgym import InputError
 from exactgym.envs.lookup import task_of
-from exactgym.envs.model import as_plain
+from exactgym.envs.models.base import as_plain
 from exactgym.envs.registry import IDS, model_class
 from tests.envs.cases import (
     constantly,
@@ -292,7 +292,7 @@ for name in {IDS[:-1]}:
     env = gym.make("exactgym:exactgym/" + name)
     env.reset()
     env.step(env.action_space.sample())
-unwanted = ("oracle.solver", "oracle.planar", "oracle.polyhedral", "oracle.tree")
+unwanted = ("oracle.solve", "oracle.solution")
 print([m for m in sys.modules if m.removeprefix("exactgym.") in ("torch", "matplotlib", *unwanted)])
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from exactgym.envs.models.inventory import Inventory
 from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import RULE, by_tree, compare_count, counted, partitioned
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import agree, claim
 from exactgym.experiments.plots.partition import partition
 
@@ -16,8 +16,8 @@ _LEAD_TIMES = (1, 10)
 _STARTS = {"empty": [0] * 10, "stocked": [-2, 0, 0, 6, 0, 0, 3, 0, 0, 2]}
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"solve": Job(solved)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"solve": Computation(solved)}
 
 
 def solved() -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ from exactgym.experiments.paper.regions import (
     partitioned,
     start_value,
 )
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import agree, claim, compare
 from exactgym.experiments.plots.partition import partition
 
@@ -23,8 +23,8 @@ _ROUNDING = 0.005
 """Of the rates of resilience, which the example gives to two digits."""
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"solve": Job(solved)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"solve": Computation(solved)}
 
 
 def solved() -> dict[str, Any]:

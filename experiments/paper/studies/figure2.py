@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 
 from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import centres, counted, partitioned
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import claim, compare
 from exactgym.experiments.plots.partition import partition
-from exactgym.oracle.backend import Region
-from exactgym.oracle.expressions import variables
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.stages import Stage
+from exactgym.oracle.problem.expressions import variables
+from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.solvers.backend import Region
 
 _POLICIES: dict[str, list[float]] = {
     "u = F′x": [-0.5, 0, 0],
@@ -34,8 +34,8 @@ def simple_case() -> Problem:
     return Problem.from_stages([stage] * 2, states=[first, second], actions=[u])
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"solve": Job(solved)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"solve": Computation(solved)}
 
 
 def solved() -> dict[str, Any]:

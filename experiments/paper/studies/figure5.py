@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from exactgym.experiments.paper.books import POLICIES, Executions, book, excess
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import STANDARD_ERRORS, Mean, claim, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
@@ -20,8 +20,8 @@ _UNEXPECTED = 0.05
 _COLOURS = (*canvas.COLOURS[:2], "#aab2bb")
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"simulate": Job(simulate)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"simulate": Computation(simulate)}
 
 
 def simulate() -> dict[str, Any]:

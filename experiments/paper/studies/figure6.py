@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from exactgym.experiments.paper.books import POLICIES, Executions, book
 from exactgym.experiments.paper.printed import printed
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import claim, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
@@ -17,8 +17,8 @@ from exactgym.experiments.tables import Table
 _PATHS = 1000
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"simulate": Job(simulate)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"simulate": Computation(simulate)}
 
 
 def simulate() -> dict[str, Any]:

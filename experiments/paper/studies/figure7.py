@@ -12,7 +12,7 @@ from exactgym.baselines.simple import OracleAgent
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.multi_venue import MultiVenue
 from exactgym.experiments.paper.regions import partitioned, start_value
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Mean, claim, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.scoring import rollout
@@ -21,8 +21,8 @@ from exactgym.experiments.tables import Table
 _PATHS = 1000
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"simulate": Job(simulate)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {"simulate": Computation(simulate)}
 
 
 def simulate() -> dict[str, Any]:

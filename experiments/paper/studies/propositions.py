@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from exactgym._support.arrays import Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.lob import OrderBook
 from exactgym.experiments.paper.algorithm_one import algorithm_one, smallest_counterexample
 from exactgym.experiments.paper.books import depths_of, random_book, schedule_cost
 from exactgym.experiments.paper.regions import by_tree, partitioned, start_value
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, agree, claim
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
-from exactgym.oracle.arrays import Floats
 from exactgym.oracle.problem import Problem
 
 _BOOKS, _STATES = 50, 20
@@ -25,8 +25,12 @@ _RESILIENCES = (1, 2, 3, 4, 6, 8, 12, 16)
 _VOLATILITIES = (3, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002)
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {"random": Job(on_random_books), "paper": Job(on_the_papers_book), "case": Job(case)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {
+        "random": Computation(on_random_books),
+        "paper": Computation(on_the_papers_book),
+        "case": Computation(case),
+    }
 
 
 def on_random_books() -> dict[str, float]:

@@ -12,7 +12,7 @@ from exactgym.experiments.paper.algorithm_one import algorithm_one
 from exactgym.experiments.paper.books import RANDOM_PERIODS, random_book
 from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import RULE, is_confirmed, partitioned
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, Mean, claim, compare
 from exactgym.experiments.tables import Cell, Table
 from exactgym.oracle.problem import Problem
@@ -30,15 +30,17 @@ _AUDITED = 5
 _AUDIT_STATES = 2000
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
+def jobs(full: bool) -> dict[Hashable, Computation]:
     firsts = range(0, _INSTANCES if full else _FEWER_INSTANCES, _BATCH)
-    plan: dict[Hashable, Job] = {}
+    plan: dict[Hashable, Computation] = {}
     for first in firsts:
         for size in SIZES:
-            plan["as printed", size, first] = Job(count_as_printed, (*size, first, _BATCH))
-            plan["audit", size, first] = Job(audit, (*size, first, _AUDITED))
+            plan["as printed", size, first] = Computation(count_as_printed, (*size, first, _BATCH))
+            plan["audit", size, first] = Computation(audit, (*size, first, _AUDITED))
         for kind in APPLICATIONS:
-            plan["application", kind, first] = Job(count_application, (*kind, first, _BATCH))
+            plan["application", kind, first] = Computation(
+                count_application, (*kind, first, _BATCH)
+            )
     return plan
 
 

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from exactgym.baselines.grid.estimate import estimate
 from exactgym.baselines.grid.size import describe
 from exactgym.envs.lookup import task_of
-from exactgym.envs.task import Task
+from exactgym.envs.simulation.task import Task
 from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import partitioned
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, claim, compare, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Cell, Table
@@ -40,7 +40,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Trial:
+class GridRun:
     """One grid's outcome."""
 
     interpolation: str
@@ -63,13 +63,13 @@ CASES = {
 }
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    plan: dict[Hashable, Job] = {}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    plan: dict[Hashable, Computation] = {}
     for key, case in CASES.items():
-        plan[key] = Job(time_partition, (key,))
+        plan[key] = Computation(time_partition, (key,))
         for interpolation in _INTERPOLATIONS:
             for grid in _grids(case, interpolation, full):
-                plan[key, interpolation, grid] = Job(time_grid, (key, interpolation, grid))
+                plan[key, interpolation, grid] = Computation(time_grid, (key, interpolation, grid))
     return plan
 
 
@@ -131,14 +131,14 @@ def section(results: Results, full: bool) -> Section:
     )
 
 
-def _trials(key: str, results: Results) -> Iterator[Trial]:
+def _trials(key: str, results: Results) -> Iterator[GridRun]:
     for place, found in results.items():
         if isinstance(place, tuple) and place[0] == key:
             error = abs(found["value"] / results[key]["value"] - 1)
-            yield Trial(place[1], place[2], error, found["seconds"])
+            yield GridRun(place[1], place[2], error, found["seconds"])
 
 
-def first_within(trials: list[Trial], level: float) -> Trial | None:
+def first_within(trials: list[GridRun], level: float) -> GridRun | None:
     """The quickest grid that is within `level`, and not by luck: the finer ones are too."""
     steady = [
         trial
@@ -148,7 +148,7 @@ def first_within(trials: list[Trial], level: float) -> Trial | None:
     return min(steady, key=lambda trial: trial.seconds, default=None)
 
 
-def _checks(key: str, seconds: float, trials: list[Trial]) -> Iterator[Check]:
+def _checks(key: str, seconds: float, trials: list[GridRun]) -> Iterator[Check]:
     title, paper = CASES[key].title, printed("table2")[key]
     yield reported(f"{title}: partition", f"{_digits(seconds)} s", paper["partition"])
     for name, level in _LEVELS.items():
@@ -160,7 +160,7 @@ def _checks(key: str, seconds: float, trials: list[Trial]) -> Iterator[Check]:
     yield _finest(key, [trial for trial in trials if trial.interpolation == "linear"])
 
 
-def _race(title: str, seconds: float, trials: list[Trial]) -> Check:
+def _race(title: str, seconds: float, trials: list[GridRun]) -> Check:
     """Times get no verdict, which would depend on the machine and its load."""
     best = first_within(trials, _LEVELS["fine"])
     ratio = (best.seconds if best else max(trial.seconds for trial in trials)) / seconds
@@ -168,7 +168,7 @@ def _race(title: str, seconds: float, trials: list[Trial]) -> Check:
     return reported(f"{title}: time of the grid at 0.1% ÷ that of the partition", shown, "above 1")
 
 
-def _finest(key: str, ladder: list[Trial]) -> Check:
+def _finest(key: str, ladder: list[GridRun]) -> Check:
     """The error of the finest grid. Whatever it is, refining must have led towards the optimum."""
     case, finest, text = CASES[key], ladder[-1], printed("table2")[key].get("error", "")
     quantity = f"{case.title}: error, linear on {describe(finest.grid)}"
@@ -190,7 +190,7 @@ def _digits(number: float) -> str:
     return np.format_float_positional(number, 2, fractional=False, trim="-")
 
 
-def _draw(exact: dict[str, float], trials: dict[str, list[Trial]], figure: Figure) -> None:
+def _draw(exact: dict[str, float], trials: dict[str, list[GridRun]], figure: Figure) -> None:
     figure.set_size_inches(9, 5.4)
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
     for ax, (key, case) in zip(panels.flat, CASES.items(), strict=True):

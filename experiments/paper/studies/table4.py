@@ -8,7 +8,7 @@ from scipy import stats
 
 from exactgym.experiments.paper.books import POLICIES, Executions, book, excess
 from exactgym.experiments.paper.printed import printed
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, Mean, claim, compare
 from exactgym.experiments.tables import Table
 
@@ -17,8 +17,8 @@ SETTINGS = ((10, 2), (10, 3), (500, 2), (500, 3))
 _PATHS = 10_000
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {setting: Job(simulate, setting) for setting in SETTINGS}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {setting: Computation(simulate, setting) for setting in SETTINGS}
 
 
 def simulate(periods: int, volatility: float) -> dict[str, Any]:

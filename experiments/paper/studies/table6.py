@@ -7,7 +7,7 @@ from exactgym.baselines.mlq import RelaxedAgent
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import by_tree, partitioned, start_value
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, Mean, agree, claim, compare
 from exactgym.experiments.scoring import rollout, score
 from exactgym.experiments.tables import Table
@@ -20,8 +20,8 @@ _OTHER_OPT, _OTHER_APP = (20, 6000, 3), (30, 8000, 3)
 """The two cells that are known to differ."""
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {start: Job(costs, start) for start in STARTS}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {start: Computation(costs, start) for start in STARTS}
 
 
 def costs(price: float, demand: float) -> list[dict[str, Any]]:

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from exactgym._support.arrays import with_constant
 from exactgym.envs.models.electricity import Electricity
 from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import centres, partitioned
-from exactgym.experiments.paper.study import Job, Results, Section
+from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, Verdict, claim, compare
-from exactgym.oracle.arrays import with_constant
 
 _CAPTION, _FITTING = 0.2, 2.22
 """The temporary impact γ that the caption refers to, and the one that gives the table."""
 _TERMS = ("x₀", "p₀", "d₀", "1")
 
 
-def jobs(full: bool) -> dict[Hashable, Job]:
-    return {impact: Job(slabs, (impact,)) for impact in (_CAPTION, _FITTING)}
+def jobs(full: bool) -> dict[Hashable, Computation]:
+    return {impact: Computation(slabs, (impact,)) for impact in (_CAPTION, _FITTING)}
 
 
 def slabs(temporary_impact: float) -> dict[str, Any]:

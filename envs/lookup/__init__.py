@@ -1,0 +1,102 @@
+"""The one way in for whatever a user passes as an environment.
+
+`tasks` builds the task of an id, a `Problem` or a problem file. `layers` takes an environment
+apart into tasks and wrappers, and `maps` turns those wrappers into functions, or refuses them.
+"""
+
+from __future__ import annotations
+
+import functools
+import logging
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+from exactgym.envs.lookup.layers import layers_of
+from exactgym.envs.lookup.maps import WrappedTask, wrapped_task
+from exactgym.envs.lookup.tasks import is_file_name, is_task_name, named_task
+from exactgym.envs.registry import NAMESPACE, OWN_ID
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.file import read_problem
+from exactgym.oracle.problem.file.writer import document_from_problem
+
+if TYPE_CHECKING:
+    from exactgym.oracle.solution import Solution
+
+_document = functools.lru_cache(maxsize=1)(document_from_problem)
+
+
+def resolve(target: Any) -> WrappedTask:
+    """The task of anything that `task_of` takes, with the maps that its wrappers apply."""
+    return wrapped_task(layers_of(target))
+
+
+def task_of(target: Any, /, **arguments: Any) -> Task:
+    """The task of an id, a `Problem`, a problem file, or an environment of any kind.
+
+    `arguments` are the environment's keyword arguments. They replace any that it already has.
+    """
+    if is_task_name(target):
+        return named_task(target, arguments)
+    task, *others = layers_of(target).tasks
+    if any((o.problem, o.action_mode) != (task.problem, task.action_mode) for o in others):
+        raise InputError("the sub-environments differ in their arguments; pass one of them")
+    return named_task(task.name, task.arguments | arguments) if arguments else task
+
+
+def make(target: Any, /, **arguments: Any) -> gym.Env[Any, Any]:
+    """`gym.make` for anything that `task_of` takes. Its `spec` is JSON, and needs no file."""
+    task = task_of(target, **arguments)
+    if task.name != OWN_ID:
+        return gym.make(f"{NAMESPACE}/{task.name}", **task.arguments)
+    others = {key: value for key, value in task.arguments.items() if key != "parameters"}
+    others["problem"] = task.problem
+    env = gym.make(f"{NAMESPACE}/{OWN_ID}", **others)
+    assert env.unwrapped.spec is not None
+    with suppress(InputError, TooLargeError):  # Not every problem can be written as a file.
+        env.unwrapped.spec.kwargs["problem"] = _document(task.problem)
+    return env
+
+
+def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> Solution:
+    """The optimal policy and value, at every stage, mode and state.
+
+    Args:
+        target: An environment, an id, a `Problem` or the path of a problem file.
+        tolerance: An error that is acceptable, relative to the optimal cost from the start. By
+            default the solution is exact, unless the environment has a tolerance of its own; 0
+            insists on exactness. The solution's `error_bound` is proven either way.
+        **options: `method` is "auto", "partition" or "tree". `cache=False` solves afresh.
+            `max_regions` (at one stage and mode) and `max_memory` (in bytes) limit the work.
+
+    Raises:
+        UnsolvableError: The problem is unbounded, or non-convex beyond what is solved exactly.
+        TooLargeError: Every method that applies would pass a limit.
+    """
+    from exactgym.oracle import solve as solver
+
+    if unknown := options.keys() - solver.solve.__kwdefaults__.keys():  # type: ignore[union-attr]
+        raise InputError(
+            f"solve has no option {min(unknown)!r}. An environment's arguments go to gym.make; "
+            "then pass that environment."
+        )
+    if isinstance(target, Problem) or is_file_name(target):
+        problem = target if isinstance(target, Problem) else read_problem(target)
+        return solver.solve(problem, tolerance=tolerance, **options)
+    task = task_of(target)
+    own = tolerance is None and task.tolerance is not None
+    solution = solver.solve(task.problem, tolerance=task.tolerance if own else tolerance, **options)
+    if own and solution.error_bound and task.name != OWN_ID:
+        _say_bounded(task.name, task.tolerance, solution.error_bound)
+    return solution
+
+
+@functools.lru_cache(maxsize=64)
+def _say_bounded(name: str, tolerance: float, bound: float) -> None:
+    logging.getLogger("exactgym").warning(
+        f"{name} has too many pieces to solve exactly, so it was solved to a tolerance of "
+        f"{tolerance:g}: every value is within {bound:.3g} of the truth."
+    )

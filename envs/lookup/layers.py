@@ -1,0 +1,56 @@
+"""Taking apart whatever a user passes as an environment. This is the only code that does."""
+
+import reprlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+
+from exactgym._support.libraries import is_sb3_vector
+from exactgym.envs.lookup.tasks import is_task_name, named_task
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """An environment from the inside out."""
+
+    tasks: tuple[Task, ...]
+    """Its task, or that of each sub-environment."""
+    core: Any = None
+    """What the wrappers stand around; None for an id, a file or a `Problem`."""
+    parts: tuple["Layers", ...] = ()
+    """The core's sub-environments, if they are in this process."""
+    remote: tuple[str, ...] = ()
+    """If they are in other processes, all that they say of their wrappers: each one's `str`."""
+    wrappers: tuple[Any, ...] = ()
+
+
+def layers_of(env: Any) -> Layers:
+    if is_task_name(env):
+        return Layers((named_task(env, {}),))
+    is_gym_wrapper = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
+    if is_gym_wrapper or is_sb3_vector(env, "VecEnvWrapper"):
+        inner = layers_of(env.env if is_gym_wrapper else env.venv)
+        return replace(inner, wrappers=(*inner.wrappers, env))
+    if isinstance(env, gym.vector.SyncVectorEnv) or is_sb3_vector(env, "DummyVecEnv"):
+        parts = tuple(map(layers_of, env.envs))
+        return Layers(tuple(task for part in parts for task in part.tasks), env, parts)
+    if isinstance(env, gym.vector.AsyncVectorEnv) or is_sb3_vector(env, "SubprocVecEnv"):
+        call = env.call if isinstance(env, gym.vector.AsyncVectorEnv) else env.env_method
+        # Asking a worker process for an attribute that it lacks would end it.
+        if all(call("has_wrapper_attr", "task")):
+            tasks = tuple(_checked(task, env) for task in env.get_attr("task"))
+            return Layers(tasks, env, remote=tuple(call("__str__")))
+    inner = getattr(env, "unwrapped", env)
+    return Layers((_checked(getattr(inner, "task", inner), env),), env)
+
+
+def _checked(task: Any, env: Any) -> Task:
+    if not isinstance(task, Task):
+        raise InputError(
+            "expected one of exactgym's environments or ids, a Problem or a problem file, "
+            f"not {reprlib.repr(env)}"
+        )
+    return task

@@ -1,0 +1,222 @@
+"""What a wrapped environment's wrappers put between the task and the agent.
+
+Scoring runs the task's batched simulator and never steps the user's environment. So a wrapper is
+either known to leave observations and actions alone, or applied as a function of each observation
+or action, or refused.
+"""
+
+import copy
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+
+from exactgym._support.libraries import is_sb3_vector
+from exactgym._support.snapshot import reaches
+from exactgym.envs.lookup.layers import Layers
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import NotApplicableError
+
+BatchMap: TypeAlias = Callable[[Any], Any]
+
+_STEPPING = ("reset", "step", "step_async", "step_wait")
+_KNOWN_CODE = ("exactgym.", "gymnasium.", "stable_baselines3.")
+_BASES = {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper"}
+_WATCHING = {
+    *("Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing"),
+    *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    *("VecCheckNan", "VecMonitor", "VecVideoRecorder"),
+}
+_REWARDING = {"NormalizeReward", "RewardWrapper", "VectorRewardWrapper"}
+_OBSERVING = {"ObservationWrapper", "VectorObservationWrapper", "VectorizeTransformObservation"}
+_ACTING = {"ActionWrapper", "VectorActionWrapper"}
+_NORMALISING = {"NormalizeObservation", "VecNormalize"}
+
+
+@dataclass(frozen=True, eq=False)
+class WrappedTask:
+    """A task, the maps that lead from it to the agent and back, and notes for the score."""
+
+    task: Task
+    observation_maps: tuple[BatchMap, ...] = ()
+    normalisers: tuple[BatchMap, ...] = ()
+    """Those of the observation maps that apply running statistics."""
+    action_maps: tuple[BatchMap, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def show(self, observations: Any) -> Any:
+        for function in self.observation_maps:
+            observations = function(observations)
+        return observations
+
+    def execute(self, actions: Any) -> Any:
+        for function in reversed(self.action_maps):
+            actions = function(actions)
+        return actions
+
+
+def wrapped_task(layers: Layers) -> WrappedTask:
+    """Honour every wrapper, from the inside out, or raise `NotApplicableError`."""
+    for layer in (*layers.wrappers[::-1], layers.core):
+        if getattr(layer, "__dict__", {}).keys() & set(_STEPPING):
+            raise _own_stepping(layer)
+    return reduce(behind, layers.wrappers, _core(layers))
+
+
+def _core(layers: Layers) -> WrappedTask:
+    if layers.parts:
+        parts = [wrapped_task(part) for part in layers.parts]
+        _check_alike([_probe(part, layers.core.envs[0].action_space) for part in parts])
+        return parts[0]
+    if layers.remote:
+        _check_remote(layers)
+    elif not all(
+        each.__module__.startswith(_KNOWN_CODE) for each in _stepping_methods(layers.core)
+    ):
+        raise _own_stepping(layers.core)
+    return WrappedTask(layers.tasks[0])
+
+
+def _probe(wrapped: WrappedTask, action_space: Any) -> Hashable:
+    """The task, and what the wrappers make of one observation and one action."""
+    task = wrapped.task
+    observation = wrapped.show(np.full((1, *task.observation_space.shape), 0.5))
+    action = wrapped.execute(np.full((1, *action_space.shape), 0.5).astype(action_space.dtype))
+    return task.problem, task.action_mode, observation.tobytes(), action.tobytes()
+
+
+def _check_alike(descriptions: list[Hashable]) -> None:
+    if len(set(descriptions)) > 1:
+        raise NotApplicableError(
+            "the sub-environments differ in their arguments, wrappers or statistics, "
+            "so score on one of them at a time"
+        )
+
+
+def _check_remote(layers: Layers) -> None:
+    """Sub-environments in other processes say no more of their wrappers than their names."""
+    pairs = zip(layers.tasks, layers.remote, strict=True)
+    _check_alike([(task.problem, task.action_mode, description) for task, description in pairs])
+    for name in layers.remote[0].partition("<ExactEnv")[0].split("<")[1:]:
+        if name not in _WATCHING:
+            raise NotApplicableError(
+                f"the wrapper {name} is in another process, where scoring cannot apply it. "
+                "Score on one environment with the same wrappers."
+            )
+
+
+def _stepping_methods(env: Any) -> list[Any]:
+    return [getattr(type(env), name) for name in _STEPPING if hasattr(type(env), name)]
+
+
+def _kinds(wrapper: Any) -> set[str]:
+    """The classes whose code runs when the wrapper is reset and stepped."""
+    kinds = {
+        method.__qualname__.partition(".")[0]
+        if method.__module__.startswith(_KNOWN_CODE)
+        else "a user's class"
+        for method in _stepping_methods(wrapper)
+    }
+    if isinstance(wrapper, gym.wrappers.NormalizeObservation):
+        kinds.add("NormalizeObservation")
+    return kinds - _BASES
+
+
+def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
+    """`inner` with one more wrapper around it."""
+    name, kinds = type(wrapper).__name__, _kinds(wrapper)
+    if kinds <= _WATCHING:
+        return inner
+    if kinds == {"TimeLimit"}:
+        if wrapper._max_episode_steps < inner.task.problem.n_stages:
+            raise _refusal(wrapper, "it cuts episodes short, and the optimum is of whole ones")
+        return inner
+    if kinds <= _REWARDING:
+        note = f"The regret is in physical cost; {name}'s rewards play no part."
+        return replace(inner, notes=(*inner.notes, note))
+    if kinds <= _OBSERVING | _NORMALISING:
+        function = _observation_map(wrapper, inner.task)
+        outer = replace(inner, observation_maps=(*inner.observation_maps, function))
+        if not kinds & _NORMALISING:
+            return outer
+        notes = (*inner.notes, f"{name}'s statistics were applied, frozen.")
+        return replace(outer, normalisers=(*inner.normalisers, function), notes=notes)
+    if kinds <= _ACTING:
+        return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
+    raise _refusal(wrapper, "it has its own step or reset, so it may change more than one value")
+
+
+def _observation_map(wrapper: Any, task: Task) -> BatchMap:
+    if wrapper.observation_space.shape is None:
+        raise _refusal(wrapper, "its observations are not arrays")
+    if is_sb3_vector(wrapper, "VecNormalize"):
+        return copy.deepcopy(wrapper).normalize_obs  # A copy has the statistics and no env.
+    if isinstance(wrapper, gym.wrappers.AddRenderObservation):
+        raise _refusal(wrapper, "it reads the environment's own state")
+    if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformObservation):
+        return partial(_row_by_row, _detached(wrapper.wrapper, task).observation)
+    detached = _detached(wrapper, task)
+    if _kinds(wrapper) & _NORMALISING:
+        detached.update_running_mean = False
+    if isinstance(wrapper, gym.vector.VectorWrapper):
+        return detached.observations
+    return partial(_row_by_row, detached.observation)
+
+
+def _action_map(wrapper: Any, task: Task) -> BatchMap:
+    if wrapper.action_space.shape is None:
+        raise _refusal(wrapper, "its actions are not arrays")
+    if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformAction):
+        wrapper = wrapper.wrapper
+    if isinstance(wrapper, gym.vector.VectorWrapper):
+        return _detached(wrapper, task).actions
+    return partial(_row_by_row, _detached(wrapper, task).action)
+
+
+def _row_by_row(function: Callable[[Any], Any], batch: Any) -> Any:
+    return np.array([function(row) for row in np.asarray(batch)])
+
+
+def _detached(wrapper: Any, task: Task) -> Any:
+    """A copy of the wrapper that cannot mistake its idle environment for the episode at hand."""
+    function = getattr(wrapper, "func", None)
+    stock = getattr(function, "__module__", "").startswith("gymnasium.")
+    if function is not None and not stock and reaches(function, wrapper.unwrapped):
+        raise _refusal(wrapper, "its function refers to the environment, which is not stepped")
+    detached = copy.copy(wrapper)
+    detached.env = _Absent(wrapper, task)
+    return detached
+
+
+class _Absent:
+    """Stands in for a wrapper's environment. It has only what is the same in every episode."""
+
+    def __init__(self, wrapper: Any, task: Task) -> None:
+        for name in ("observation_space", "action_space"):
+            for space in (name, f"single_{name}"):
+                if hasattr(wrapper.env, space):
+                    setattr(self, space, getattr(wrapper.env, space))
+        self.task, self.np_random = task, np.random.default_rng(0)
+        self._refusal = str(_refusal(wrapper, "it reads the environment's own state"))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise NotApplicableError(self._refusal)
+
+
+def _own_stepping(env: Any) -> NotApplicableError:
+    return NotApplicableError(
+        f"this {type(env).__name__} has its own step or reset, which scoring does not run. Do that "
+        "work inside the agent, or state the changed problem as a Problem."
+    )
+
+
+def _refusal(wrapper: Any, reason: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"the wrapper {type(wrapper).__name__} cannot be honoured: {reason}. Do its work inside "
+        "the agent, which may keep state, and score on the environment without it."
+    )

@@ -1,0 +1,91 @@
+"""Building the task that an id, a `Problem` or a problem file names."""
+
+import difflib
+import functools
+import os
+import reprlib
+from dataclasses import dataclass, field
+from typing import Any, get_args
+
+from exactgym.envs.models.base import Model, as_plain
+from exactgym.envs.registry import IDS, OWN_ID, model_class, without_namespace
+from exactgym.envs.simulation.plant import ActionMode
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.file import SUFFIXES
+
+
+def is_task_name(target: Any) -> bool:
+    """Whether this is an id, a `Problem` or a problem file, and not an environment."""
+    return isinstance(target, str | Problem | os.PathLike)
+
+
+def named_task(target: Any, arguments: dict[str, Any]) -> Task:
+    """The task of an id, a `Problem` or a problem file, with these keyword arguments."""
+    if not (isinstance(target, Problem) or is_file_name(target)):
+        return _task(_registered(target), arguments)
+    if "problem" in arguments:
+        raise InputError(f"the problem is given twice; as an argument it goes with {OWN_ID}")
+    return _task(OWN_ID, {"problem": target, **arguments})
+
+
+def is_file_name(target: Any) -> bool:
+    named = isinstance(target, str) and target.lower().endswith(SUFFIXES)
+    return named or isinstance(target, os.PathLike)
+
+
+def _registered(given: str) -> str:
+    name = without_namespace(given)
+    if name in IDS:
+        return name
+    by_lower = {known.lower(): known for known in IDS}
+    guesses = difflib.get_close_matches(name[:100].lower(), by_lower, 1)
+    hint = f" Did you mean {by_lower[guesses[0]]}?" if guesses else ""
+    raise InputError(
+        f"there is no environment {reprlib.repr(given)}.{hint} The ids are {', '.join(IDS)}; "
+        f"a problem file's name ends in {' or '.join(SUFFIXES)}."
+    )
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Requests are equal if they build equal tasks."""
+
+    name: str
+    spelling: str
+    problem: Problem | None
+    arguments: dict[str, Any] = field(compare=False)
+    model: Model = field(compare=False)
+
+
+def _task(name: str, given: dict[str, Any]) -> Task:
+    arguments = {key: as_plain(value, key) for key, value in given.items()}
+    action_mode = arguments.get("action_mode", "normalized")
+    if action_mode not in get_args(ActionMode):
+        raise InputError(
+            f"{name}: action_mode cannot be {reprlib.repr(action_mode)}: "
+            "it must be 'normalized' or 'physical'"
+        )
+    own = {key: value for key, value in arguments.items() if key != "action_mode"}
+    model = model_class(name).from_arguments(name, own)
+    # A file may have changed since the last request, so it is read each time.
+    problem = model.build() if name == OWN_ID else None
+    return _build(_Request(name, repr(arguments), problem, arguments, model))
+
+
+@functools.lru_cache(maxsize=8)
+def _build(request: _Request) -> Task:
+    """Sub-environments with the same arguments share one task."""
+    model = request.model
+    problem = request.problem or model.build()
+    assert problem.start is not None
+    return Task(
+        request.name,
+        request.arguments,
+        problem,
+        problem.start,
+        model.interface(problem),
+        model.default_tolerance(),
+        request.arguments.get("action_mode", "normalized"),
+    )

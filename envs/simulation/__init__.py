@@ -1,0 +1,1 @@
+"""Tasks, the compiled step, and the one loop that plays episodes."""

@@ -1,0 +1,154 @@
+"""A problem as it is steered and simulated, in physical units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self, TypeAlias
+
+import numpy as np
+
+from exactgym._support.arrays import Floats, Ints, as_integer
+from exactgym.envs.simulation import kernels
+from exactgym.envs.simulation.interface import Interface
+from exactgym.envs.simulation.kernels import (
+    HIGH,
+    LOW,
+    NAIVE,
+    SPARE,
+    Physics,
+    Steering,
+)
+from exactgym.envs.simulation.ranges import Reach, bounds_of, reach_of
+from exactgym.envs.simulation.tables import Bounds, physics_of, steering_of
+from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.start import Start
+
+ActionMode: TypeAlias = Literal["normalized", "physical"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """The system under control: which actions it allows, what they cost and where they lead.
+
+    The methods take a batch at one stage: modes [N], states x [N, states], actions [N, actions].
+
+    Attributes:
+        name: The id, without the namespace.
+        arguments: The keyword arguments that make this task again.
+        tolerance: The relative error that a solve accepts by default; None asks for exactness.
+    """
+
+    name: str
+    arguments: dict[str, Any]
+    problem: Problem
+    start: Start
+    interface: Interface
+    tolerance: float | None
+    action_mode: ActionMode
+
+    _is_immutable: ClassVar[bool] = True
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return bounds_of(self.problem, self.start, self.interface, self.tolerance)
+
+    @cached_property
+    def reach(self) -> Reach:
+        return reach_of(self.problem, self.start, self.interface, self.bounds)
+
+    @cached_property
+    def steering(self) -> Steering:
+        return steering_of(self.problem, self.interface, self.bounds)
+
+    @cached_property
+    def physics(self) -> Physics:
+        return physics_of(self.problem)
+
+    def to_physical(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> Floats:
+        """What the environment executes when it is given these actions."""
+        return self._steer(stage, modes, x, actions, self.action_mode == "physical")
+
+    def from_normalized(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> Floats:
+        """The physical actions that actions in [-1, 1] stand for, whatever the action mode."""
+        return self._steer(stage, modes, x, actions, physical=False)
+
+    def naive(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """The physical actions of the naive rule."""
+        return self.from_normalized(stage, modes, x, np.zeros((len(x), self.problem.n_actions)))
+
+    def from_physical(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
+        """The actions that make the environment execute `u`, or the nearest that it allows."""
+        executed = self.clip(stage, modes, x, u)
+        if self.action_mode == "physical":
+            return executed
+        low, high, naive = self.action_range(stage, modes, x, executed)
+        above = executed > naive
+        room = np.where(above, high - naive, naive - low)
+        shares = np.abs(executed - naive) / np.where(room > 0, room, 1.0)
+        rates = np.where(above, *self.steering.rates[stage].T[::-1])
+        sizes = np.log1p(shares * np.expm1(rates)) / rates
+        return np.where(above, 1, -1) * np.where(shares < 1, np.minimum(sizes, 1), 1) + 0.0
+
+    def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
+        """Physical actions, each moved in its turn into the range that the environment allows."""
+        return self._steer(stage, modes, x, u, physical=True)
+
+    def action_range(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
+        """[3, N, actions]: each action's lowest, highest and naive value, given `u` before it."""
+        stage, modes, z = self._batch(stage, modes, x, u)
+        ranges = np.empty((3, len(modes), self.problem.n_actions))
+        for action in range(self.problem.n_actions):
+            kernels.span(self.steering, stage, action, modes, z)
+            ranges[..., action] = z[[LOW, HIGH, NAIVE]]
+        return ranges
+
+    def advance(
+        self, stage: int, modes: Ints, x: Floats, u: Floats, uniforms: Floats
+    ) -> tuple[Floats, Ints, Floats]:
+        """The costs, next modes and next states, where `uniforms` [N] in [0, 1) decide chance."""
+        stage, modes, z = self._batch(stage, modes, x, u)
+        costs, following = np.empty(len(modes)), np.empty((self.problem.n_states, len(modes)))
+        uniforms = np.array(np.broadcast_to(uniforms, len(modes)), dtype=np.float64)
+        kernels.advance(self.physics, stage, modes, z, uniforms, costs, following)
+        if not (np.isfinite(costs).all() and np.isfinite(following).all()):
+            raise self.overflow(stage)
+        return costs, modes, following.T.copy()
+
+    def blank(self, count: int) -> Floats:
+        """The kernels' `z` for `count` episodes."""
+        z = np.zeros((self.problem.n_states + self.problem.n_actions + 1 + SPARE, count))
+        z[-SPARE - 1] = 1.0
+        return z
+
+    def overflow(self, stage: int) -> TooLargeError:
+        return TooLargeError(
+            f"{self.name}: at stage {stage} the state or its cost grew past what floating point "
+            "can hold. Use fewer periods, or dynamics that grow less."
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name}, {self.arguments})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
+        stage, modes, z = self._batch(stage, modes, x)
+        given = np.empty((len(modes), self.problem.n_actions))
+        given[:] = actions
+        kernels.steer(self.steering, stage, modes, z, given, physical)
+        return z[self.problem.n_states : -SPARE - 1].T.copy()
+
+    def _batch(
+        self, stage: int, modes: Ints, x: Floats, u: Floats | None = None, last: int | None = None
+    ) -> tuple[int, Ints, Floats]:
+        """The kernels' own copy of a batch. They trust its indices, so these are checked here."""
+        problem = self.problem
+        stage = as_integer(stage, "stage", 0, problem.n_stages - 1 if last is None else last)
+        own, z = np.empty(len(x), dtype=np.int64), self.blank(len(x))
+        own[:], z[: problem.n_states].T[:] = modes, x
+        if own.view(np.uint64).max(initial=0) >= problem.n_modes:
+            raise InputError(f"modes must run from 0 to {problem.n_modes - 1}, not {modes}")
+        if u is not None:
+            z[problem.n_states : -SPARE - 1].T[:] = u
+        return stage, own, z

@@ -1,0 +1,187 @@
+"""How far states and actions can go: what the spaces and the action map need to know."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym.envs.simulation.interface import Interface
+from exactgym.envs.simulation.kernels import LARGEST
+from exactgym.envs.simulation.tables import Bounds, by_stage_and_action
+from exactgym.errors import InputError
+from exactgym.oracle.geometry.feasibility import action_bounds, feasible_states
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.start import Start
+from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
+
+_PATHS = 2048
+"""The most states of one stage that the search for the largest optimal actions follows."""
+
+
+class Reach(NamedTuple):
+    """Boxes [lowest or highest, variable] that hold every state and every executed action."""
+
+    states: Floats
+    actions: Floats
+
+
+def bounds_of(
+    problem: Problem, start: Start, interface: Interface, tolerance: float | None
+) -> Bounds:
+    """The bounds of every action, with a stand-in wherever the problem has none."""
+    if interface.lookahead:
+        _check_start(problem, start)
+        bounds = _projected_bounds(problem)
+    else:
+        bounds = _own_bounds(problem)
+    if interface.action_box is not None:
+        return bounds.filled(by_stage_and_action(interface.action_box, problem))
+    if bounds.missing[reachable_modes(problem, start)].any():
+        return bounds.filled(_optimal_box(problem, start, tolerance))
+    return bounds
+
+
+def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bounds) -> Reach:
+    """By interval arithmetic, within the interface's `state_box` if it has one."""
+    states, widest = problem.n_states, (-LARGEST, LARGEST)
+    limits = interface.state_box or widest
+    box = np.ones((2, states + problem.n_actions + 1))
+    box[:, :states] = start.box
+    seen = np.empty((problem.n_stages + 1, *box.shape))
+    for stage, modes in enumerate(reachable_modes(problem, start)):
+        rows, missing = bounds.rows[stage, modes], bounds.missing[stage, modes]
+        for action in range(problem.n_actions):
+            ends = interval(rows[:, action], box)
+            lower, upper = ends[..., 0].max(axis=-1), ends[..., 1].min(axis=-1)
+            # A stand-in gives way to a true bound on the other side.
+            lowest = upper[0].min(where=missing[:, action, 0], initial=lower[0].min())
+            highest = lower[1].max(where=missing[:, action, 1], initial=upper[1].max())
+            box[:, states + action] = np.clip(sorted([lowest, highest]), *widest)
+        seen[stage] = box
+        possible = (problem.probabilities[stage] > 0) & modes[:, None]
+        low, high = interval(problem.dynamics[stage, possible], box)
+        box[:, :states] = np.clip([low.min(axis=0), high.max(axis=0)], *limits)
+    seen[-1] = box
+    hull = np.stack([seen[:, 0].min(axis=0), seen[:, 1].max(axis=0)])
+    return Reach(hull[:, :states], hull[:, states:-1])
+
+
+def interval(functions: Floats, box: Floats) -> Floats:
+    """[lowest or highest, ...]: the range of linear functions [..., z] on a box [2, z]."""
+    ends = np.maximum(functions, 0) @ box.T + np.minimum(functions, 0) @ box[::-1].T
+    return np.moveaxis(ends, -1, 0)
+
+
+def power_of_two(sizes: Floats) -> Floats:
+    """The nearest powers of two, and 1 for a size of zero. Scaling by these rounds nothing."""
+    return np.exp2(np.round(np.log2(np.where(sizes > 1 / LARGEST, sizes, 1.0))))
+
+
+def reachable_modes(problem: Problem, start: Start) -> Bools:
+    """[stage, mode]: whether an episode can come there."""
+    reachable = np.zeros((problem.n_stages, problem.n_modes), dtype=bool)
+    reachable[0, start.modes] = True
+    for stage in range(problem.n_stages - 1):
+        possible = (problem.probabilities[stage] > 0) & reachable[stage, :, None]
+        reachable[stage + 1, problem.next_modes[stage, possible]] = True
+    return reachable
+
+
+def _own_bounds(problem: Problem) -> Bounds:
+    """The bounds that each stage's own constraints give.
+
+    The distinct sets of constraints become the modes of a problem that has nothing else, so that
+    the projection's units do not depend on how large the costs and the start are.
+    """
+    rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
+    places, width = rows.shape[:2], rows.shape[3]
+    rows, seen = rows.reshape(places[0] * places[1], -1, width), dict[bytes, int]()
+    which = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in rows])
+    distinct = rows[np.unique(which, return_index=True)[1]]
+    inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
+    shape = (1, len(distinct), 1)
+    bare = replace(
+        problem,
+        costs=np.zeros((*shape[:2], width, width)),
+        inequalities=inequalities,
+        equalities=equalities,
+        probabilities=np.ones(shape),
+        next_modes=np.zeros(shape, dtype=np.int64),
+        dynamics=np.zeros((*shape, problem.n_states, width)),
+        start=None,
+    )
+    return Bounds(*(array[0, which.reshape(places)] for array in _projected_bounds(bare)))
+
+
+def _projected_bounds(problem: Problem) -> Bounds:
+    """Projecting rounds, so each bound that the problem states is put back as it was given."""
+    rows = action_bounds(problem)
+    stated = np.concatenate([problem.inequalities, problem.equalities, -problem.equalities], axis=2)
+    for action, bounds in enumerate(np.moveaxis(rows, 2, 0)):
+        slopes = np.abs(stated[..., problem.n_states + action, None])
+        for index in np.flatnonzero(slopes.any(axis=(0, 1))):
+            slope = slopes[:, :, index, None]
+            row = stated[:, :, index, None] / np.where(slope > 0, slope, np.nan)
+            alike = np.abs(bounds - row) <= LAST_DIGITS * np.abs(row)
+            np.copyto(bounds, row, where=alike.all(axis=-1, keepdims=True))
+    return Bounds.of(rows, problem.n_states)
+
+
+def _check_start(problem: Problem, start: Start) -> None:
+    box = np.column_stack([np.array(start.box), np.ones(2)])
+    by_mode = feasible_states(problem)[0]
+    for mode in start.modes:
+        for row in by_mode[mode]:
+            corner = np.where(row > 0, box[1], box[0])
+            if row @ corner > FEASIBILITY * np.abs(row * corner).sum():
+                state = dict(zip(problem.state_names, corner[:-1].tolist(), strict=True))
+                raise InputError(
+                    f"the start is infeasible: from {state} in mode {mode}, no policy meets the "
+                    "constraints in every scenario. Move the start, or loosen a constraint."
+                )
+
+
+def _optimal_box(problem: Problem, start: Start, tolerance: float | None) -> Floats:
+    """[stage, action, 2]: at least twice the largest size of each action on optimal paths.
+
+    Every path from a fixed start is followed while they are few. After that, those that reach
+    furthest in some direction are, since under a linear policy they lead to the extremes.
+    """
+    from exactgym.oracle.solve import solve
+
+    solution, rng = solve(problem, tolerance=tolerance), np.random.default_rng(0)
+    modes, x = _extreme_starts(start, rng)
+    largest = np.zeros(problem.n_actions)
+    for stage in range(problem.n_stages):
+        u = solution.action(stage, modes, x)
+        largest = np.maximum(largest, np.abs(u).max(axis=0))
+        modes, x = _outermost(*problem.successors(stage, modes, x, u)[2:], rng)
+    ends = power_of_two(largest * 2**1.5)[:, None] * [-1, 1]
+    return np.broadcast_to(ends, (problem.n_stages, *ends.shape))
+
+
+def _extreme_starts(start: Start, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Corners and inner points of the start's box, in each first mode."""
+    low, high = start.box
+    shares = rng.random((max(_PATHS // len(start.modes), 2), len(low)))
+    shares[::2] = shares[::2].round()
+    x = np.unique(low + shares * (high - low), axis=0)
+    return np.repeat(start.modes, len(x)), np.tile(x, (len(start.modes), 1))
+
+
+def _outermost(modes: Ints, x: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    if len(x) <= _PATHS:
+        return modes, x
+    present, states = np.unique(modes), x.shape[1]
+    directions = np.vstack(
+        [np.eye(states), rng.random((_PATHS // 8 // len(present), states)) - 0.5]
+    )
+    directions /= power_of_two(np.ptp(x, axis=0))
+    kept = [np.arange(0, len(x), 2 * len(x) // _PATHS)]
+    for mode in present:
+        rows = np.flatnonzero(modes == mode)
+        along = x[rows] @ directions.T
+        kept += [rows[along.argmin(axis=0)], rows[along.argmax(axis=0)]]
+    rows = np.unique(np.concatenate(kept))
+    return modes[rows], x[rows]

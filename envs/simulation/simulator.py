@@ -1,0 +1,170 @@
+"""Episodes in progress: the state that the single, vector and SB3 environments share."""
+
+import hashlib
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_place, subscript
+from exactgym.envs.simulation import kernels
+from exactgym.envs.simulation.kernels import SPARE, Keys
+from exactgym.envs.simulation.task import Task
+from exactgym.errors import ExactGymError, InputError, TooLargeError
+
+MAX_ENVS = 2**20
+_MAX_ENTRIES = 100_000_000
+"""Numbers that the episodes of one vector environment may hold: 800 MB."""
+
+_Rows = slice | Ints
+_ALL = slice(None)
+
+
+class ResetNeededError(ExactGymError, ResetNeeded):
+    """An environment was stepped or shown with no episode in progress."""
+
+
+def keys_of(seeds: Iterable[Any]) -> Keys:
+    """The key that each seed's episodes follow from."""
+    texts = (hex(as_integer(seed, "seed", 0)).encode() for seed in seeds)
+    digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
+    return np.frombuffer(digests, dtype="<u8").astype(np.uint64)
+
+
+class Simulator:
+    """`count` episodes of one task, side by side.
+
+    All the chance in an episode is a function of its key, and the next episode's key is too. So
+    it depends on the seed and the number of resets since, and on nothing that an agent does.
+
+    Attributes:
+        stages: Where each episode stands; `n_stages` once it has ended.
+        stage: The same as one number, or None if partial resets have put them out of step.
+        history: If recording, [episode, stage, (x, u, mode, cost)] for the decisions so far.
+    """
+
+    def __init__(self, task: Task, count: int, *, record: bool = False) -> None:
+        problem, start = task.problem, task.start
+        self.task, self._end = task, problem.n_stages
+        self._observations = (count, *task.observation_space.shape)
+        columns = problem.n_states + problem.n_actions + 2
+        entries = 2 * (self._observations[1] + columns + SPARE) + record * self._end * columns
+        if count > (most := min(MAX_ENVS, max(_MAX_ENTRIES // entries, 1))):
+            raise TooLargeError(f"{count:,} environments are too many; the limit here is {most:,}")
+        self.keys = np.zeros(count, dtype=np.uint64)
+        self.modes = np.zeros(count, dtype=np.int64)
+        self.stages = np.full(count, self._end)
+        self.stage: int | None = self._end
+        self.history = np.zeros((count, self._end, columns)) if record else None
+        self._z, self._following = task.blank(count), np.empty((problem.n_states, count))
+        self._physical = task.action_mode == "physical"
+        self._start = np.array([start.low, start.high, start.zero_probabilities])
+        self._first_modes = np.cumsum(start.mode_probabilities) / start.mode_probabilities.sum()
+
+    @property
+    def states(self) -> Floats:
+        """[N, states]"""
+        return self._z[: len(self._following)].T.copy()
+
+    @property
+    def ended(self) -> Bools:
+        return self.stages == self._end
+
+    def checked(self, actions: Any, shape: tuple[int, ...]) -> Floats:
+        """Actions of the given shape as `step` takes them, or an `InputError`."""
+        try:
+            given = np.asarray(actions)
+        except (TypeError, ValueError, RuntimeError):
+            given = np.asarray(None)
+        if given.dtype.kind not in "fiu":
+            raise InputError(f"an action must be real numbers, not {reprlib.repr(actions)}")
+        if given.shape != shape:
+            raise InputError(
+                f"the action has shape {given.shape}; it must have shape {shape}, "
+                f"with an entry for each of {', '.join(self.task.problem.action_names)}"
+            )
+        given = np.array(given, dtype=np.float64, order="C", ndmin=2)
+        if kernels.has_nan(given):
+            place = subscript(first_place(np.isnan(given.reshape(shape))))
+            raise InputError(f"action{place} is NaN, so no step was taken")
+        return given
+
+    def begin(self, chosen: Bools | None = None) -> Floats:
+        """Begin the next episodes, or only the `chosen`. Returns the observations of all."""
+        if chosen is None or chosen.all():
+            observations = self._begin(self.keys, self.modes, self._z)
+            self.stages.fill(0)
+            self.stage = 0
+            return observations
+        rows = np.flatnonzero(chosen)
+        keys, modes, z = self._take(rows)
+        self._begin(keys, modes, z)
+        self._put(rows, 0, keys, modes, z)
+        observations, states = np.empty(self._observations), self.states
+        for stage, rows in self._groups():
+            observations[rows] = self.task.observe(stage, self.modes[rows], states[rows])
+        return observations
+
+    def step(self, actions: Floats) -> tuple[Floats, Floats]:
+        """The observations and costs after `checked` actions. An ended episode begins anew."""
+        if self.stage == self._end:
+            return self.begin(), np.zeros(len(actions))
+        if self.stage is not None:
+            batch = self.keys, self.modes, self._z, self._following
+            results = self._step(_ALL, self.stage, *batch, actions)
+            self.stage += 1
+            self.stages.fill(self.stage)
+            return results
+        observations, costs = np.empty(self._observations), np.zeros(len(actions))
+        for stage, rows in self._groups():
+            keys, modes, z = self._take(rows)
+            if stage == self._end:
+                observations[rows] = self._begin(keys, modes, z)
+            else:
+                batch = keys, modes, z, np.empty((len(self._following), len(rows)))
+                observations[rows], costs[rows] = self._step(rows, stage, *batch, actions[rows])
+            self._put(rows, (stage + 1) % (self._end + 1), keys, modes, z)
+        return observations, costs
+
+    def _begin(self, keys: Keys, modes: Ints, z: Floats) -> Floats:
+        observations = np.empty((len(keys), self._observations[1]))
+        kernels.begin(self._start, self._first_modes, self.task.view, keys, modes, z, observations)
+        return observations
+
+    def _step(
+        self,
+        rows: _Rows,
+        stage: int,
+        keys: Keys,
+        modes: Ints,
+        z: Floats,
+        following: Floats,
+        actions: Floats,
+    ) -> tuple[Floats, Floats]:
+        task, history, states = self.task, self.history, len(following)
+        observations, costs = np.empty((len(keys), self._observations[1])), np.empty(len(keys))
+        if history is not None:
+            history[rows, stage, :states], history[rows, stage, -2] = z[:states].T, modes
+        rules = task.steering, task.physics, task.view, self._physical
+        if not kernels.step(*rules, stage, keys, modes, z, following, actions, costs, observations):
+            self.stages.fill(self._end)
+            self.stage = self._end
+            raise task.overflow(stage)
+        if history is not None:
+            history[rows, stage, states:-2] = z[states : -SPARE - 1].T
+            history[rows, stage, -1] = costs
+        return observations, costs
+
+    def _groups(self) -> list[tuple[int, Ints]]:
+        stages = np.unique(self.stages).tolist()
+        return [(stage, np.flatnonzero(self.stages == stage)) for stage in stages]
+
+    def _take(self, rows: Ints) -> tuple[Keys, Ints, Floats]:
+        return self.keys[rows], self.modes[rows], self._z.take(rows, axis=1)
+
+    def _put(self, rows: Ints, stage: int, keys: Keys, modes: Ints, z: Floats) -> None:
+        self.keys[rows], self.modes[rows], self._z[:, rows] = keys, modes, z
+        self.stages[rows] = stage
+        self.stage = stage if (self.stages == stage).all() else None

@@ -1,0 +1,100 @@
+"""A problem and its interface, laid out as the kernels read them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exactgym._support.arrays import Bools, Floats
+from exactgym.envs.simulation.interface import Interface
+from exactgym.envs.simulation.kernels import FLATTEST, STEEPEST, Linear, Physics, Steering, View
+from exactgym.oracle.problem import Problem
+
+
+class Bounds(NamedTuple):
+    """Linear functions of z that bound each action, given the actions before it."""
+
+    rows: Floats
+    """[stage, mode, action, row, lower or upper, z]. A short list repeats its first row."""
+    missing: Bools
+    """[stage, mode, action, lower or upper]: where the problem itself has no bound."""
+
+    @classmethod
+    def of(cls, inequalities: Floats, n_states: int) -> "Bounds":
+        """From the result of `action_bounds`. A missing bound is zero until it is `filled`."""
+        if inequalities.shape[3] == 0:
+            inequalities = np.zeros((*inequalities.shape[:3], 1, inequalities.shape[4]))
+        own = np.eye(inequalities.shape[4])[n_states:-1, None]
+        signs = (inequalities * own).sum(axis=-1)
+        functions = -signs[..., None] * inequalities * (1 - own) + 0.0
+        sides = [signs < 0, signs > 0]
+        most = max(1, *(side.sum(axis=-1).max() for side in sides))
+        rows = []
+        for side in sides:
+            order = np.argsort(~side, axis=-1, kind="stable")[..., :most]
+            order = np.where(np.take_along_axis(side, order, axis=-1), order, order[..., :1])
+            rows.append(np.take_along_axis(functions * side[..., None], order[..., None], axis=3))
+        missing = np.stack([np.count_nonzero(side, axis=-1) == 0 for side in sides], axis=-1)
+        return cls(np.stack(rows, axis=4), missing)
+
+    def filled(self, box: Floats) -> "Bounds":
+        """With the constants in `box` [stage, action, lower or upper] where a bound is missing."""
+        rows = self.rows.copy()
+        rows[..., -1] += (self.missing * box[:, None])[:, :, :, None]
+        return Bounds(rows, self.missing)
+
+
+def by_stage_and_action(pair: tuple[object, object], problem: Problem) -> Floats:
+    """A pair from an `Interface` as one array [stage, action, 2]."""
+    shape = (problem.n_stages, problem.n_actions)
+    return np.stack([np.broadcast_to(np.asarray(side, float), shape) for side in pair], axis=-1)
+
+
+def steering_of(problem: Problem, interface: Interface, bounds: Bounds) -> Steering:
+    stages, modes, actions, _, _, width = bounds.rows.shape
+    # Two more columns meet the rows that follow (x, u, 1) in a batch: the lowest and highest value.
+    table = np.zeros((stages, modes, actions, 2 * bounds.rows.shape[3] + 1, width + 2))
+    table[..., :-1, :width] = bounds.rows.reshape(stages, modes, actions, -1, width)
+    if interface.naive is None:
+        table[..., -1, width:] = np.where(bounds.missing.any(axis=-1, keepdims=True), 0.0, 0.5)
+    else:
+        table[..., -1, :width] = interface.naive
+    return Steering(
+        _linear(table.reshape(stages, modes, -1, width + 2), np.ones((stages, modes), dtype=bool)),
+        bounds.missing[..., 0].swapaxes(1, 2).copy(),
+        np.log(by_stage_and_action(interface.growth, problem)).clip(FLATTEST, STEEPEST),
+    )
+
+
+def physics_of(problem: Problem) -> Physics:
+    stages, costs = problem.n_stages, problem.costs
+    cumulative = np.cumsum(problem.probabilities, axis=-1)
+    return Physics(
+        _linear(np.triu(costs) + np.triu(costs, 1), np.ones(costs.shape[:2], dtype=bool)),
+        _linear(
+            problem.dynamics.reshape(stages, -1, *problem.dynamics.shape[-2:]),
+            problem.probabilities.reshape(stages, -1) > 0,
+        ),
+        cumulative / cumulative[..., -1:],
+        problem.next_modes.reshape(stages, -1).copy(),
+    )
+
+
+def view_of(problem: Problem, interface: Interface, scales: Floats) -> View:
+    count = problem.n_modes
+    if count == 1:
+        modes = np.zeros((1, 0))
+    else:
+        modes = np.linspace(-1, 1, count)[:, None] if interface.ordered_modes else np.eye(count)
+    features = np.array([feature.row(problem.state_names) for feature in interface.features])
+    left = np.arange(problem.n_stages, -1, -1)
+    clock = np.column_stack([left / problem.n_stages, left == 1])
+    return View(
+        clock, modes.copy(), np.array(scales, float), features.reshape(-1, problem.n_states + 1)
+    )
+
+
+def _linear(table: Floats, possible: Bools) -> Linear:
+    """From `table` [stage, case, function, column]. Only the `possible` cases need agree."""
+    first = table[np.arange(len(table)), possible.argmax(axis=1)]
+    differs = ((table != first[:, None]) & possible[..., None, None]).any(axis=1)
+    return Linear(np.moveaxis(table, 1, -1).copy(), np.where(differs, np.nan, first))

@@ -1,0 +1,85 @@
+"""A plant together with what agents observe of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.simulation import kernels
+from exactgym.envs.simulation.kernels import (
+    LARGEST,
+    View,
+)
+from exactgym.envs.simulation.plant import Plant
+from exactgym.envs.simulation.ranges import interval
+from exactgym.envs.simulation.scales import typical_sizes
+from exactgym.envs.simulation.tables import view_of
+from exactgym.errors import InputError
+
+_ROUNDING = 1e-6
+"""The observation space's margin, and how far a stage or mode may be from whole. Relative."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Task(Plant):
+    """What an environment is, apart from the episode that it is in: a plant, and how it is seen."""
+
+    @cached_property
+    def observation_space(self) -> Box:
+        view, states = self.view, self.reach.states
+        features = interval(view.features, np.column_stack([states, np.ones(2)]))
+        ends = np.hstack([states / view.scales, features])
+        ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -LARGEST, LARGEST)
+        low = np.concatenate([[0.0, 0.0], view.modes.min(axis=0), ends[0]])
+        high = np.concatenate([[1.0, 1.0], view.modes.max(axis=0), ends[1]])
+        return Box(low, high, dtype=np.float64)
+
+    @cached_property
+    def action_space(self) -> Box:
+        if self.action_mode == "physical":
+            return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
+        return Box(-1, 1, (self.problem.n_actions,), np.float32)
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """The reward is minus the cost over this."""
+        return float(self.interface.cost_scale or self._trial_sizes[-1])
+
+    @cached_property
+    def view(self) -> View:
+        given = self.interface.state_scales
+        scales = self._trial_sizes[:-1] if given is None else np.asarray(given, dtype=np.float64)
+        return view_of(self.problem, self.interface, scales)
+
+    def observe(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """The observations [N, entries]. The stage after the last is the end of the episode."""
+        stage, modes, z = self._batch(stage, modes, x, last=self.problem.n_stages)
+        observations = np.empty((len(modes), *self.observation_space.shape))
+        if not kernels.observe(self.view, stage, modes, z, observations):
+            raise self.overflow(stage)
+        return observations
+
+    def decode(self, observations: Floats) -> tuple[Ints, Ints, Floats]:
+        """The stages, modes and states that observations [N, entries] stand for."""
+        problem, view = self.problem, self.view
+        first = 2 + view.modes.shape[1]
+        times, codes = observations[:, 0], observations[:, 2:first]
+        stages = np.rint((1 - np.clip(times, 0, 1)) * problem.n_stages).astype(np.int64)
+        if codes.shape[1] > 1:
+            modes = codes.argmax(axis=1)
+        else:
+            levels = (np.clip(codes.sum(axis=1), -1, 1) + 1) / 2
+            modes = np.rint(levels * (problem.n_modes - 1)).astype(np.int64)
+        errors = np.hstack([view.clock[stages], view.modes[modes]]) - observations[:, :first]
+        if (wrong := ~(np.abs(errors) <= _ROUNDING).all(axis=1)).any():
+            raise InputError(
+                f"{observations[wrong.argmax()].tolist()} is not an observation of this "
+                f"{self.name}: it holds no stage and mode. Has a wrapper changed it?"
+            )
+        return stages, modes, observations[:, first : first + problem.n_states] * view.scales
+
+    @cached_property
+    def _trial_sizes(self) -> Floats:
+        return typical_sizes(self)

@@ -1,0 +1,66 @@
+"""Array types, and the checks that turn a user's numbers into arrays."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exactgym.errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def as_floats(value: Any, name: str, *, finite: bool = True) -> Floats:
+    """`value` as a float64 array, or an `InputError` that names it and the place at fault."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "biufO":
+            raise TypeError
+        array = given.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be real numbers in a regular array, not {_brief(value)}"
+        ) from None
+    if finite and not np.isfinite(array).all():
+        place = first_place(~np.isfinite(array))
+        raise InputError(f"{name}{subscript(place)} is {array[place]}; it must be a finite number")
+    return array
+
+
+def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """`value` as an int from `low` to `high`, both included."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < low or (high is not None and value > high):
+        allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"{name} must be an integer {allowed}, not {_brief(value)}")
+    return int(value)
+
+
+def first_place(mask: Bools) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def subscript(place: tuple[int, ...]) -> str:
+    """An index as a user would type it: `[1][0]`."""
+    return "".join(f"[{i}]" for i in place)
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """A contiguous read-only copy."""
+    copy = np.array(array, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def with_constant(*parts: Floats) -> Floats:
+    """Join the parts along the last axis and append a 1: (x, u) becomes z = (x, u, 1)."""
+    return np.concatenate([*parts, np.ones((*parts[0].shape[:-1], 1))], axis=-1)
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,1 @@
+"""Polyhedra, and the states and actions that keep a problem feasible. Costs play no part."""

@@ -1,0 +1,272 @@
+"""From a problem file's document to its `Problem`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from exactgym._support.arrays import Floats
+from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.expressions import Expression, variables
+from exactgym.oracle.problem.file.node import Node, quoted, unknown
+from exactgym.oracle.problem.file.scope import Parameter, Scope, read_parameters
+from exactgym.oracle.problem.file.syntax import VERSION, check_size
+from exactgym.oracle.problem.size import MAX_PROBLEM_ENTRIES, check_problem_size
+from exactgym.oracle.problem.stages import Outcome, Stage
+from exactgym.oracle.problem.start import Start
+from exactgym.oracle.tolerances import PROBABILITY
+
+_REQUIRED_KEYS = ("version", "states", "actions", "stages")
+_OPTIONAL_KEYS = ("modes", "parameters", "transitions", "final_cost", "start")
+_STAGE_KEYS = ("cost", "subject_to", "next_state", "outcomes")
+
+
+def problem_from_document(document: Any, overrides: Mapping[str, Any]) -> Problem:
+    """The problem that a document describes, with `overrides` in place of its parameters."""
+    _check_version(Node(document))
+    top = Node(document).table(_REQUIRED_KEYS + _OPTIONAL_KEYS, _REQUIRED_KEYS)
+    states, actions = top["states"].names(), top["actions"].names()
+    if shared := set(states) & set(actions):
+        raise top["actions"].error(f"{quoted(min(shared))} is the name of a state already")
+    mode_names = _mode_names(top.get("modes", Node(1)), len(states), len(actions))
+    entries = _with_overrides(top.get("parameters", Node({})).table(), overrides)
+    for key in entries.keys() & {"transitions", "final_cost"} - top.keys():
+        raise entries[key].error("this is no parameter; in TOML it goes above the first [header]")
+    parameters = read_parameters(entries, states + actions, len(mode_names))
+
+    reader = _DocumentReader(states, actions, mode_names, parameters)
+    blocks = reader.blocks(top["stages"])
+    count = blocks[-1][1].stop
+    chain = reader.transitions(top["transitions"], count) if "transitions" in top else None
+    return Problem.from_stages(
+        [by_mode for block, times in blocks for by_mode in reader.stages(block, times)],
+        states=variables(*states),
+        actions=variables(*actions),
+        transitions=chain,
+        final_cost=reader.final_cost(top.get("final_cost", Node(0))),
+        start=reader.start(top["start"]) if "start" in top else None,
+    )
+
+
+@dataclass
+class _DocumentReader:
+    """Reads the parts of a document whose names and parameters are known."""
+
+    states: tuple[str, ...]
+    actions: tuple[str, ...]
+    mode_names: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    characters_written_out: int = 0
+
+    @cached_property
+    def modes(self) -> range:
+        return range(len(self.mode_names))
+
+    @cached_property
+    def mode_indices(self) -> dict[str, int]:
+        return {name: mode for mode, name in enumerate(self.mode_names)}
+
+    @cached_property
+    def constants(self) -> Scope:
+        return Scope(self.parameters)
+
+    def blocks(self, node: Node) -> list[tuple[dict[str, Node], range]]:
+        """Each entry of `stages`, and the stages that it stands for."""
+        blocks, count = [], 0
+        for item in node.items():
+            block = item.table((*_STAGE_KEYS, "repeat", "by_mode"))
+            repeat = self.constants.integer(block.pop("repeat", Node(1)), 0)
+            check_problem_size(count + repeat, len(self.modes), len(self.states), len(self.actions))
+            if repeat > 0:
+                blocks.append((block, range(count, count + repeat)))
+            count += repeat
+        if count == 0:
+            raise node.error("there must be at least one stage")
+        for parameter in self.parameters.values():
+            if "stage" in parameter.axes:
+                parameter.node.one_for_each("stage", count)
+        return blocks
+
+    def stages(self, block: dict[str, Node], times: range) -> list[list[Stage]]:
+        """A block's `Stage` for each of its stages and each mode."""
+        if "by_mode" not in block:
+            return self._grid(block, times, self.modes)
+        columns = []
+        for mode, item in enumerate(block["by_mode"].one_for_each("mode", len(self.modes))):
+            own = item.table(_STAGE_KEYS)
+            if twice := own.keys() & block.keys():
+                raise item.error(f"{min(twice)!r} is given both here and for all modes")
+            columns.append(self._grid(block | own, times, [mode]))
+        return [[stage for [stage] in row] for row in zip(*columns, strict=True)]
+
+    def transitions(self, node: Node, stages: int) -> Floats:
+        """One matrix, or a list of them. A row is a list, or a table of the modes it leads to."""
+        items, modes = node.items(), len(self.modes)
+        first_row = items[0].value[0] if items and _is_filled_list(items[0].value) else None
+        varying = isinstance(first_row, list | dict)
+        if varying and len(items) not in (stages - 1, stages):
+            raise node.unexpected(
+                f"one matrix, or {stages - 1}: one for each step between the {stages} stages"
+            )
+        matrices = items if varying else [node]
+        if len(matrices) * modes**2 > MAX_PROBLEM_ENTRIES:
+            raise TooLargeError(
+                f"transitions: {len(matrices):,} × {modes:,} × {modes:,} probabilities are too "
+                f"many; the limit is {MAX_PROBLEM_ENTRIES:,}"
+            )
+        chain = np.empty((len(matrices), modes, modes))
+        for matrix, given in zip(chain, matrices, strict=True):
+            for mode, row in enumerate(given.one_for_each("mode", modes)):
+                matrix[mode] = self._mode_distribution(row)
+        return chain if varying else chain[0]
+
+    def final_cost(self, node: Node) -> list[Expression]:
+        listed = isinstance(node.value, list)
+        items = node.one_for_each("mode", len(self.modes)) if listed else [node]
+        scopes = [Scope(self.parameters, self.states, {"mode": mode}) for mode in self.modes]
+        if not listed:
+            self._charge(len(str(node.value)) * len(scopes))
+        return [scope.expression(items[mode if listed else 0]) for mode, scope in enumerate(scopes)]
+
+    def start(self, node: Node) -> Start:
+        keys = node.table(("state", "mode", "high", "zero_probabilities"), ["state"])
+
+        def vector(key: str, defaults: Sequence[float] | None) -> list[float]:
+            given = self._by_state(keys.get(key, Node({})), complete=defaults is None)
+            return [
+                self.constants.number(given[name]) if name in given else (defaults or [])[index]
+                for index, name in enumerate(self.states)
+            ]
+
+        low = vector("state", None)
+        high, zero = vector("high", low), vector("zero_probabilities", [0.0] * len(low))
+        mode = keys.get("mode", Node(0))
+        random = isinstance(mode.value, list | dict)
+        first = self._mode_distribution(mode) if random else self._mode(mode)
+        with node.blamed():
+            return Start(low, first, high=high, zero_probabilities=zero)
+
+    def _grid(self, keys: dict[str, Node], times: range, modes: Sequence[int]) -> list[list[Stage]]:
+        """Equations are evaluated again only along an axis that their parameters vary by."""
+
+        def scope(time: int, mode: int) -> Scope:
+            return Scope(self.parameters, self.states + self.actions, {"stage": time, "mode": mode})
+
+        probe = scope(times[0], modes[0])
+        first = self._stage(keys, probe)
+        distinct_times = times if "stage" in probe.axes_used else times[:1]
+        distinct_modes = modes if "mode" in probe.axes_used else modes[:1]
+        self._charge(probe.characters_read * len(distinct_times) * len(distinct_modes))
+        if not probe.axes_used:
+            return [[first] * len(modes)] * len(times)
+        rows = [[self._stage(keys, scope(t, m)) for m in distinct_modes] for t in distinct_times]
+        return [row * (len(modes) // len(row)) for row in rows] * (len(times) // len(rows))
+
+    def _charge(self, characters: int) -> None:
+        self.characters_written_out += characters
+        check_size(self.characters_written_out, "written out by stage and mode, its equations take")
+
+    def _stage(self, keys: dict[str, Node], scope: Scope) -> Stage:
+        if "next_state" in keys and "outcomes" in keys:
+            raise keys["next_state"].error("with outcomes, next_state belongs in each outcome")
+        constraints = keys.get("subject_to", Node([])).items()
+        return Stage(
+            cost=scope.expression(keys.get("cost", Node(0))),
+            subject_to=[each for item in constraints for each in scope.constraints(item)],
+            outcomes=(
+                self._outcomes(keys["outcomes"], scope)
+                if "outcomes" in keys
+                else [Outcome(1.0, self._next_state(keys, scope))]
+            ),
+        )
+
+    def _outcomes(self, node: Node, scope: Scope) -> list[Outcome]:
+        outcomes = []
+        for item in node.items():
+            keys = item.table(("probability", "next_state", "mode"), ["probability"])
+            mode = self._mode(keys["mode"]) if "mode" in keys else None
+            chance = _probability(keys["probability"], scope)
+            outcomes.append(Outcome(chance, self._next_state(keys, scope), mode))
+        _check_total(sum(outcome.probability for outcome in outcomes), node)
+        return outcomes
+
+    def _next_state(self, keys: dict[str, Node], scope: Scope) -> list[Expression]:
+        given = self._by_state(keys.get("next_state", Node({})), complete=False)
+        return [
+            scope.linear(given[name]) if name in given else Expression({(name,): 1.0})
+            for name in self.states
+        ]
+
+    def _by_state(self, node: Node, *, complete: bool) -> dict[str, Node]:
+        """A list in the order of the states, or a table by their names."""
+        if isinstance(node.value, dict):
+            return node.table(self.states, self.states if complete else ())
+        return dict(zip(self.states, node.one_for_each("state", len(self.states)), strict=True))
+
+    def _mode(self, node: Node) -> int:
+        if not isinstance(node.value, str):
+            return self.constants.integer(node, 0, len(self.modes) - 1)
+        if node.value not in self.mode_indices:
+            raise node.error(unknown("mode", node.value, self.mode_names))
+        return self.mode_indices[node.value]
+
+    def _mode_distribution(self, node: Node) -> Floats:
+        distribution = np.zeros(len(self.modes))
+        if isinstance(node.value, dict):
+            for name, item in node.table(self.mode_indices).items():
+                distribution[self.mode_indices[name]] = _probability(item, self.constants)
+        else:
+            items = node.one_for_each("mode", len(self.modes))
+            distribution[:] = [_probability(item, self.constants) for item in items]
+        _check_total(distribution.sum(), node)
+        return distribution
+
+
+def _check_version(document: Node) -> None:
+    """This comes first, since another version may have other keys."""
+    version = document.table().get("version")
+    if version is None:
+        raise InputError(f"the key 'version' is missing; a problem file gives {VERSION} for it")
+    if version.value not in (VERSION, str(VERSION)) or isinstance(version.value, bool):
+        raise version.unexpected(f"{VERSION}, the only version that this exactgym reads")
+
+
+def _mode_names(node: Node, states: int, actions: int) -> tuple[str, ...]:
+    """The modes' names; their indices, if the file gives only how many there are."""
+    names = node.names() if isinstance(node.value, list) else ()
+    count = len(names) or Scope({}).integer(node, 1)
+    # Reading a problem sets each mode beside every other.
+    check_problem_size(1, count, states, actions, branches=count)
+    return names or tuple(map(str, range(count)))
+
+
+def _with_overrides(entries: dict[str, Node], overrides: Mapping[str, Any]) -> dict[str, Node]:
+    for name, given in overrides.items():
+        if name not in entries:
+            raise InputError(unknown("parameter", str(name), entries))
+        value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+        original = entries[name].value
+        if isinstance(value, list | tuple) and isinstance(original, dict):
+            value = {key: list(value) for key in original}
+        entries[name] = Node(value, f"the value given for {name}")
+    return entries
+
+
+def _is_filled_list(value: object) -> bool:
+    return isinstance(value, list) and len(value) > 0
+
+
+def _probability(node: Node, scope: Scope) -> float:
+    probability = scope.number(node)
+    if not 0 <= probability <= 1 + PROBABILITY:
+        raise node.error(f"expected a probability from 0 to 1, found {probability:g}")
+    return probability
+
+
+def _check_total(total: float, node: Node) -> None:
+    if abs(total - 1) > PROBABILITY:
+        hint = ' (a third can be written "1/3")' if abs(total - 1) < 0.02 else ""
+        raise node.error(f"the probabilities add up to {total:.12g}, not to 1{hint}")

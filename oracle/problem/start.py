@@ -1,0 +1,97 @@
+"""Where episodes begin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exactgym._support.arrays import Floats, Ints, as_floats, as_integer, frozen
+from exactgym.errors import InputError
+from exactgym.oracle.problem.chance import as_probabilities, choose
+
+_MAX_MODES = 100_000
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Start:
+    """The distribution of the first state and mode. All its parts are independent.
+
+    `Start([100, 0])` is one state in mode 0. With `high`, each component is uniform between
+    `state` and `high`; with `zero_probabilities`, it is instead zero with that chance. `mode` is
+    an index, or a probability for each mode.
+    """
+
+    low: Floats
+    high: Floats
+    zero_probabilities: Floats
+    mode_probabilities: Floats
+
+    def __init__(
+        self,
+        state: ArrayLike,
+        mode: int | ArrayLike = 0,
+        *,
+        high: ArrayLike | None = None,
+        zero_probabilities: ArrayLike | None = None,
+    ) -> None:
+        low = as_floats(state, "the start's state")
+        if low.ndim != 1:
+            raise InputError(f"the start's state must be a list of numbers, not shape {low.shape}")
+        upper = low if high is None else as_floats(high, "the start's high")
+        if upper.shape != low.shape or (upper < low).any():
+            raise InputError(f"the start's high, {upper}, must be at least its state, {low}")
+        zero = np.zeros_like(low)
+        if zero_probabilities is not None:
+            zero = as_floats(zero_probabilities, "the start's zero_probabilities")
+        if zero.shape != low.shape or ((zero < 0) | (zero > 1)).any():
+            raise InputError(
+                f"the start's zero_probabilities must be {len(low)} numbers from 0 to 1, not {zero}"
+            )
+        fields = {"low": low, "high": upper, "zero_probabilities": zero}
+        for name, array in (fields | {"mode_probabilities": _mode_probabilities(mode)}).items():
+            object.__setattr__(self, name, frozen(array))
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        """The lowest and highest value that each component can take."""
+        always, ever = self.zero_probabilities == 1, self.zero_probabilities > 0
+        low = np.where(ever, np.minimum(self.low, 0), self.low)
+        high = np.where(ever, np.maximum(self.high, 0), self.high)
+        return np.where(always, 0, low), np.where(always, 0, high)
+
+    @property
+    def state(self) -> Floats | None:
+        """The first state, or None if it is random. The mode may be random either way."""
+        low, high = self.box
+        return low if np.array_equal(low, high) else None
+
+    @property
+    def modes(self) -> Ints:
+        """The modes that can come first."""
+        return np.flatnonzero(self.mode_probabilities)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
+        """`count` first modes and states."""
+        return self.from_uniforms(rng.random((count, self.uniform_count)))
+
+    @property
+    def uniform_count(self) -> int:
+        """How many uniform numbers decide one start."""
+        return 1 + 2 * len(self.low)
+
+    def from_uniforms(self, uniforms: Floats) -> tuple[Ints, Floats]:
+        """The modes and states that rows of `uniform_count` numbers in [0, 1) select."""
+        place, emptiness = np.split(uniforms[:, 1:], 2, axis=1)
+        states = self.low + place * (self.high - self.low)
+        states[emptiness < self.zero_probabilities] = 0.0
+        return choose(self.mode_probabilities, uniforms[:, 0]), states
+
+
+def _mode_probabilities(mode: int | ArrayLike) -> Floats:
+    """The distribution of the first mode, up to the last mode that can come first."""
+    if as_floats(mode, "the start's mode").ndim == 0:
+        return np.append(np.zeros(as_integer(mode, "the start's mode", 0, _MAX_MODES)), 1.0)
+    probabilities = as_probabilities(mode, "the start's mode")
+    if probabilities.ndim != 1:
+        raise InputError("the start's mode must be an index or one list of probabilities")
+    return np.trim_zeros(probabilities, "b")

@@ -1,0 +1,74 @@
+"""Solutions kept on disk. The cache only saves time: any trouble with it means a fresh solve."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
+
+import platformdirs
+
+from exactgym.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.solution import Solution
+
+_MAX_BYTES = 4 * 10**9
+_MAX_ENTRIES = 1000
+_IN_MEMORY = 4
+
+_recent: dict[Path, Solution] = {}
+
+
+def cache_folder() -> Path:
+    """Where solutions are kept: under $EXACTGYM_CACHE, or in the user's cache folder."""
+    root = os.environ.get("EXACTGYM_CACHE") or platformdirs.user_cache_path("exactgym")
+    return Path(root) / "solutions"
+
+
+def cached(problem: Problem, options: str, solve: Callable[[], Solution]) -> Solution:
+    """The kept solution of this problem with these options, or else `solve()`, which is kept."""
+    key = hashlib.sha256(f"{problem.fingerprint} {options} {solver_version()}".encode())
+    path = cache_folder() / f"{key.hexdigest()}.solution"
+    solution = _recent.pop(path, None) or _read(path, problem)
+    if solution is None:
+        solution = solve()
+        with suppress(InputError, OSError):
+            solution.save(path, overwrite=True)
+            _trim(path.parent)
+    _recent[path] = solution
+    for old in list(_recent)[:-_IN_MEMORY]:
+        _recent.pop(old, None)
+    return solution
+
+
+@functools.cache
+def solver_version() -> str:
+    """A hash of the solvers' source, so that no change to them can meet an older answer."""
+    folders = (Path(str(files(f"exactgym.{name}"))) for name in ("oracle", "_support"))
+    sources = [source for folder in folders for source in sorted(folder.rglob("*.py"))]
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
+def _read(path: Path, problem: Problem) -> Solution | None:
+    if not os.path.isfile(path):
+        return None
+    try:
+        solution = Solution.load(path)
+    except InputError:
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return solution if solution.problem == problem else None
+
+
+def _trim(folder: Path) -> None:
+    """Delete the entries used longest ago, and what killed writers left, once past the limits."""
+    entries = [(p.stat(), p) for p in folder.iterdir() if p.suffix in (".solution", ".partial")]
+    entries.sort(key=lambda entry: -entry[0].st_mtime)
+    total = 0
+    for count, (status, path) in enumerate(entries):
+        total += status.st_size
+        if count >= _MAX_ENTRIES or (count > 0 and total > _MAX_BYTES):
+            path.unlink(missing_ok=True)

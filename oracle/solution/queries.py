@@ -1,0 +1,236 @@
+"""The optimal value, action and action value of a problem at any stage and state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exactgym._support.arrays import Bools, Floats, Ints, as_floats, as_integer, with_constant
+from exactgym._support.files import PathLike
+from exactgym.errors import InfeasibleError, InputError, UnsolvableError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.units import Units, is_scale_free, trusted_range
+from exactgym.oracle.solution.file import read_solution, write_solution
+from exactgym.oracle.solution.verification import Verification, verify
+from exactgym.oracle.solvers import method_of
+from exactgym.oracle.solvers.backend import Backend, Region
+from exactgym.oracle.solvers.method import Method
+from exactgym.oracle.tolerances import FEASIBILITY
+
+_LARGEST_ENTRY = 1e100
+"""Of a state or action, in the solvers' units: its square must stay far from overflow."""
+_MAX_SAMPLES = 100_000
+_CHUNK_ENTRIES = 4_000_000
+"""Numbers in the temporary arrays of one chunk of action values."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A solved `Problem`, as `solve` returns it. Everything is in the problem's own units.
+
+    The queries take one state `x` [states] or a batch [N, states]. With a batch, `mode` is one
+    index for all the states, or one for each.
+    """
+
+    problem: Problem
+    _units: Units
+    _backend: Backend
+
+    _is_immutable: ClassVar[bool] = True
+
+    @property
+    def method(self) -> str:
+        """How the problem was solved: "partition" or "tree"."""
+        return self._method.name
+
+    @property
+    def error_bound(self) -> float:
+        """An absolute bound on the error of every value. 0.0 means exact, up to rounding."""
+        return float(self._backend.error_bound * self._units.cost)
+
+    def value(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Any:
+        """The least expected cost from here to the end; `inf` where the state is infeasible."""
+        stage, modes, states, unbatch = self._query(stage, mode, x)
+        sizes = self._sizes(states)
+        return unbatch(self._values(stage, modes, states / sizes) * np.ravel(sizes) ** 2)
+
+    def action(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Floats:
+        """The optimal action: [actions] for one state, [N, actions] for a batch.
+
+        Raises:
+            InfeasibleError: From one of the states no policy meets the constraints.
+        """
+        stage, modes, states, unbatch = self._query(stage, mode, x)
+        sizes = self._sizes(states)
+        scaled = states / (sizes * self._units.states)
+        actions = self._backend.actions(stage, modes, scaled)
+        self._check_range(scaled, actions)
+        if np.isnan(actions).any():
+            row = np.argmax(np.isnan(actions).any(axis=1))
+            raise InfeasibleError(
+                f"the state {states[row].tolist()} is infeasible at stage {stage} in mode "
+                f"{modes[row]}: no policy meets the constraints from there, so its value is inf"
+            )
+        return unbatch(actions * (sizes * self._units.actions))
+
+    def q_value(self, stage: int, mode: ArrayLike, x: ArrayLike, u: ArrayLike) -> Any:
+        """The expected cost of taking `u` now and acting optimally afterwards.
+
+        It is `inf` if `u` breaks a constraint, now or with some chance later.
+        """
+        stage, modes, states, unbatch = self._query(stage, mode, x)
+        actions = self._actions_given(u, len(states))
+        sizes = self._sizes(states, actions)
+        problem, states, actions = self.problem, states / sizes, actions / sizes
+        per_row = problem.dynamics[0, 0].size + problem.inequalities[0, 0].size
+        chunk = max(_CHUNK_ENTRIES // per_row, 1)
+        values = np.empty(len(states))
+        for first in range(0, len(states), chunk):
+            rows = slice(first, first + chunk)
+            values[rows] = self._q_values(stage, modes[rows], states[rows], actions[rows])
+        return unbatch(values * np.ravel(sizes) ** 2)
+
+    def regions(self, stage: int, mode: int) -> list[Region]:
+        """The partition of the feasible states, with the policy and value on each region."""
+        stage = as_integer(stage, "stage", 0, self.problem.n_stages - 1)
+        mode = as_integer(mode, "mode", 0, self.problem.n_modes - 1)
+        y = np.append(self._units.states, 1.0)
+        for_policy = self._units.actions[:, None] / y
+        for_value = self._units.cost / np.outer(y, y)
+        return [
+            Region(region.inequalities / y, region.policy * for_policy, region.value * for_value)
+            for region in self._backend.regions(stage, mode)
+        ]
+
+    def verify(self, samples: int = 200, seed: int = 0) -> Verification:
+        """Check the Bellman equation at about `samples` states, by direct minimisation."""
+        samples = as_integer(samples, "samples", 1, _MAX_SAMPLES)
+        return verify(self, self._units, samples, as_integer(seed, "seed", 0))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the solution and its problem to one file."""
+        write_solution(path, self.problem, self._units, self._backend, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Solution:
+        """Read what `save` wrote. Nothing in the file is executed."""
+        return cls(*read_solution(path))
+
+    def __repr__(self) -> str:
+        accuracy = f"within {self.error_bound:.3g}" if self.error_bound else "exact"
+        return f"Solution({self.method}, {accuracy}, of {self.problem!r})"
+
+    @property
+    def _method(self) -> Method:
+        return method_of(self._backend)
+
+    @cached_property
+    def _scale_free(self) -> bool:
+        return is_scale_free(self.problem)
+
+    def _sizes(self, states: Floats, actions: Floats | None = None) -> Floats | float:
+        """Powers of two [N, 1] that bring each query to order one, if nothing else sets a scale."""
+        if not self._scale_free:
+            return 1.0
+        largest = np.abs(states / self._units.states).max(axis=1, keepdims=True)
+        if actions is not None:
+            largest = np.maximum(largest, np.abs(actions / self._units.actions).max(1)[:, None])
+        return np.ldexp(1.0, np.maximum(np.frexp(largest)[1], -500))
+
+    def _values(self, stage: int, modes: Ints, states: Floats) -> Floats:
+        scaled = states / self._units.states
+        values = self._backend.values(stage, modes, scaled)
+        if np.isfinite(self._range):
+            self._check_range(scaled, values / np.abs(with_constant(scaled)).max(axis=1) ** 2)
+        return values * self._units.cost
+
+    @cached_property
+    def _range(self) -> float:
+        return trusted_range(self.problem, self._units)
+
+    def _check_range(self, *scaled: Floats) -> None:
+        if np.isfinite(self._range) and any(
+            (np.abs(part[np.isfinite(part)]) > self._range).any() for part in scaled
+        ):
+            raise UnsolvableError(
+                "this query nears a bound that is huge beside the problem's other numbers, where "
+                "no answer can be guaranteed. Give the problem a start of the size that you ask "
+                "about, count in larger units, or leave out a bound that is meant to be infinite."
+            )
+
+    def _q_values(self, stage: int, modes: Ints, states: Floats, actions: Floats) -> Floats:
+        values = self.problem.cost(stage, modes, states, actions)
+        if stage + 1 < self.problem.n_stages:
+            rows, chances, to, following = self.problem.successors(stage, modes, states, actions)
+            later = chances * self._values(stage + 1, to, following)
+            values += np.bincount(rows, later, minlength=len(states))
+        return np.where(self._allowed(stage, modes, states, actions), values, np.inf)
+
+    def _allowed(self, stage: int, modes: Ints, states: Floats, actions: Floats) -> Bools:
+        """Whether each action meets its own stage's constraints."""
+        units = np.concatenate([self._units.states, self._units.actions, [1.0]])
+        equalities = self.problem.equalities[stage]
+        rows = np.concatenate([self.problem.inequalities[stage], equalities, -equalities], axis=1)
+        rows = rows * units
+        z = with_constant(states, actions) / units
+        slack = FEASIBILITY * np.linalg.norm(rows, axis=-1)[modes] * np.abs(z).max(axis=1)[:, None]
+        return (np.einsum("nri,ni->nr", rows[modes], z) <= slack).all(axis=1)
+
+    def _query(
+        self, stage: int, mode: ArrayLike, x: ArrayLike
+    ) -> tuple[int, Ints, Floats, Callable[[Floats], Any]]:
+        """The checked arguments as a batch, and the function that gives results their shape."""
+        problem = self.problem
+        stage = as_integer(stage, "stage", 0, problem.n_stages - 1)
+        given = as_floats(x, "x")
+        if given.ndim not in (1, 2) or given.shape[-1] != problem.n_states:
+            raise InputError(
+                f"x has shape {given.shape}; it must be one state "
+                f"({', '.join(problem.state_names)}) or a batch of shape (N, {problem.n_states})"
+            )
+        states = np.ascontiguousarray(np.atleast_2d(given))
+        _check_magnitude(states, self._units.states, "x")
+        modes = self._modes_given(mode, len(states))
+        if given.ndim == 2:
+            return stage, modes, states, lambda results: results
+        return stage, modes, states, lambda one: one[0] if one.ndim > 1 else float(one[0])
+
+    def _modes_given(self, mode: Any, count: int) -> Ints:
+        last = self.problem.n_modes - 1
+        if as_floats(mode, "mode").ndim == 0:
+            return np.full(count, as_integer(np.asarray(mode).item(), "mode", 0, last))
+        modes = np.asarray(mode)
+        whole = modes.dtype.kind in "iu" or count == 0
+        if not whole or modes.shape != (count,) or ((modes < 0) | (modes > last)).any():
+            raise InputError(
+                f"mode must be an integer from 0 to {last}, or one for each of the {count} states"
+            )
+        return modes.astype(np.int64)
+
+    def _actions_given(self, u: ArrayLike, count: int) -> Floats:
+        actions, width = as_floats(u, "u"), self.problem.n_actions
+        if width == 1 and actions.shape in ((), (count,)):
+            actions = actions[..., None]
+        if actions.shape not in ((width,), (count, width)):
+            raise InputError(
+                f"u has shape {actions.shape}; it must be one action "
+                f"({', '.join(self.problem.action_names)}) or one for each of the {count} states"
+            )
+        _check_magnitude(actions, self._units.actions, "u")
+        return np.broadcast_to(actions, (count, width))
+
+
+def _check_magnitude(array: Floats, units: Floats, name: str) -> None:
+    largest = max(array.max(initial=0), -array.min(initial=0))
+    if largest > _LARGEST_ENTRY * units.min():
+        raise InputError(f"{name} has an entry of size {largest:g}, whose cost would overflow")
+
+
+def is_lookup(solution: Solution) -> bool:
+    """Whether a query looks its answer up. If not, each state costs a solve."""
+    return solution._method.is_lookup

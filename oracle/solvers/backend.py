@@ -1,0 +1,63 @@
+"""What a solver hands to `Solution`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from exactgym._support.arrays import Floats, Ints, with_constant
+from exactgym.oracle.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """One polyhedron of states, on which the policy is linear and the value quadratic.
+
+    With y = (x, 1), the region is `inequalities @ y <= 0`, the optimal action `policy @ y`
+    and the optimal value `y @ value @ y`.
+    """
+
+    inequalities: Floats
+    policy: Floats
+    value: Floats
+
+    def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
+        """Whether one state, or each of a batch, meets the inequalities. There is no tolerance."""
+        y = with_constant(np.asarray(x, dtype=np.float64))
+        return np.all(y @ self.inequalities.T <= 0, axis=-1)
+
+
+class Backend(Protocol):
+    """A solved problem, in the units of `units.py`.
+
+    `Solution` has checked the arguments: `modes` is int64 [N] and `x` finite float64 [N, states],
+    both contiguous and writable. A state is feasible if it is within `tolerances.FEASIBILITY`.
+    """
+
+    kind: ClassVar[str]
+    """The name under which it is stored."""
+
+    @property
+    def error_bound(self) -> float:
+        """A bound on the error of any value or action value. Zero if the solution is exact."""
+
+    def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """The optimal values [N]; infinite where the state is infeasible."""
+
+    def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        """The optimal actions [N, actions]; NaN where the state is infeasible."""
+
+    def regions(self, stage: int, mode: int) -> list[Region]:
+        """The partition of the feasible states, or `NotApplicableError` if there is none."""
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Everything, apart from the problem, that `from_arrays` needs. Numbers only."""
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """The inverse of `to_arrays`.
+
+        Raises `ValueError` or `KeyError` for arrays that would lead a kernel out of bounds.
+        """

@@ -1,0 +1,100 @@
+"""A piecewise quadratic function, with the linear policy that attains it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym.errors import UnsolvableError
+from exactgym.oracle.geometry import cones
+from exactgym.oracle.tolerances import CANCELLATION
+
+SIGNS = np.array([1.0, -1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """On the cone `cells[k]`, the action is `policies[k] @ z` and the value |P z|² - |N z|²,
+    where P, N = `roots[k]`.
+
+    Why roots, and not the matrix P'P - N'N: where a constraint barely depends on the action, the
+    policy that keeps it has a huge gain K on a thin cell. The matrix then has entries of size K²,
+    and their rounding spreads to wide cells at earlier stages. The roots lose only K.
+    """
+
+    cells: Floats
+    roots: Floats
+    policies: Floats
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, which: Ints | Bools) -> Pieces:
+        return Pieces(self.cells[which], self.roots[which], self.policies[which])
+
+    @property
+    def nbytes(self) -> int:
+        return self.cells.nbytes + self.roots.nbytes + self.policies.nbytes
+
+    @property
+    def matrices(self) -> Floats:
+        """Each piece's value as a symmetric matrix."""
+        squares = self.roots.swapaxes(2, 3) @ self.roots
+        return squares[:, 0] - squares[:, 1]
+
+    def decided(self, parents: Ints, variable: int, rules: Floats, cells: Floats) -> Pieces:
+        """New pieces on `cells`: each is one of `parents` with `variable` set by its rule."""
+        before = self.roots[parents]
+        roots = before + before[..., variable, None] * rules[:, None, None, :]
+        policies = cones.substituted(self.policies[parents], variable, rules)
+        return Pieces(cells, _without_noise(roots, before), policies)
+
+    def of_states(self, n_states: int) -> Pieces:
+        """The same function of (x, 1), once every action has been decided."""
+        kept = np.r_[:n_states, -1]
+        roots = triangular(_without_absent(self.roots[..., kept]))
+        parts = self.cells[..., kept], roots, self.policies[..., kept]
+        return Pieces(*map(np.ascontiguousarray, parts))
+
+
+def lost_to_rounding() -> UnsolvableError:
+    """The error for a feasible set that no cell is left to cover."""
+    return UnsolvableError("the feasible set is too thin to tell from rounding error")
+
+
+def roots_of(matrix: Floats) -> Floats:
+    """P and N with P'P - N'N equal to a symmetric matrix, and zero in the columns where it is."""
+    values, vectors = np.linalg.eigh(matrix)
+    rounding = len(matrix) * np.finfo(float).eps * np.abs(values).max()
+    weights = np.where(SIGNS[:, None] * values > rounding, np.sqrt(np.abs(values)), 0)
+    return weights[:, :, None] * vectors.T * matrix.any(axis=0)
+
+
+def composed(roots: Floats, step: Floats) -> Floats:
+    """The roots of the function z ↦ f(step @ z)."""
+    return _without_noise(roots @ step, np.abs(roots) @ np.abs(step))
+
+
+def triangular(roots: Floats) -> Floats:
+    """Square roots of the same function, from tall ones."""
+    return np.asarray(np.linalg.qr(roots, mode="r"))
+
+
+def _without_noise(roots: Floats, terms: Floats) -> Floats:
+    """Zero the columns that cancelled, lest rounding pass for a dependence on their variable."""
+    size, scale = (np.einsum("...rk,...rk->...k", part, part) for part in (roots, terms))
+    return roots * (size > CANCELLATION**2 * scale)[..., None, :]
+
+
+def _without_absent(roots: Floats) -> Floats:
+    """Zero the columns of variables in which P'P and N'N cancel, such as an unused venue's spread.
+
+    The value does not depend on them, and they may be far larger than the variables that it does.
+    """
+    squares = roots.swapaxes(2, 3) @ roots
+    sizes = np.sqrt(np.einsum("csii->ci", squares))
+    terms = np.minimum(sizes[:, :, None] * sizes[:, None, :], 1.0)
+    present = (np.abs(squares[:, 0] - squares[:, 1]) > CANCELLATION * terms).any(axis=2)
+    return roots * present[:, None, None, :]

@@ -1,0 +1,150 @@
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from exactgym import AgentError, InputError, TooLargeError
+from exactgym.envs.lookup import task_of
+from exactgym.experiments import dataset as dataset_module
+from exactgym.experiments.dataset import write_dataset
+from tests.experiments.scoring.toys import guessing
+
+minari = pytest.importorskip("minari")
+
+
+@pytest.fixture(autouse=True)
+def store(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    monkeypatch.setattr(dataset_module, "_REFERENCE_EPISODES", 200)
+    return tmp_path / "minari"
+
+
+def assert_replays(dataset):
+    """The recovered environment, given each stored seed and its actions, does it all again."""
+    env = dataset.recover_environment()
+    seeds = [each["seed"] for each in dataset.storage.get_episode_metadata(dataset.episode_indices)]
+    for episode, seed in zip(dataset, seeds, strict=True):
+        first, _ = env.reset(seed=seed)
+        seen, rewards, ends, _, infos = zip(*map(env.step, episode.actions), strict=True)
+        np.testing.assert_allclose([first, *seen], episode.observations, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(rewards, episode.rewards, rtol=1e-9, atol=1e-12)
+        costs = [info["cost"] for info in infos]
+        np.testing.assert_allclose(costs, episode.infos["cost"][:-1], rtol=1e-9, atol=1e-9)
+        assert list(ends) == episode.terminations.tolist()
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        lambda: task_of("LOB-v0", volatility=3),
+        lambda: task_of("MultiVenueLOB-v0", action_mode="physical"),
+        lambda: task_of("Electricity-v0"),
+        lambda: task_of("Inventory-v0"),
+        guessing,
+    ],
+)
+def test_minari_loads_the_dataset_and_recovers_the_environment(task):
+    written = write_dataset(task(), episodes=3, noise=0.1)
+    assert written.id in minari.list_local_datasets()
+    loaded = minari.load_dataset(written.id)
+    assert loaded.total_episodes == 3
+    assert loaded.recover_environment().unwrapped.task.problem == task().problem
+    assert all(loaded.action_space.contains(action) for action in loaded[0].actions)
+    assert_replays(loaded)
+
+
+def test_a_dataset_of_the_first_version_still_loads_and_replays(monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path(__file__).parent))
+    dataset = minari.load_dataset("stored-v1")
+    assert dataset.storage.metadata["exactgym"]["version"] == 1
+    assert dataset[0].infos["value"][0] == pytest.approx(19882.4871018, rel=1e-9)
+    assert_replays(dataset)
+
+
+def test_each_step_carries_the_optimal_action_and_its_exact_advantage():
+    task = guessing(stages=4, fee=1.0)
+    errors = []
+    for episode in write_dataset(task, episodes=50, noise=0.5):
+        targets, infos = task.decode(episode.observations[:-1])[2], episode.infos
+        errors += list(episode.actions - targets)
+        np.testing.assert_allclose(infos["optimal_action"][:-1], targets, atol=1e-9)
+        np.testing.assert_allclose(infos["advantage"], [*np.ravel(errors[-4:]) ** 2, 0], atol=1e-9)
+        np.testing.assert_allclose(infos["value"], [4, 3, 2, 1, 0])
+    assert np.std(errors) == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_reference_scores_are_the_optimal_and_the_random_return():
+    task = guessing(stages=4, chance=0.25, fee=1.0)
+    dataset = write_dataset(task, episodes=1)
+    assert minari.get_normalized_score(dataset, dataset[0].rewards.sum()) == pytest.approx(1)
+    metadata = dataset.storage.metadata
+    random_cost = -metadata["ref_min_score"] * task.cost_scale
+    assert random_cost == pytest.approx(4 * (1 + 16 / 3) + 3 * 0.25, rel=0.1)  # Uniform on ±4.
+
+
+def test_one_seed_gives_one_dataset():
+    first, again, other = (
+        write_dataset(guessing(), "random", episodes=2, noise=0.1, seed=seed, overwrite=True)[1]
+        for seed in (0, 0, 1)
+    )
+    np.testing.assert_array_equal(first.actions, again.actions)
+    assert (first.actions != other.actions).any()
+
+
+def test_a_dataset_is_replaced_only_on_request_and_only_by_a_whole_one(tmp_path, monkeypatch):
+    options = {"target": guessing(), "dataset_id": "mine/toy-v0"}
+    write_dataset(**options, episodes=2)
+    with pytest.raises(InputError, match="exists already"):
+        write_dataset(**options)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "broken.py").write_text("agent = lambda observation: 1 / 0")
+    with pytest.raises(AgentError, match="stage 0"):
+        write_dataset(**options, agent=f"{tmp_path}/broken.py:agent", overwrite=True)
+    assert minari.load_dataset("mine/toy-v0").total_episodes == 2
+    assert write_dataset(**options, episodes=3, overwrite=True).total_episodes == 3
+
+
+def test_a_folder_that_is_no_dataset_is_never_replaced(store):
+    (store / "thesis-v0").mkdir(parents=True)
+    with pytest.raises(InputError, match="not a Minari dataset"):
+        write_dataset(guessing(), dataset_id="thesis-v0", overwrite=True)
+
+
+def test_ctrl_c_in_mid_write_keeps_whole_episodes(monkeypatch):
+    from minari.dataset._storages.hdf5_storage import HDF5Storage
+
+    update = HDF5Storage.update_episodes
+
+    def interrupted(storage, episodes):
+        signal.raise_signal(signal.SIGINT)
+        update(storage, episodes)
+
+    monkeypatch.setattr(dataset_module, "_BATCH", 2)
+    monkeypatch.setattr(HDF5Storage, "update_episodes", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        write_dataset(guessing(), episodes=100, dataset_id="cut-v0")
+    kept = minari.load_dataset("cut-v0")
+    assert kept.total_episodes == 2
+    assert_replays(kept)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "error", "message"),
+    [
+        ({"noise": -1}, InputError, "noise"),
+        ({"noise": float("nan")}, InputError, "noise"),
+        ({"noise": "0.1"}, InputError, "noise"),
+        ({"episodes": 0}, InputError, "episodes"),
+        ({"episodes": 10**12}, TooLargeError, "episodes"),
+        ({"seed": -1}, InputError, "seed"),
+        ({"agent": "best"}, InputError, "best"),
+        ({"dataset_id": "../outside-v0"}, InputError, "id must look like"),
+        ({"dataset_id": "no-version"}, InputError, "id must look like"),
+        ({"dataset_id": 3}, InputError, "id must look like"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(mistake, error, message, store):
+    with pytest.raises(error, match=message):
+        write_dataset(guessing(), **mistake)
+    assert list(store.rglob("*")) == []

@@ -1,0 +1,137 @@
+import itertools
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from exactgym.experiments import leaderboard
+from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
+from exactgym.experiments.leaderboard.statistics import interquartile_mean
+from exactgym.experiments.scoring.result import RARE_LOSSES
+from tests.experiments.leaderboard.fakes import record, results, unscored
+
+FIRST, SECOND = [1.0, 1.4, 0.9, 1.2, 1.1], [2.0, 3.5, 2.2]
+
+
+def seeds(agent, regrets, **options):
+    return [record(agent, regret, seed=seed, **options) for seed, regret in enumerate(regrets)]
+
+
+def test_exact_scores_of_several_seeds_get_students_interval_and_are_not_exact():
+    (standing,) = standings(results(*seeds("ppo", FIRST)))
+    gaps = np.array(FIRST) / 100
+    assert standing.interval == pytest.approx(stats.ttest_1samp(gaps, 0).confidence_interval())
+    assert (standing.gap, standing.spread) == pytest.approx((gaps.mean(), gaps.std(ddof=1)))
+    assert (standing.seeds, standing.exact) == (5, False)
+
+
+def test_equal_seeds_keep_the_error_of_the_scenarios_they_share():
+    (standing,) = standings(results(*seeds("own", [2.0] * 4, margin=0.5)))
+    assert standing.interval == pytest.approx((0.015, 0.025))
+
+
+def test_a_difference_over_seeds_gets_welchs_interval():
+    (difference,) = paired_differences(results(*seeds("a", FIRST), *seeds("b", SECOND)))
+    expected = stats.ttest_ind(SECOND, FIRST, equal_var=False).confidence_interval()
+    assert (difference.agent, difference.other) == ("b", "a")
+    assert difference.interval == pytest.approx(np.array(expected) / 100)
+
+
+def test_a_difference_on_shared_scenarios_gets_the_paired_interval():
+    rng = np.random.default_rng(0)
+    a = 5 + rng.normal(size=100)
+    b = a + 0.05 + 0.01 * rng.normal(size=100)
+    both = [record(name, x.mean(), margin=0.2, blocks=x) for name, x in [("a", a), ("b", b)]]
+    (difference,) = paired_differences(results(*both))
+    assert difference.interval == pytest.approx(
+        stats.ttest_rel(b / 100, a / 100).confidence_interval()
+    )
+
+
+@pytest.mark.parametrize("regret", [1e-3, 8.6, 1e9])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_difference_that_is_only_rounding_names_no_winner(regret, sign):
+    tied = results(record("a", regret), record("b", regret + sign * 1e-14 * max(regret, 100)))
+    assert [(each.gap, each.interval) for each in paired_differences(tied)] == [(0, (0, 0))]
+    assert leaderboard.differences_table(tied).rows[0][-1] == ""
+
+
+def test_a_small_exact_difference_still_names_the_winner():
+    close = results(record("a", 8.6), record("b", 8.6 + 1e-8))
+    assert leaderboard.differences_table(close).rows[0][-1] == "a"
+
+
+def test_a_sampled_difference_never_has_a_zero_width():
+    both = [record(name, 1.0, margin=0.1, blocks=[1.0] * 100) for name in "ab"]
+    assert paired_differences(results(*both))[0].interval == pytest.approx((-0.002, 0.002))
+
+
+@given(st.lists(st.lists(st.floats(0, 10), min_size=3, max_size=3), min_size=1, max_size=6))
+def test_the_interquartile_mean_is_the_trimmed_mean_once_quarters_are_whole(table):
+    expected = stats.trim_mean(np.repeat(table, 4), 0.25)
+    assert interquartile_mean(*np.array(table)) == pytest.approx(expected, abs=1e-12)
+
+
+def test_an_environment_with_more_seeds_weighs_no_more():
+    assert interquartile_mean(np.array([1.0]), np.full(9, 3.0)) == pytest.approx(2)
+
+
+def test_the_bootstrap_draws_seeds_within_each_environment():
+    table = {"A": [1.0, 2.0, 4.0, 5.0], "B": [20.0, 22.0, 23.0, 27.0]}
+    runs = [each for env, regrets in table.items() for each in seeds("ppo", regrets, env=env)]
+    (aggregate,) = interquartile_means(results(*runs))
+    draws = itertools.product(*(itertools.product(row, repeat=4) for row in table.values()))
+    every = stats.trim_mean(np.reshape(list(draws), (-1, 8)), 0.25, axis=1) / 100
+    assert aggregate.gap == pytest.approx((4 + 5 + 20 + 22) / 4 / 100)
+    assert aggregate.interval == pytest.approx(np.quantile(every, [0.025, 0.975]), abs=0.003)
+
+
+def test_agents_that_miss_an_environment_rank_after_those_that_miss_none():
+    runs = [record("all", 9.0), record("all", 9.0, env="B"), record("some", 1.0)]
+    table = leaderboard.aggregate_table(results(*runs))
+    assert [(row[0], row[-1]) for row in table.rows] == [("all", "2 of 2"), ("some", "1 of 2")]
+
+
+def test_the_table_gives_the_reason_for_each_missing_score():
+    runs = results(
+        record("naive", 5.0),
+        unscored("mpc", "inapplicable", "too many plans"),
+        record("own", 1.0, seed=0, margin=0.5),
+        unscored("own", "failed", "it crashed", seed=1),
+    )
+    assert leaderboard.leaderboard_table(runs).text_rows() == [
+        ["A", "100", "naive", "5%", "exact", ""],
+        ["A", "100", "mpc", "", "", "does not apply: too many plans"],
+        ["A", "100", "own", "1%", "0.5% to 1.5%", "1 of 2 seeds failed: it crashed"],
+    ]
+
+
+def test_the_table_passes_on_the_caution_about_rare_losses():
+    rare = record("a", 1.0, margin=0.5)
+    rare = rare.model_copy(update={"score": replace(rare.score, note=RARE_LOSSES)})
+    notes = [row[-1] for row in leaderboard.leaderboard_table(results(rare, record("b", 1.0))).rows]
+    assert notes == ["rare losses: the interval may be too short", ""]
+
+
+def test_a_narrow_interval_is_not_rounded_to_a_point():
+    (row,) = leaderboard.leaderboard_table(results(record("a", 5.0, margin=1e-5))).rows
+    assert row[-1] == "4.99999% to 5.00001%"
+
+
+def test_an_optimal_cost_of_zero_gives_no_nan_in_any_view():
+    runs = results(record("a", 0.0, optimum=0.0), *seeds("b", FIRST, optimum=0.0))
+    assert "nan" not in leaderboard.to_markdown(runs) + leaderboard.records_table(runs).to_csv()
+    summary = json.loads(json.dumps(leaderboard.summary(runs), allow_nan=False))
+    assert [standing["gap"] for standing in summary["standings"]] == [0, None]
+
+
+def test_names_stay_text_in_every_view():
+    runs = results(record("<b>x", 1.0), record("=1+1", 2.0))
+    assert "<b>" not in leaderboard.to_markdown(runs)
+    for view in (leaderboard.records_table, leaderboard.differences_table):
+        assert ",'=1+1" in view(runs).to_csv()
+        assert ",=1+1" not in view(runs).to_csv()

@@ -1,0 +1,150 @@
+"""The report of a real run, as a browser shows it."""
+
+import base64
+import io
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from exactgym import InputError
+from exactgym.experiments.leaderboard import read_results
+from exactgym.experiments.report import write_headline, write_report
+from exactgym.experiments.report.charts import comparison, gap_matrix
+from exactgym.experiments.report.diagnosis import diagnosis
+from exactgym.experiments.report.page import render
+from exactgym.experiments.report.style import as_data_url
+from tests.experiments.leaderboard.fakes import record, results, unscored
+
+RESULTS = Path(__file__).parents[1] / "leaderboard" / "results-v1.jsonl"
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    write_report(RESULTS, path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def opened(report):
+    """The page with every part unfolded, the addresses it asked for, and its complaints."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if program is None:
+        pytest.skip("no Chromium on PATH")
+    requests, complaints = [], []
+    with playwright.sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=program).new_page(offline=True)
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("pageerror", complaints.append)
+        page.goto(report.as_uri())
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        yield page, requests, complaints
+
+
+def texts(url):
+    """Every text that a chart shows."""
+    svg = ElementTree.fromstring(base64.b64decode(url.partition(",")[2]))
+    return {"".join(each.itertext()) for each in svg.iter("{http://www.w3.org/2000/svg}text")}
+
+
+def test_the_page_loads_whole_with_no_error_and_no_request(opened, report):
+    page, requests, complaints = opened
+    widths = page.locator("img").evaluate_all("images => images.map(each => each.naturalWidth)")
+    assert min(widths) > 100
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    assert complaints == []
+
+
+def test_names_that_look_like_markup_or_formulas_stay_text(opened):
+    page, *_ = opened
+    names = {"<b>x", "=1+1"}
+    assert page.locator("b, script").count() == 0
+    assert names <= set(page.locator("td").all_inner_texts())
+    assert names <= texts(page.locator("#leaderboard img").get_attribute("src"))
+
+
+def test_a_trained_agent_has_its_curve_stages_actions_critic_and_costliest_decisions(opened):
+    page, *_ = opened
+    part = page.locator("details.diagnosis", has_text="ppo").first
+    assert "True gap while training, by seed" in texts(
+        page.locator("img.comparison").first.get_attribute("src")
+    )
+    assert texts(part.locator("img").get_attribute("src")) >= {
+        "Share of regret by stage",
+        "Actions across states",
+        "Critic against true value",
+    }
+    (trained,) = (each for each in read_results(RESULTS).records if each.agent == "ppo")
+    worst = trained.costliest[0]
+    stage, _, _, *numbers = part.locator("tbody tr").first.locator("td").all_inner_texts()
+    assert int(stage) == worst.stage
+    expected = [*worst.action, *worst.optimal_action, worst.advantage]
+    assert list(map(float, numbers)) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_failed_job_is_announced_with_its_reason(opened):
+    page, *_ = opened
+    assert "1 job failed" in page.locator(".warning").inner_text()
+    assert page.locator("td", has_text="no luck").count() == 1
+
+
+def test_the_page_fits_a_telephone(opened):
+    page, *_ = opened
+    page.set_viewport_size({"width": 380, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_the_charts_draw_the_records_own_numbers():
+    (trained,) = (each for each in read_results(RESULTS).records if each.agent == "ppo")
+    stages, _, actions, critic = diagnosis(trained).axes
+    shares = np.array(trained.score.by_stage) / trained.score.regret
+    assert [bar.get_height() for bar in stages.patches] == pytest.approx(shares)
+    pairs = [(*each.optimal_action, *each.action) for each in trained.sample]
+    np.testing.assert_array_equal(actions.lines[-1].get_xydata(), pairs)
+    pairs = [(each.value, each.critic) for each in trained.sample]
+    np.testing.assert_array_equal(critic.lines[-1].get_xydata(), pairs)
+    np.testing.assert_array_equal(
+        comparison([], [trained]).axes[1].lines[0].get_xydata(), trained.curve
+    )
+
+
+def test_any_name_stays_text_in_a_chart():
+    names = ["$x_$", "_hidden", "&amp;", "日本語", "</svg>"]
+    assert set(names) <= texts(as_data_url(gap_matrix, results(*(record(n, 1.0) for n in names))))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("records", "shown"),
+    [
+        ([], "0 agents"),
+        ([record("perfect", 0.0)], "exact"),
+        ([record("poor", 1.0, optimum=0.0)], "inf%"),
+        ([record("a", 1e200), record("b", 1e-6, margin=1e-6)], "1e+200%"),
+        ([unscored("mpc", "inapplicable", "too <many> plans")], "too &lt;many&gt; plans"),
+        ([unscored("x\udcff", "failed", "\udcff")], "1 job failed"),
+    ],
+)
+def test_a_run_with_odd_results_still_has_a_report(records, shown):
+    assert shown.encode() in render(results(*records)).encode()
+
+
+def test_the_headline_is_a_picture(tmp_path):
+    write_headline(RESULTS, tmp_path / "headline.png")
+    picture = imread(io.BytesIO((tmp_path / "headline.png").read_bytes()))
+    assert len(np.unique(picture.reshape(-1, 4), axis=0)) > 10
+
+
+@pytest.mark.parametrize("write", [write_report, write_headline])
+def test_no_file_is_replaced_unasked(write, tmp_path):
+    (tmp_path / "mine").write_text("precious")
+    with pytest.raises(InputError, match="exists already"):
+        write(RESULTS, tmp_path / "mine")
+    assert (tmp_path / "mine").read_text() == "precious"
