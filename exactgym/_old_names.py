@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "baselines.grid.step": "baselines.grid.stage_tables",
     "envs.interface": "envs.simulation.interface",
     "envs.kernels": "envs.simulation.kernels",
     "envs.model": "envs.models.base",
@@ -28,7 +29,11 @@ _MOVED = {
     "oracle.verification": "oracle.solution.verification",
 }
 """A package stands for its modules too. The first match counts."""
-_RENAMED = {"oracle.planar.table.Table": "PackedLists", "oracle.tree.model.Model": "Cells"}
+_RENAMED = {
+    "baselines.grid.step.Step": "StageTables",
+    "oracle.planar.table.Table": "PackedLists",
+    "oracle.tree.model.Model": "Cells",
+}
 _PREFIX = "exactgym."
 
 

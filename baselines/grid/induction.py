@@ -13,7 +13,7 @@ from exactgym._support.threads import in_slices
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.search import minimise
 from exactgym.baselines.grid.size import node_work
-from exactgym.baselines.grid.step import StageTables
+from exactgym.baselines.grid.stage_tables import StageTables
 from exactgym.errors import NotApplicableError
 
 _RUN = 64

@@ -3,7 +3,7 @@
 import math
 
 from exactgym._support.compiled import innermost
-from exactgym.baselines.grid.step import Scratch, StageTables, action_range, try_move
+from exactgym.baselines.grid.stage_tables import Scratch, StageTables, action_range, try_move
 from exactgym.baselines.tolerances import ACTION, GAIN, KINK
 
 _GOLDEN = 0.381966

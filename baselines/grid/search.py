@@ -7,7 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost, kernel
 from exactgym.baselines.grid.line import leap, line_search
-from exactgym.baselines.grid.step import Scratch, StageTables, action_range, try_move
+from exactgym.baselines.grid.stage_tables import Scratch, StageTables, action_range, try_move
 from exactgym.baselines.tolerances import KINK, SWEEP
 
 _MAX_SWEEPS = 60

@@ -8,12 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exactgym import InfeasibleError, InputError, Problem, Solution, Stage, solve, variables
+from exactgym.envs.lookup import task_of
 from exactgym.oracle.solvers import BACKENDS
 from tests.reference.problems import order_books
 from tests.reference.tree_qp import tree_value
 
-BOOKS = order_books([[10, 8], [15, 5]], [0.7, 0.5], np.full((2, 2), 0.5), periods=2)
-BOOK = order_books([[10], [15]], [0.7], np.full((2, 2), 0.5), periods=2)
+CHAIN = np.full((2, 2), 0.5)
+BOOKS = order_books([[10, 8], [15, 5]], [0.7, 0.5], CHAIN, periods=2)
+BOOK = task_of(
+    "LOB-v0", periods=2, shares=100, depths=[10, 15], depth=10, transitions=CHAIN
+).problem
 
 
 def stock():
@@ -27,8 +31,7 @@ def stock():
         )
         for price in (60, 110)
     ]
-    chain = np.full((2, 2), 0.5)
-    return Problem.from_stages([day] * 3, states=[left], actions=[sold], transitions=chain)
+    return Problem.from_stages([day] * 3, states=[left], actions=[sold], transitions=CHAIN)
 
 
 CASES = {
