@@ -11,7 +11,7 @@ from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import AgentError, UnsolvableError
 from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
-from exactgym.experiments.scoring.optimum import count_starts, optimum_of
+from exactgym.experiments.scoring.optimum import optimum_of
 from exactgym.experiments.scoring.result import RARE_LOSSES, ROUNDING, Interval, Score
 from exactgym.oracle.problem.units import natural_units
 from exactgym.oracle.solution import Solution
@@ -65,7 +65,7 @@ def to_score(
         notes += [f"Sampled, as {why_sampled}.", caution]
     if bound:
         notes.append(f"The solution is not exact, so the interval is widened by {bound:.3g}.")
-    if math.isinf(count_starts(start_of(task.problem))):
+    if math.isinf(start_of(task.problem).count):
         notes.append("The optimal cost is an estimate over the random start.")
     return Score(
         optimal_cost=optimum,

@@ -18,7 +18,7 @@ from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episod
 from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.moments import Moments
-from exactgym.experiments.scoring.optimum import all_starts, count_starts
+from exactgym.experiments.scoring.optimum import all_starts
 from exactgym.experiments.scoring.player import Impure, Player
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.result import Score
@@ -140,7 +140,7 @@ def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) ->
     start = start_of(problem)
     if method == "sampled":
         return "sampling was asked for"
-    starts = count_starts(start)
+    starts = start.count
     if math.isinf(starts):
         if method == "exact":
             raise NotApplicableError(

@@ -1,6 +1,5 @@
 """The optimal cost of an episode: the optimal value, averaged over the start."""
 
-import itertools
 import math
 from weakref import WeakKeyDictionary
 
@@ -14,8 +13,6 @@ from exactgym.experiments.scoring.result import Interval
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.solution import Solution, is_lookup
 
-_MAX_STARTS = 4096
-"""A start with more possible outcomes is sampled."""
 _LOOKED_UP, _SOLVED = 2**17, 2**11
 """Starts that are valued for an estimate, by how a query is answered."""
 _MAX_FITTED_STATES = 20
@@ -30,7 +27,7 @@ def optimum_of(solution: Solution) -> tuple[float, Interval]:
     sample is always the same, so every agent's gap has the same denominator.
     """
     if solution not in _known:
-        if count_starts(start_of(solution.problem)) <= _MAX_STARTS:
+        if math.isfinite(start_of(solution.problem).count):
             roots = all_starts(solution)
             value = low = high = float(roots.weights @ roots.values)
         else:
@@ -39,30 +36,10 @@ def optimum_of(solution: Solution) -> tuple[float, Interval]:
     return _known[solution]
 
 
-def count_starts(start: Start) -> float:
-    """How many first modes and states there are; `inf` for a continuum or too many to list."""
-    if ((start.low < start.high) & (start.zero_probabilities < 1)).any():
-        return math.inf
-    count = len(start.modes) * math.prod(len(outcomes) for outcomes in _outcomes(start))
-    return count if count <= _MAX_STARTS else math.inf
-
-
 def all_starts(solution: Solution) -> Nodes:
-    """Every first mode and state of a start that has finitely many."""
-    start = start_of(solution.problem)
-    first_modes = [(mode, start.mode_probabilities[mode]) for mode in start.modes]
-    table = np.array(list(itertools.product(first_modes, *_outcomes(start))))
-    modes, states = table[:, 0, 0].astype(np.int64), np.ascontiguousarray(table[:, 1:, 0])
-    values = values_of(solution, 0, modes, states)
-    return Nodes(0, table[:, :, 1].prod(axis=1), modes, states, values)
-
-
-def _outcomes(start: Start) -> list[list[tuple[float, float]]]:
-    """For each component, the values that it takes and their probabilities."""
-    return [
-        [(value, 1.0)] if value == 0 else [o for o in [(value, 1 - zero), (0.0, zero)] if o[1] > 0]
-        for value, zero in zip(start.low, start.zero_probabilities, strict=True)
-    ]
+    """Every first mode and state of a start that has few enough to list."""
+    weights, modes, states = start_of(solution.problem).outcomes()
+    return Nodes(0, weights, modes, states, values_of(solution, 0, modes, states))
 
 
 def _estimate(solution: Solution) -> tuple[float, Interval]:

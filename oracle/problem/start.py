@@ -1,5 +1,7 @@
 """Where episodes begin."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,8 @@ from exactgym.errors import InputError
 from exactgym.oracle.problem.chance import as_probabilities, choose
 
 _MAX_MODES = 100_000
+_MAX_OUTCOMES = 4096
+"""A start with more is sampled, not listed."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -70,6 +74,21 @@ class Start:
         """The modes that can come first."""
         return np.flatnonzero(self.mode_probabilities)
 
+    @property
+    def count(self) -> float:
+        """How many first modes and states there are; `inf` for a continuum or too many to list."""
+        if ((self.low < self.high) & (self.zero_probabilities < 1)).any():
+            return math.inf
+        count = len(self.modes) * math.prod(map(len, self._values()))
+        return count if count <= _MAX_OUTCOMES else math.inf
+
+    def outcomes(self) -> tuple[Floats, Ints, Floats]:
+        """The probability, mode and state of each outcome of a start whose `count` is finite."""
+        first_modes = [(mode, self.mode_probabilities[mode]) for mode in self.modes]
+        table = np.array(list(itertools.product(first_modes, *self._values())))
+        states = np.ascontiguousarray(table[:, 1:, 0])
+        return table[:, :, 1].prod(axis=1), table[:, 0, 0].astype(np.int64), states
+
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
         """`count` first modes and states."""
         return self.from_uniforms(rng.random((count, self.uniform_count)))
@@ -85,6 +104,13 @@ class Start:
         states = self.low + place * (self.high - self.low)
         states[emptiness < self.zero_probabilities] = 0.0
         return choose(self.mode_probabilities, uniforms[:, 0]), states
+
+    def _values(self) -> list[list[tuple[float, float]]]:
+        """For each component, the values that it takes and their probabilities."""
+        return [
+            [(low, 1.0)] if low == 0 else [o for o in [(low, 1 - zero), (0.0, zero)] if o[1] > 0]
+            for low, zero in zip(self.low, self.zero_probabilities, strict=True)
+        ]
 
 
 def _mode_probabilities(mode: int | ArrayLike) -> Floats:
