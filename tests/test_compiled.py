@@ -1,0 +1,139 @@
+"""The cache of compiled code, which may cost time but never changes an answer."""
+
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+from numba.core import cpu, event
+from numba.experimental import jitclass
+
+from exactgym._support import compiled
+
+KERNELS = """
+import constants
+from constants import SHIFTS, TABLE, Pair, helper
+from exactgym._support.compiled import innermost
+
+@innermost
+def total(pair):
+    return helper(pair.first) + SHIFTS[0] + TABLE[0] + constants.OFFSET
+"""
+CONSTANTS = """
+from collections import namedtuple
+import numpy as np
+from exactgym._support.compiled import kernel
+
+Pair = namedtuple("Pair", "first second")
+FACTOR = 2
+SHIFTS = (10, 0)
+TABLE = np.array([100])
+OFFSET = 1000
+
+@kernel
+def helper(x):
+    return FACTOR * x
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Imports the two modules afresh. Gives the kernel's answer, and whether it was compiled."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "some_kernels.py").write_text(KERNELS)
+
+    def run(constants=CONSTANTS):
+        (tmp_path / "constants.py").write_text(constants)
+        try:
+            module = __import__("some_kernels")
+            return module.total(module.Pair(1, 3)), bool(module.total.stats.cache_misses)
+        finally:
+            del sys.modules["some_kernels"], sys.modules["constants"]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "answer"),
+    [
+        ("FACTOR = 2", "FACTOR = 3", 1113),
+        ("FACTOR * x", "FACTOR - x", 1111),
+        ("(10, 0)", "(20, 0)", 1122),
+        ("[100]", "[200]", 1212),
+        ("1000", "2000", 2112),
+        ("first second", "second first", 1116),
+    ],
+)
+def test_a_change_in_another_file_is_never_met_by_old_code(run, old, new, answer):
+    assert run() == (1112, True)
+    assert run(CONSTANTS.replace(old, new)) == (answer, True)
+    assert run() == (1112, False)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-9], lambda data: data[:900] + bytes(99) + data[999:]],
+)
+def test_a_damaged_file_is_compiled_again_and_replaced(run, tmp_path, damage):
+    run()
+    for path in (tmp_path / "cache").rglob("*.nbc"):
+        path.write_bytes(damage(path.read_bytes()))
+    assert [run(), run()] == [(1112, True), (1112, False)]
+
+
+def test_with_no_folder_to_write_nothing_is_kept_elsewhere(run, tmp_path, caplog):
+    compiled._say_once.cache_clear()
+    (tmp_path / "cache").write_text("a file where the folder should be")
+    assert run() == (1112, True)
+    assert run(CONSTANTS.replace("FACTOR = 2", "FACTOR = 3")) == (1113, True)
+    assert not list(tmp_path.rglob("*.nb?"))
+    assert caplog.text.count("cannot write its cache") == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_leaves_nothing_and_the_next_processes_fill_and_use_the_cache(tmp_path):
+    (tmp_path / "constants.py").write_text(CONSTANTS)
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500));"
+    call = "from constants import helper; print(helper(4))"
+
+    def start(code):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", code]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
+        assert done.stdout.strip() == b"8", done.stderr
+        return done.stderr.decode()
+
+    assert "cannot write its cache" in start(full + call)
+    assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+    assert "is compiling" in start(call)
+    assert start(call) == ""
+
+
+def test_a_numba_without_its_private_parts_costs_only_time(run, monkeypatch):
+    monkeypatch.setattr(compiled, "cpu", None)
+    monkeypatch.setattr(compiled, "serialize", None)
+    assert [run(), run()] == [(1112, True), (1112, True)]
+
+
+def test_this_numba_still_lets_the_innermost_loops_skip_counting_references():
+    assert hasattr(cpu.CPUTargetOptions, "_nrt")
+    with pytest.raises(Exception, match="NRT"):
+        compiled.innermost(lambda: np.zeros(3).sum())()
+
+
+def test_the_users_own_numba_is_left_alone(run, tmp_path):
+    run()
+
+    @jitclass([("count", numba.int64)])
+    class Counter:
+        def __init__(self):
+            self.count = 3
+
+    assert Counter().count == 3
+    assert str(tmp_path / "cache") == numba.config.CACHE_DIR
+    listeners = [one for some in event._registered.values() for one in some]
+    assert not [one for one in listeners if type(one).__module__.startswith("exactgym")]
