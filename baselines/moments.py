@@ -7,30 +7,7 @@ from exactgym._support.arrays import Floats, as_floats
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
-
-
-def state_columns(problem: Problem) -> list[int]:
-    """Where y stands in z."""
-    return [*range(problem.n_states), -1]
-
-
-def action_columns(problem: Problem) -> slice:
-    """Where u stands in z."""
-    return slice(problem.n_states, -1)
-
-
-def next_state_maps(problem: Problem, stage: int) -> Floats:
-    """The maps from z to the next y: [mode, branch, states + 1, width]."""
-    modes, branches, _, width = problem.dynamics[stage].shape
-    constant = np.broadcast_to(np.eye(width)[-1], (modes, branches, 1, width))
-    return np.concatenate([problem.dynamics[stage], constant], axis=2)
-
-
-def action_values(problem: Problem, stage: int, later: Floats) -> Floats:
-    """Q[mode] such that z'Qz is the stage's cost plus the mean of y' later[next mode] y."""
-    maps = next_state_maps(problem, stage)
-    by_branch = maps.swapaxes(2, 3) @ later[problem.next_modes[stage]] @ maps
-    return problem.costs[stage] + np.einsum("lb,lbij->lij", problem.probabilities[stage], by_branch)
+from exactgym.oracle.riccati import action_columns, action_values, state_columns
 
 
 def start_of(problem: Problem) -> Start:

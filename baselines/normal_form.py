@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Floats, unit_rows
 from exactgym.baselines.tolerances import ROUNDING
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.units import Units, natural_units
@@ -26,12 +26,6 @@ def normal_form(problem: Problem) -> tuple[Units, Problem]:
         inequalities=rows * ~opposed[..., None],
         equalities=np.concatenate([scaled.equalities, pinned], axis=2),
     )
-
-
-def unit_rows(rows: Floats) -> Floats:
-    """Each row over its norm. Rows of zeros stay as they are."""
-    norms = np.linalg.norm(rows, axis=-1, keepdims=True)
-    return rows / np.where(norms > 0, norms, 1.0)
 
 
 def probe(length: int) -> Floats:

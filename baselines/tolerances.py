@@ -1,10 +1,7 @@
-"""The baselines' numerical tolerances. All apply in the units of `oracle/units.py`."""
+"""The baselines' numerical tolerances. All apply in the units of `oracle/problem/units.py`."""
 
 ROUNDING = 1e-11
 """Numbers this close are the same number. Relative to the largest of their kind."""
-
-RANK = 1e-10
-"""A singular value or an eigenvalue this small is zero. Relative to its matrix's scale."""
 
 SLACK = 1e-10
 """How far a plan may break a constraint of norm one. Relative to the state's largest entry."""

@@ -89,3 +89,18 @@ TREE_RANK = 1e-10
 
 TREE_STEP = 1e-10
 """A Newton step this short ends the interior-point method. Relative to the point's size."""
+
+CUT_PRIMAL = 1e-11
+"""A stage program's row is met if broken by less. Relative to the point's largest entry."""
+
+CUT_DUAL = 1e-10
+"""A multiplier may have the wrong sign by this much. Relative to the largest slope of the cost."""
+
+CUT_PIVOT = 1e-9
+"""An entry of a step this small is zero. Relative to the step's largest entry."""
+
+CUT_ROUNDING = 2e-15
+"""Every cut is lowered by this much, for its own rounding. Relative to the size of its terms."""
+
+RANK = 1e-10
+"""A singular value or an eigenvalue this small is zero. Relative to its matrix's scale."""

@@ -15,7 +15,7 @@ LAYERS = ["oracle", "envs", "baselines", "experiments"]
 
 ORDER = {
     "": ["errors", "_support", *LAYERS, "plot", "cli"],
-    "oracle": ["tolerances", "problem", "geometry", "solvers", "solution", "solve"],
+    "oracle": ["tolerances", "problem", "riccati", "geometry", "solvers", "solution", "solve"],
     "envs": ["simulation", "models", "registry", "lookup", "rendering"],
     "experiments": ["scoring", "leaderboard", "report"],
 }

@@ -14,13 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, with_constant
-from exactgym.baselines.moments import (
-    action_columns,
-    action_values,
-    mean_at_start,
-    start_of,
-    state_columns,
-)
+from exactgym.baselines.moments import mean_at_start, start_of
 from exactgym.baselines.normal_form import distinct_rows, normal_form
 from exactgym.baselines.planning.quadratic import QuadraticProgram
 from exactgym.baselines.planning.scenarios import PathGroups
@@ -34,6 +28,7 @@ from exactgym.baselines.tolerances import CANCELLED, GROWTH, ROUNDING
 from exactgym.envs.simulation.ranges import reachable_modes
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.riccati import action_columns, action_values, state_columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import daqp
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints
-from exactgym.baselines.normal_form import unit_rows
-from exactgym.baselines.tolerances import DESCENT, RANK, RIDGE, SLACK
+from exactgym._support.arrays import Floats, Ints, unit_rows
+from exactgym.baselines.tolerances import DESCENT, RIDGE, SLACK
 from exactgym.errors import NotApplicableError
+from exactgym.oracle.tolerances import RANK
 
 _SAMPLE = 64
 """A law is tried on the whole batch only if it fits another of the next so many parameters."""

@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
-from exactgym.baselines.moments import next_state_maps
 from exactgym.baselines.normal_form import probe
 from exactgym.baselines.tolerances import ROUNDING
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
+from exactgym.oracle.riccati import next_state_maps
 
 MAX_SCENARIOS = 128
 """Past about this many in one stage, neighbours are merged although they differ."""

@@ -61,6 +61,12 @@ def with_constant(*parts: Floats) -> Floats:
     return np.concatenate([*parts, np.ones((*parts[0].shape[:-1], 1))], axis=-1)
 
 
+def unit_rows(rows: Floats) -> Floats:
+    """Each row over its norm. Rows of zeros stay as they are."""
+    norms = np.linalg.norm(rows, axis=-1, keepdims=True)
+    return rows / np.where(norms > 0, norms, 1.0)
+
+
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."

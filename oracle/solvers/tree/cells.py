@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym._support.arrays import Bools, Floats, Ints, unit_rows
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.tolerances import CANCELLATION, TREE_RANK
 
@@ -44,7 +44,9 @@ def without_equalities(problem: Problem) -> Reduction:
         return np.take(array.reshape(cells, *array.shape[2:]), order, axis=-1)
 
     costs = np.take(by_cell(problem.costs), order, axis=1)
-    rows, equalities = (_unit(by_cell(part)) for part in (problem.inequalities, problem.equalities))
+    rows, equalities = (
+        unit_rows(by_cell(part)) for part in (problem.inequalities, problem.equalities)
+    )
     chances, next_cells, dynamics = _branches(problem, by_cell(problem.dynamics))
     domains = np.zeros((cells, n, n))
     to_action = np.tile(np.eye(width)[n:], (cells, 1, 1))
@@ -52,7 +54,7 @@ def without_equalities(problem: Problem) -> Reduction:
     for cell in reversed(range(cells)):
         inherited = _product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
         paired = _opposed(rows[cell])
-        binding = np.vstack([equalities[cell], rows[cell, paired], *_unit(inherited)])
+        binding = np.vstack([equalities[cell], rows[cell, paired], *unit_rows(inherited)])
         if not binding.any():
             continue
         rows[cell, paired] = 0
@@ -81,7 +83,7 @@ def made_elastic(model: Cells) -> Cells:
     return Cells(costs, rows, np.sign(model.chances), model.next_cells, dynamics)
 
 
-def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, Floats]:
+def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, unit_rows, Floats]:
     """The chances, next cells and maps to y, with each cell's possible branches first."""
     cells, branches, _, width = to_x.shape
     chances = problem.probabilities.copy()
@@ -120,11 +122,6 @@ def _product(a: Floats, b: Floats) -> Floats:
     """a·b, with exact zeros where its terms cancel."""
     product = a @ b
     return np.where(np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0)
-
-
-def _unit(rows: Floats) -> Floats:
-    norms = np.linalg.norm(rows, axis=-1, keepdims=True)
-    return rows / np.where(norms > 0, norms, 1.0)
 
 
 def _opposed(rows: Floats) -> Bools:
