@@ -1,9 +1,9 @@
 """The baselines by name."""
 
-import inspect
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from exactgym._support.signatures import parameters_of
 from exactgym.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
         raise InputError(f"there is no baseline {name!r}; choose from {', '.join(BASELINES)}")
     module, attribute = _HOMES[name]
     build = getattr(import_module(f"exactgym.baselines.{module}"), attribute)
-    allowed = list(inspect.signature(build).parameters)[1:]
+    allowed = [parameter.name for parameter in parameters_of(build)[1:]]
     for option in options:
         if option not in allowed:
             raise InputError(

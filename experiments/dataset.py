@@ -16,6 +16,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, as_integer
 from exactgym._support.extras import require_extra
 from exactgym._support.progress import track
+from exactgym._support.seeding import seeded
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, solve, task_of
 from exactgym.envs.simulation.task import Task
@@ -57,7 +58,7 @@ def write_dataset(
         agent: A baseline's name, `module:object` or a model file.
         episodes: How many episodes to play.
         noise: The standard deviation of Gaussian noise added to every action.
-        seed: Fixes the scenarios and the noise.
+        seed: Fixes the scenarios, the noise and what the agent draws from global generators.
         dataset_id: By default, one such as `exactgym/LOB/oracle-noise0_1-v0`.
         overwrite: Replace a dataset that has this id, once the new one is complete.
     """
@@ -76,7 +77,8 @@ def write_dataset(
     folder = folder_of(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
     metadata = _metadata(task, dataset_id, recipe)
-    store(_batches(task, policy, episodes, noise, seed), make(task), metadata, folder)
+    with seeded(seed):
+        store(_batches(task, policy, episodes, noise, seed), make(task), metadata, folder)
     return minari.load_dataset(dataset_id)
 
 

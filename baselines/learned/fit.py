@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch.distributions import Distribution
 
 from exactgym._support.progress import track
+from exactgym._support.seeding import seeded
 from exactgym.baselines.learned.agent import LearnedAgent
 from exactgym.baselines.learned.exploration import NoiseDecay
 from exactgym.baselines.learned.model_file import CLASSES, Manifest, pack, policy_arguments
@@ -27,6 +28,7 @@ _NOISE_DECAY = f"{NoiseDecay.__module__}.{NoiseDecay.__name__}"
 _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_type", "noise_std")
 
 
+@seeded(0)  # SB3 seeds the global generators itself, and does not put them back.
 def fit(
     task: Task,
     algo: str,

@@ -14,6 +14,7 @@ from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from exactgym._support.files import PathLike
+from exactgym._support.seeding import seeded
 from exactgym.baselines.learned.agent import LearnedAgent
 from exactgym.baselines.learned.model_file import MANIFEST, VERSION, Manifest, unpack_policy
 from exactgym.baselines.learned.scaling import critic_unit
@@ -27,6 +28,7 @@ _SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")
 logger = logging.getLogger("exactgym")
 
 
+@seeded(0)  # SB3 seeds the global generators as it loads, and does not put them back.
 def read_model(path: PathLike, task: Task) -> LearnedAgent:
     """The agent in the file at `path`."""
     path = Path(path)

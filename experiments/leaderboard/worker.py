@@ -2,15 +2,13 @@
 
 import os
 import platform
-import random
 import sys
 import time
 from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
+from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import critic_of, train
 from exactgym.envs.lookup import solve, task_of
 from exactgym.envs.simulation.task import Task
@@ -85,19 +83,9 @@ def _run_training(job: Job, task: Task) -> dict[str, Any]:
 
 def _run_own(job: Job, task: Task) -> dict[str, Any]:
     sys.dont_write_bytecode = True  # Python can mistake a file edited within a second for the old.
-    with files_read() as paths:
-        _seed_global_generators(job.seed or 0)
-        agent = load_agent(job.spec, task, job.seed or 0)
-        _seed_global_generators(job.seed or 0)  # Again, as the agent may have brought in torch.
-        fields = _scored(job, task, agent)
+    with files_read() as paths, seeded(job.seed or 0):
+        fields = _scored(job, task, load_agent(job.spec, task, job.seed or 0))
     return fields | {"sources": digests(paths) | job.sources}
-
-
-def _seed_global_generators(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002
-    if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
 
 
 def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, as_integer
 from exactgym._support.progress import track
+from exactgym._support.seeding import seeded
 from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup import solve
 from exactgym.envs.simulation.task import Task
@@ -65,7 +66,8 @@ def score(
         env: An environment, wrapped or vectorised or not, an id, a problem file or a `Problem`.
             It is never stepped. Wrappers are honoured, or refused with the reason.
         episodes: How many episodes to sample.
-        seed: Chooses the scenarios, which are the same for every agent.
+        seed: Chooses the scenarios, which are the same for every agent. It also seeds the global
+            generators of Python, NumPy and torch for the agent; they are put back afterwards.
         method: "exact" enumerates every scenario, "sampled" draws episodes, and "auto" enumerates
             if the scenarios are few and the agent is deterministic.
         batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models,
@@ -76,9 +78,16 @@ def score(
         AgentError: The agent raised, or returned something that is not an action.
         NotApplicableError: A wrapper cannot be honoured, or `method="exact"` is impossible.
     """
-    return evaluate(
-        agent, env, episodes=episodes, seed=seed, method=method, batched=batched, solution=solution
-    ).score
+    with seeded(seed):
+        return evaluate(
+            agent,
+            env,
+            episodes=episodes,
+            seed=seed,
+            method=method,
+            batched=batched,
+            solution=solution,
+        ).score
 
 
 def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
@@ -88,11 +97,12 @@ def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = F
     most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.wrapped.task.problem)
     if episodes > most:
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
-    player = Player(policy, episodes, seed)
-    try:
-        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
-    except Impure:
-        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
+    with seeded(seed):
+        player = Player(policy, episodes, seed)
+        try:
+            return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
+        except Impure:
+            return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
 
 
 def evaluate(
@@ -106,7 +116,10 @@ def evaluate(
     solution: Solution | None = None,
     observe: Callable[[Decisions], None] = lambda decisions: None,
 ) -> Evaluation:
-    """`score`, which also shows `observe` every decision with its advantage."""
+    """`score`, which also shows `observe` every decision with its advantage.
+
+    The caller seeds the global generators, since bench gives them another seed than the scenarios.
+    """
     episodes, seed = as_integer(episodes, "episodes", 2, MAX_EPISODES), as_integer(seed, "seed", 0)
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')

@@ -9,6 +9,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from exactgym._support.seeding import seeded
+from exactgym._support.signatures import parameters_of
 from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.simulation.task import Task
@@ -32,7 +34,8 @@ def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
         return load(source, task)
     module, _, name = spec.rpartition(":")
     try:
-        loaded = _import(module, source)
+        with seeded(seed):
+            loaded = _import(module, source)
     except AGENT_FAULTS as error:
         raise AgentError(f"importing {module} raised {describe(error)}") from error
     try:
@@ -91,11 +94,14 @@ def _add_to_path(folder: Path) -> None:
 def _built(found: Any, spec: str, task: Task, seed: int) -> Any:
     if not (inspect.isclass(found) or inspect.isfunction(found)):
         return found
-    parameters = list(inspect.signature(found).parameters)
+    parameters = [parameter.name for parameter in parameters_of(found)]
     if inspect.isfunction(found) and parameters[:1] != ["env"]:
         return found
-    offered = {"env": make(task), "seed": seed}
+    env = make(task)
+    env.action_space.seed(seed)  # `env.action_space.sample()` is many a first agent.
+    offered = {"env": env, "seed": seed}
     try:
-        return found(**{name: offered[name] for name in parameters if name in offered})
+        with seeded(seed):
+            return found(**{name: offered[name] for name in parameters if name in offered})
     except AGENT_FAULTS as error:
         raise AgentError(f"making the agent {spec} raised {describe(error)}") from error

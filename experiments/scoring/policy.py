@@ -1,6 +1,5 @@
 """One way to call every kind of agent, and to check what it returns."""
 
-import inspect
 import itertools
 import numbers
 from collections.abc import Callable
@@ -10,6 +9,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, as_floats
 from exactgym._support.libraries import is_built_in, is_sb3
+from exactgym._support.signatures import parameters_of
 from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.envs.single import asked_by
@@ -176,10 +176,7 @@ def _function_of(agent: Any) -> Callable[..., Any]:
 
 def _options_of(predict: Callable[..., Any]) -> tuple[str, ...]:
     """Those of SB3's keyword arguments that this `predict` takes."""
-    try:
-        parameters = list(inspect.signature(predict).parameters.values())
-    except (TypeError, ValueError):
-        return ()
+    parameters = parameters_of(predict)
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         # `predict(self, state, **kwargs)` calls its observation "state".
         return tuple(name for name in _PREDICT_OPTIONS if name != parameters[0].name)

@@ -24,18 +24,22 @@ _recent: dict[Path, Solution] = {}
 def cache_folder() -> Path:
     """Where solutions are kept: under $EXACTGYM_CACHE, or in the user's cache folder."""
     root = os.environ.get("EXACTGYM_CACHE") or platformdirs.user_cache_path("exactgym")
-    return Path(root) / "solutions"
+    return Path(root).expanduser() / "solutions"
 
 
 def cached(problem: Problem, options: str, solve: Callable[[], Solution]) -> Solution:
     """The kept solution of this problem with these options, or else `solve()`, which is kept."""
-    key = hashlib.sha256(f"{problem.fingerprint} {options} {solver_version()}".encode())
-    path = cache_folder() / f"{key.hexdigest()}.solution"
+    try:
+        key = hashlib.sha256(f"{problem.fingerprint} {options} {solver_version()}".encode())
+        path = cache_folder() / f"{key.hexdigest()}.solution"
+    except (OSError, RuntimeError):  # The source cannot be read, or the user has no home folder.
+        return solve()
     solution = _recent.pop(path, None) or _read(path, problem)
     if solution is None:
         solution = solve()
-        with suppress(InputError, OSError):
+        with suppress(InputError, MemoryError):
             solution.save(path, overwrite=True)
+        with suppress(OSError):
             _trim(path.parent)
     _recent[path] = solution
     for old in list(_recent)[:-_IN_MEMORY]:

@@ -129,3 +129,23 @@ def test_the_entries_used_longest_ago_make_room(folder, solves, monkeypatch):
         for entry in folder.iterdir():  # Let time pass.
             os.utime(entry, (entry.stat().st_mtime - 10,) * 2)
     assert (len(solves), len(list(folder.iterdir()))) == (3, 2)
+
+
+def test_a_full_disk_only_costs_time(folder):
+    resource = pytest.importorskip("resource")
+    value(smallest_kink(), cache=False)  # Compiled code is written before the disk fills.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+    try:
+        found = value(smallest_kink())
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert found == pytest.approx(20.25)
+    assert not list(folder.iterdir())
+
+
+def test_a_home_folder_that_does_not_exist_only_costs_time(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("EXACTGYM_CACHE", "~nobody-of-this-name/cache")
+    assert value(smallest_kink()) == pytest.approx(20.25)
+    assert not list(tmp_path.iterdir())
