@@ -27,6 +27,22 @@ def ctrl_c_heard():
 
 
 @pytest.fixture
+def lettering(monkeypatch):
+    """Each line of text that matplotlib paints, and not as a formula, with its place (x, y)."""
+    from matplotlib.backends.backend_agg import RendererAgg
+
+    painted, paint = {}, RendererAgg.draw_text
+
+    def noting(self, gc, x, y, text, prop, angle, ismath=False, mtext=None):
+        if not ismath:
+            painted[text] = x, y
+        paint(self, gc, x, y, text, prop, angle, ismath, mtext)
+
+    monkeypatch.setattr(RendererAgg, "draw_text", noting)
+    return painted
+
+
+@pytest.fixture
 def cluster(tmp_path):
     """A real Dask scheduler and two workers, on loopback ports of their own."""
     distributed = pytest.importorskip("distributed")

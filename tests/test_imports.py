@@ -1,4 +1,5 @@
 import ast
+import inspect
 import subprocess
 import sys
 import tomllib
@@ -141,7 +142,10 @@ def test_the_public_names_are_exactly_the_promised_ones():
 
 @pytest.mark.parametrize("name", dir(exactgym))
 def test_every_public_name_loads_and_is_documented(name):
-    assert getattr(exactgym, name).__doc__
+    """A dataclass makes up a `__doc__`, so the docstring is looked for in the source."""
+    public = getattr(exactgym, name)
+    source = ast.parse(inspect.getsource(public))
+    assert ast.get_docstring(source if inspect.ismodule(public) else source.body[0])
 
 
 def test_the_build_lists_every_package():

@@ -104,8 +104,12 @@ def test_dataset_writes_where_minari_looks(cli, folder, monkeypatch):
 def test_reproduce_writes_its_report_and_counts_the_verdicts(cli, folder):
     run = cli("reproduce table7 --out paper --workers 1")
     assert run.status == 0
-    assert "matches" in run.out
-    assert list((folder / "paper").glob("*.md"))
+    with (folder / "paper" / "table7.csv").open(encoding="utf-8") as file:
+        verdicts = [row["verdict"] for row in csv.DictReader(file)]
+    header, _, counts = (line.split() for line in run.out.splitlines()[:3])
+    assert header == ["result", "matches", "differs"]
+    assert counts == ["table7", *(str(verdicts.count(verdict)) for verdict in header[1:])]
+    assert "# The paper, reproduced" in (folder / "paper" / "table7.md").read_text("utf-8")
 
 
 def test_an_agents_name_may_begin_with_an_equals_sign(cli, folder):

@@ -109,10 +109,17 @@ def test_the_bridge_refuses_what_it_cannot_do_and_goes_on(sb3):
     assert np.array_equal(envs.step(np.zeros((2, 1)))[0], twin.step(np.zeros((2, 1)))[0])
 
 
-def test_the_bridge_tiles_its_pictures(sb3):
-    envs = exactgym.make_sb3_vec_env(ID, 2, render_mode="rgb_array")
+def test_the_bridge_tiles_the_pictures_of_single_environments(sb3):
+    envs = exactgym.make_sb3_vec_env(ID, 2, seed=0, render_mode="rgb_array")
+    actions, pictures = np.array([[-0.5], [0.5]], np.float32), []
     envs.reset()
-    assert envs.render().shape == (2 * 480, 896, 3)
+    envs.step(actions)
+    for seed, action in enumerate(actions):
+        env = make("LOB-v0", render_mode="rgb_array")
+        env.reset(seed=seed)
+        env.step(action)
+        pictures.append(env.render())
+    assert np.array_equal(envs.render(), np.vstack(pictures))
 
 
 @pytest.mark.parametrize("context", [None, pytest.param("spawn", marks=pytest.mark.slow)])

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from exactgym import InputError, Problem, Stage
 from exactgym.oracle.problem.expressions import Expression
@@ -44,7 +45,22 @@ def test_pictures_have_one_size_follow_the_episode_and_leave_it_alone(name):
     assert np.array_equal(costs, episode(plain, constantly(plain), seed=0)[1])
 
 
-def test_a_users_names_stay_text():
+def test_a_picture_draws_the_book_the_orders_and_the_cost_so_far(monkeypatch):
+    figures, draw = [], Figure.draw
+    monkeypatch.setattr(Figure, "draw", lambda *given: (figures.append(given[0]), draw(*given)))
+    env = make(
+        "LOB-v0", render_mode="rgb_array", periods=1, shares=1000, depths=[500], resilience=0
+    )
+    episode(env, constantly(env), seed=0)
+    env.render()
+    book, _, orders, costs = figures[-1].axes
+    # Each order of 500 lifts the spread by 1 from 0.1, and pays its mean.
+    assert book.patches[0].get_height() == pytest.approx(2.1)
+    assert orders.lines[0].get_ydata() == pytest.approx([500, 500])
+    assert costs.lines[0].get_ydata() == pytest.approx([0, 500 * 0.6, 500 * (0.6 + 1.6)])
+
+
+def test_a_users_names_stay_text(lettering):
     x, u = Expression({("$\\bad{$",): 1.0}), Expression({("_\x1b[2J",): 1.0})
     stage = Stage(cost=u**2, subject_to=[u >= 0, u <= 1])
     problem = Problem.from_stages([stage], states=[x], actions=[u], start=[0])
@@ -53,7 +69,8 @@ def test_a_users_names_stay_text():
         episode(env, constantly(env))
     assert "$\\bad{$" in text.render()
     assert "\x1b" not in text.render()
-    assert picture.render().min() == 0
+    picture.render()
+    assert {"$\\bad{$", "'_\\x1b[2J'"} <= lettering.keys()
 
 
 def test_rendering_needs_a_known_mode_and_an_episode():

@@ -48,7 +48,7 @@ def interrupted(out):
         reproduce(["table1"], out, workers=1)
 
 
-def test_a_run_writes_markdown_csv_and_figures_and_nothing_else(out):
+def test_a_run_writes_markdown_csv_and_figures_and_nothing_else(out, lettering):
     outcome = reproduce(["figure2", "table7"], out, workers=1)
     assert outcome.passed
     assert {p.name for p in out.iterdir()} == {
@@ -62,7 +62,9 @@ def test_a_run_writes_markdown_csv_and_figures_and_nothing_else(out):
     assert "](figure2.png)" in report
     rows = list(csv.DictReader((out / "table7.csv").read_text(encoding="utf-8").splitlines()))
     assert {row["verdict"] for row in rows} == {"matches", "differs"}
-    assert imread(out / "figure2.png").std() > 0.1
+    picture = imread(out / "figure2.png")
+    places = [lettering[name] for name in ("u = F′x", "u stationary", "u = G′x", "infeasible")]
+    assert len({tuple(picture[round(y) + 5, round(x) + 15]) for x, y in places}) == 4
 
 
 @pytest.mark.parametrize(("total", "status"), [("14", 0), ("15", 1)])

@@ -182,5 +182,9 @@ def test_an_odd_argument_gives_a_plot_or_a_clear_error(simple, function, option,
     except InputError:
         assert pyplot.get_fignums() == []
     else:
-        assert np.isfinite(figure.axes[0].get_xlim()).all()
+        ax, stage = figure.axes[0], value if option == "stage" else 0
+        assert ax.get_title("left").startswith(f"Stage {stage:.0f}:")
+        assert ax.get_xlim()[0] < ax.get_xlim()[1]
+        if option == "action":
+            assert value in (None, "u")
         pyplot.close(figure)

@@ -1,7 +1,6 @@
 """The report of a real run, as a browser shows it."""
 
 import base64
-import io
 import shutil
 from pathlib import Path
 from xml.etree import ElementTree
@@ -16,7 +15,7 @@ from exactgym.experiments.report import write_headline, write_report
 from exactgym.experiments.report.charts import comparison, gap_matrix
 from exactgym.experiments.report.diagnosis import diagnosis
 from exactgym.experiments.report.page import render
-from exactgym.experiments.report.style import as_data_url
+from exactgym.experiments.report.style import as_data_url, short_percent
 from tests.experiments.leaderboard.fakes import record, results, unscored
 
 RESULTS = Path(__file__).parents[1] / "leaderboard" / "results-v1.jsonl"
@@ -136,10 +135,16 @@ def test_a_run_with_odd_results_still_has_a_report(records, shown):
     assert shown.encode() in render(results(*records)).encode()
 
 
-def test_the_headline_is_a_picture(tmp_path):
+def test_the_headline_paints_each_gap_under_its_agent(tmp_path, lettering):
     write_headline(RESULTS, tmp_path / "headline.png")
-    picture = imread(io.BytesIO((tmp_path / "headline.png").read_bytes()))
-    assert len(np.unique(picture.reshape(-1, 4), axis=0)) > 10
+    picture = imread(tmp_path / "headline.png")
+    scored = [each for each in read_results(RESULTS).records if each.score]
+    best, worst = (pick(scored, key=lambda each: each.score.gap) for pick in (min, max))
+    for each, is_good in (best, True), (worst, False):
+        x, y = lettering[short_percent(each.score.gap)]
+        assert x == pytest.approx(lettering[each.agent][0], abs=30)
+        red, _, blue, _ = picture[round(y), round(x) - 4]
+        assert (blue > red) == is_good
 
 
 @pytest.mark.parametrize("write", [write_report, write_headline])
