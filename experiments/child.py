@@ -1,7 +1,8 @@
 """A Python process that calls functions for its parent, and whose death is only a `Failure`.
 
 It is a plain subprocess. One from `multiprocessing` would run the user's main script again, and
-could not be started by a Dask worker.
+could not be started by a Dask worker. One from `loky` outlives a parent that is killed, prints into
+the parent's stdout, and cannot be started by a daemonic process either.
 """
 
 import os
