@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats
+from exactgym.oracle.geometry.cones import product
 from exactgym.oracle.solvers.sorted_partition.reduction import Reduced
-from exactgym.oracle.solvers.sorted_partition.rounding import difference, product
+from exactgym.oracle.solvers.sorted_partition.rounding import difference
 
 _WIDEST_FACTOR = 1e100
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
+from exactgym.oracle.geometry.cones import product
 from exactgym.oracle.solvers.sorted_partition.frames import DeclinedError, Frames
-from exactgym.oracle.solvers.sorted_partition.rounding import difference, product, settled
+from exactgym.oracle.solvers.sorted_partition.rounding import difference, settled
 from exactgym.oracle.tolerances import CANCELLATION
 
 

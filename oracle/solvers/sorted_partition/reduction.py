@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.oracle.geometry.cones import product
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solvers.sorted_partition.frames import DeclinedError, Frames
 from exactgym.oracle.solvers.sorted_partition.planes import Stages, find_planes
-from exactgym.oracle.solvers.sorted_partition.rounding import difference, product
+from exactgym.oracle.solvers.sorted_partition.rounding import difference
 from exactgym.oracle.solvers.sorted_partition.stiffness import steepest_curvatures
 
 _BOUNDS_TO_PAIR = 6

@@ -17,11 +17,6 @@ def settled(sums: Floats, sizes: Floats) -> Floats:
     return np.where(np.abs(sums) <= CANCELLATION * sizes, 0.0, sums)
 
 
-def product(left: Floats, right: Floats) -> Floats:
-    """The settled matrix product."""
-    return settled(left @ right, np.abs(left) @ np.abs(right))
-
-
 def difference(left: Floats, right: Floats) -> Floats:
     """The settled difference."""
     return settled(left - right, np.abs(left) + np.abs(right))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints, unit_rows
+from exactgym.oracle.geometry.cones import product
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.tolerances import CANCELLATION, TREE_RANK
 
@@ -52,7 +53,7 @@ def without_equalities(problem: Problem) -> Reduction:
     to_action = np.tile(np.eye(width)[n:], (cells, 1, 1))
 
     for cell in reversed(range(cells)):
-        inherited = _product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
+        inherited = product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
         paired = _opposed(rows[cell])
         binding = np.vstack([equalities[cell], rows[cell, paired], *unit_rows(inherited)])
         if not binding.any():
@@ -60,11 +61,9 @@ def without_equalities(problem: Problem) -> Reduction:
         rows[cell, paired] = 0
         to_action[cell], domains[cell] = _solve(binding, n)
         change = np.vstack([np.eye(width)[:n], to_action[cell]])
-        rows[cell], dynamics[cell] = (
-            _product(rows[cell], change),
-            _product(dynamics[cell], change),
-        )
-        costs[cell] = _product(change.T, _product(costs[cell], change))
+        rows[cell] = product(rows[cell], change)
+        dynamics[cell] = product(dynamics[cell], change)
+        costs[cell] = product(change.T, product(costs[cell], change))
         spent = np.flatnonzero(~change.any(axis=0))
         costs[cell, spent, spent] = 1.0  # These no longer do anything; a cost keeps them at zero.
 
@@ -101,9 +100,9 @@ def _solve(equalities: Floats, n: int) -> tuple[Floats, Floats]:
     p = equalities.shape[1] - n
     left, sizes, right = _svd(equalities[:, n:])
     rank = len(sizes)
-    turned = _product(left.T, equalities[:, :n])
+    turned = product(left.T, equalities[:, :n])
     to_action, domain = np.zeros((p, n + p)), np.zeros((n, n))
-    to_action[:, :n] = -_product(right[:rank].T / sizes, turned[:rank])
+    to_action[:, :n] = -product(right[:rank].T / sizes, turned[:rank])
     to_action[:, n : n + p - rank] = right[rank:].T
     if turned[rank:].any():
         _, sizes, right = _svd(turned[rank:])
@@ -116,12 +115,6 @@ def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     left, sizes, right = np.linalg.svd(matrix)
     left[np.abs(left) < CANCELLATION] = right[np.abs(right) < CANCELLATION] = 0
     return left, sizes[sizes > TREE_RANK], right
-
-
-def _product(a: Floats, b: Floats) -> Floats:
-    """a·b, with exact zeros where its terms cancel."""
-    product = a @ b
-    return np.where(np.abs(product) > CANCELLATION * (np.abs(a) @ np.abs(b)), product, 0.0)
 
 
 def _opposed(rows: Floats) -> Bools:

@@ -53,13 +53,12 @@ def _action_values(model: Cells, stage: slice, values: Floats) -> tuple[Floats, 
     """The quadratic form of acting now and optimally later, and the size of its terms."""
     later = model.chances[stage, :, None, None] * values[model.next_cells[stage]]
     step, costs = model.dynamics[stage], model.costs[stage]
+    back = step.swapaxes(-1, -2)
     with np.errstate(over="ignore", invalid="ignore"):
-        terms = np.abs(costs) + (np.abs(step.swapaxes(-1, -2)) @ np.abs(later) @ np.abs(step)).sum(
-            axis=1
-        )
+        terms = np.abs(costs) + (np.abs(back) @ np.abs(later) @ np.abs(step)).sum(axis=1)
     if not np.isfinite(terms).all():
         raise UnsolvableError("the expected cost overflows: the states grow too fast for too long")
-    return costs + (step.swapaxes(-1, -2) @ later @ step).sum(axis=1), terms
+    return costs + (back @ later @ step).sum(axis=1), terms
 
 
 def _steered_states(model: Cells, modes: int) -> Bools:

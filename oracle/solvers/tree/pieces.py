@@ -1,4 +1,4 @@
-"""PieceCache of the value function, each computed once and shared by all the nodes that are on it.
+"""Pieces of the value function, each computed once and shared by all the nodes that are on it.
 
 A piece is a cell, a set of active rows and a piece for each branch. Its tableau is
 
