@@ -1,6 +1,5 @@
 """A grid's estimate of the first stage's value, for grids too large to keep at every stage."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,17 +11,11 @@ from exactgym.baselines.grid.options import grid_for
 from exactgym.envs.simulation.task import Task
 
 
-@dataclass(frozen=True, eq=False)
-class GridValues:
-    """One value for each state, with `seconds` and `resolution` as on `GridAgent`."""
+def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> tuple[Floats, float]:
+    """What `GridAgent(task, **options).value(0, modes, x)` gives, in the memory of two stages.
 
-    values: Floats
-    seconds: float
-    resolution: tuple[int, ...]
-
-
-def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> GridValues:
-    """What `GridAgent(task, **options).value(0, modes, x)` gives, in the memory of two stages."""
+    The agent's `seconds` come second.
+    """
     query = as_query(task.problem, 0, modes, x)
     tables = induct(grid_for(task, keep_all=False, **options), keep_all=False)
-    return GridValues(tables.best(*query)[0], tables.seconds, tables.grid.shape)
+    return tables.best(*query)[0], tables.seconds

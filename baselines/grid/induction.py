@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,23 +61,15 @@ class Tables:
 
 def induct(grid: Grid, *, keep_all: bool = True) -> Tables:
     """Solve from the last stage to the first. Unless `keep_all`, only the first can be asked."""
-    steps = {}
-    for stage, step in _steps_backwards(grid):
-        if stage == len(grid.model.moves):
-            _search_nodes(grid, stage, step, range(0))  # Compiles, off the clock.
-            began = time.process_time()
-        if keep_all or stage == 0:
-            steps[stage] = step
-    return Tables(grid, steps, time.process_time() - began)
-
-
-def _steps_backwards(grid: Grid) -> Iterator[tuple[int, StageTables]]:
     last = len(grid.model.moves)
-    step = _step(grid, last, None)
-    yield last, step
+    steps = {last: _step(grid, last, None)}
+    _search_nodes(grid, last, steps[last], range(0))  # Compiles, off the clock.
+    began = time.process_time()
     for stage in track(range(last, 0, -1), "Filling the grid"):
-        step = _step(grid, stage - 1, _tabulate(grid, stage, step))
-        yield stage - 1, step
+        steps[stage - 1] = _step(grid, stage - 1, _tabulate(grid, stage, steps[stage]))
+        if not keep_all:
+            del steps[stage]
+    return Tables(grid, steps, time.process_time() - began)
 
 
 def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:

@@ -99,7 +99,7 @@ def _escapes(step: StageTables, mode: int, value: float, scratch: Scratch) -> bo
 def _follow_ridge(
     step: StageTables, mode: int, action: int, value: float, scratch: Scratch
 ) -> float:
-    """StageTables one action, uphill if need be, and search the later ones again; keep what gains.
+    """Step one action, uphill if need be, and search the later ones again; keep what gains.
 
     Moving one action at a time stalls on a kink that runs across them.
     """

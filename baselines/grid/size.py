@@ -11,7 +11,7 @@ from exactgym.baselines.grid.model import GridModel
 from exactgym.errors import TooLargeError
 
 DEFAULT_WORK = 20_000_000
-"""What the default resolution spends, in the units of `oracle/threads.py`: about two seconds."""
+"""What the default resolution spends, in the units of `_support/threads.py`: about two seconds."""
 _LEAST_POINTS = 3
 """Fewer along an axis show no curvature."""
 _MOST_POINTS = 5000

@@ -9,7 +9,7 @@ Each term of the sum is linear in the state. So P and Q carry all the second mom
 for every plan, and need only the mean state of each scenario beside them.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -112,42 +112,28 @@ class Planner:
 
     def _plan(self, first: int, scenarios: PathGroups, robust: bool) -> Plan:
         problem, parameters = self.problem, scenarios.maps.shape[-1]
-        terms = _Terms()
+        costs, inequalities, equalities = [], [], []  # Rows in w, which grows stage by stage.
         for stage in range(first, problem.n_stages):
             last = stage == problem.n_stages - 1
             shared = not (last and robust and self.recourse)
             to_z = scenarios.with_action(problem.n_actions, shared=shared)
             gains = self._action_rows[stage, scenarios.modes] @ to_z
             gains *= scenarios.chances[:, None, None]
-            terms.cost.append(gains.sum(axis=0) if shared else np.vstack(list(gains)))
-            for name in ("inequalities", "equalities"):
-                rows = getattr(problem, name)[stage, scenarios.modes]
-                chances = None if robust else scenarios.chances
-                getattr(terms, name).append(_constraints(rows, to_z, chances))
+            costs.append(gains.sum(axis=0) if shared else np.vstack(list(gains)))
+            place, chances = (stage, scenarios.modes), None if robust else scenarios.chances
+            inequalities.append(_constraints(problem.inequalities[place], to_z, chances))
+            equalities.append(_constraints(problem.equalities[place], to_z, chances))
             if not last:
                 following = scenarios.following(problem, stage, to_z)
                 scenarios = following.merged(self._matter[stage + 1] & robust)
-        return terms.plan(parameters, robust and scenarios.is_complete)
-
-
-@dataclass
-class _Terms:
-    """Rows in w, gathered stage by stage while w grows."""
-
-    cost: list[Floats] = field(default_factory=list)
-    inequalities: list[Floats] = field(default_factory=list)
-    equalities: list[Floats] = field(default_factory=list)
-
-    def plan(self, parameters: int, is_complete: bool) -> Plan:
-        width = self.cost[-1].shape[1]
-        half = _stacked([np.zeros((parameters, 0)), *self.cost], width)
+        width = costs[-1].shape[1]
+        half = _stacked([np.zeros((parameters, 0)), *costs], width)
         if not np.isfinite(half).all():
             raise NotApplicableError(
                 "without feedback the state grows until a plan's cost overflows"
             )
-        inequalities = distinct_rows(_stacked(self.inequalities, width))
-        equalities = distinct_rows(_stacked(self.equalities, width))
-        return Plan(half + half.T, inequalities, equalities, parameters, is_complete)
+        at_most, equal = (distinct_rows(_stacked(it, width)) for it in (inequalities, equalities))
+        return Plan(half + half.T, at_most, equal, parameters, robust and scenarios.is_complete)
 
 
 def _constraints(rows: Floats, to_z: Floats, chances: Floats | None) -> Floats:

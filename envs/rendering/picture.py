@@ -86,9 +86,5 @@ def _lines(axes: Axes, scene: Scene, title: str, values: Floats, names: list[str
     axes.set_title(title)
     if names and len(values):
         labels = [name[:_LONGEST_NAME] for name in names[:_MOST_NAMED]]
-        place: dict[str, Any] = {
-            "loc": "upper left",
-            "bbox_to_anchor": (1.01, 1.3),
-            "labelspacing": 0.15,
-        }
-        axes.legend(lines[: len(labels)], labels, handlelength=1, **place)
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.3)}
+        axes.legend(lines[: len(labels)], labels, handlelength=1, labelspacing=0.15, **place)

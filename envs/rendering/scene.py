@@ -23,10 +23,8 @@ class Scene:
     @classmethod
     def of(cls, simulator: Simulator, index: int) -> Self:
         assert simulator.history is not None
-        past, count = (
-            simulator.history[index, : simulator.stages[index]],
-            len(simulator.task.start.low),
-        )
+        past = simulator.history[index, : simulator.stages[index]]
+        count = simulator.task.problem.n_states
         modes = np.append(past[:, -2].astype(np.int64), simulator.modes[index])
         states = np.vstack([past[:, :count], simulator.states[index]])
         return cls(simulator.task, modes, states, past[:, count:-2], past[:, -1])

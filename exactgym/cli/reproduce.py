@@ -37,9 +37,8 @@ def reproduce(
         outcome = paper.reproduce(
             names or (), out, full=full, cluster=cluster, workers=workers, overwrite=force
         )
-    verdicts = list(dict.fromkeys(key for section in outcome.sections for key in section.counts))
     counts = [
-        [each.name, *(each.counts.get(key) or None for key in verdicts), " ".join(each.shortcuts)]
+        [each.name, *(count or None for count in each.counts.values()), " ".join(each.shortcuts)]
         for each in outcome.sections
     ]
     failures = [
@@ -48,7 +47,7 @@ def reproduce(
     show(
         as_json,
         outcome.to_dict(),
-        Table(["result", *verdicts, "cut down"], counts),
+        Table(["result", *outcome.sections[0].counts, "cut down"], counts),
         Table(["failed in", "quantity", "printed", "computed", "why"], failures),
         f"The report is {outcome.report}.",
     )

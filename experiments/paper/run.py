@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
@@ -169,4 +169,4 @@ def _section(
     ]
     if broken:
         return Section(name=name, title=name, checks=broken)
-    return study.section({key: results[job] for key, job in plan.items()}, full)
+    return replace(study.section({key: results[job] for key, job in plan.items()}, full), name=name)

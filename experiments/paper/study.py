@@ -36,7 +36,8 @@ class Computation:
 class Section:
     """The outcome for one table, figure or example."""
 
-    name: str
+    name: str = ""
+    """That of the study's module, which the run fills in."""
     title: str
     checks: Sequence[Check]
     method: str = ""

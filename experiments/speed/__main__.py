@@ -22,19 +22,20 @@ def main() -> None:
 
 
 def _table(rows: list[Row]) -> Table:
-    columns = {
-        "case": [row.case for row in rows],
-        "time": [_duration(row.seconds) for row in rows],
-        "peak MB": [f"{row.peak_bytes / 1e6:,.0f}" if row.peak_bytes else "" for row in rows],
-        "peer": [f"{row.peer} {_duration(row.peer_seconds)}".strip() for row in rows],
-        "times as fast": [
-            f"{float(f'{row.speedup:.3g}'):g}" if row.speedup else "" for row in rows
-        ],
-        "goal": [row.goal for row in rows],
-        "note": [row.note for row in rows],
-    }
-    filled = {title: cells for title, cells in columns.items() if any(cells)}
-    return Table(list(filled), list(zip(*filled.values(), strict=True)))
+    header = ["case", "time", "peak MB", "peer", "times as fast", "goal", "note"]
+    cells = [
+        [
+            row.case,
+            _duration(row.seconds),
+            f"{row.peak_bytes / 1e6:,.0f}" if row.peak_bytes else "",
+            f"{row.peer} {_duration(row.peer_seconds)}".strip(),
+            f"{float(f'{row.peer_seconds / row.seconds:.3g}'):g}" if row.peer_seconds else "",
+            row.goal,
+            row.note,
+        ]
+        for row in rows
+    ]
+    return Table(header, cells).without_empty(*header)
 
 
 def _duration(seconds: float | None) -> str:

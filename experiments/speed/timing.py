@@ -20,11 +20,6 @@ class Row:
     peak_bytes: int | None = None
     note: str = ""
 
-    @property
-    def speedup(self) -> float | None:
-        """How many times faster than the peer."""
-        return None if self.peer_seconds is None else self.peer_seconds / self.seconds
-
 
 def best_time(call: Callable[[], object], *, repeats: int = 7, budget: float = 3.0) -> float:
     """The least wall time of `repeats` calls, or of as many as begin within `budget` seconds.

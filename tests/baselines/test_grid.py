@@ -76,7 +76,7 @@ def test_the_linear_scheme_converges_with_the_square_of_the_cell():
 
 def test_five_hundred_stages_on_a_lopsided_grid_stay_stable():
     task = task_of("LOBHighFrequency-v0")
-    values = estimate(task, task.start.modes, task.start.state[None], resolution=(16, 4)).values
+    values, _ = estimate(task, task.start.modes, task.start.state[None], resolution=(16, 4))
     assert values == pytest.approx([23615.8432239], rel=0.01)
 
 
@@ -133,8 +133,8 @@ def test_on_random_problems_the_policy_is_near_the_optimum():
 
 def test_the_estimate_is_the_agents_value_in_less_memory():
     task, options = task_of("LOB-v0"), {"resolution": 20, "box": ([0, 0], [10_000, 10])}
-    found = estimate(task, task.start.modes, task.start.state[None], max_memory=2e5, **options)
-    assert found.values.tolist() == [at_start(baseline("grid", task, **options))]
+    values, _ = estimate(task, task.start.modes, task.start.state[None], max_memory=2e5, **options)
+    assert values.tolist() == [at_start(baseline("grid", task, **options))]
     with pytest.raises(TooLargeError, match="max_memory"):
         baseline("grid", task, max_memory=2e5, **options)
 

@@ -50,7 +50,6 @@ def section(results: Results, full: bool) -> Section:
             for start, both in found["costs"].items()
         ]
     return Section(
-        name="example1",
         title="Example 1: inventory with a random lead time",
         method=(
             f"{RULE} The paper names no start and prints no cost, so the partition is set against "

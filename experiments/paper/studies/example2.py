@@ -49,7 +49,6 @@ def section(results: Results, full: bool) -> Section:
     reason = f"Rates that round to the printed ones give any cost from {low:.2f} to {high:.2f}."
     cost = compare("optimal cost", paper["cost"], found["cost"], ".4f")
     return Section(
-        name="example2",
         title="Example 2: three order books",
         method=f"{RULE} Here those are x ≥ 0 and d ≥ 0.",
         checks=[

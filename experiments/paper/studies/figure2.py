@@ -51,7 +51,6 @@ def section(results: Results, full: bool) -> Section:
     found = results["solve"]
     names, (count, confirmed) = found["policies"], found["first"]
     return Section(
-        name="figure2",
         title="Figure 2: a partition",
         method=(
             "The caption gives no coefficients. Here each stage costs (u − x₂)² + x₁² with "

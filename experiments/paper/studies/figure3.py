@@ -64,7 +64,6 @@ def section(results: Results, full: bool) -> Section:
     header = ["n", "regions", *(f"apart by {each:g}" for each in _THRESHOLDS), "stages and depths"]
     rows = [[n, each["regions"], *each["distinct"], each["choices"]] for n, each in results.items()]
     return Section(
-        name="figure3",
         title="Figure 3: growth of the regions with n",
         method=f"Regions at stage 0 and the starting depth, with 51 levels and σ = 2. {RULE}",
         checks=[total, growth],

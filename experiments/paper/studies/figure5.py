@@ -80,7 +80,6 @@ def section(results: Results, full: bool) -> Section:
         for stage, row in enumerate(zip(path["depths"], *path["orders"], strict=True))
     ]
     return Section(
-        name="figure5",
         title="Figure 5: executions on unexpected paths",
         method=(
             f"The paper's two paths are not known. Of {_PATHS:,} with n = 10 and σ = 2, these "

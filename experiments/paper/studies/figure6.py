@@ -60,7 +60,6 @@ def section(results: Results, full: bool) -> Section:
         checks.append(reported(f"excess on one path, {policy}", shown, text))
     rows = zip(found["depths"], *found["orders"], strict=True)
     return Section(
-        name="figure6",
         title="Figure 6: one high-frequency day",
         method=(
             f"The paper's path is not known. This is the first of {_PATHS:,}, with n = 500 and "

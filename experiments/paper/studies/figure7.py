@@ -46,7 +46,6 @@ def section(results: Results, full: bool) -> Section:
     shown = f"{cost:.2f}, against {found['optimal']:.2f}"
     near = cost.covers(found["optimal"])
     return Section(
-        name="figure7",
         title="Figure 7: the split over venues",
         method=f"The optimal orders of Example 2, averaged over {_PATHS:,} paths.",
         checks=[

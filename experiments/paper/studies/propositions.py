@@ -111,7 +111,6 @@ def section(results: Results, full: bool) -> Section:
     }
     rows = [[name, *point] for name, xy in curves.items() for point in zip(*xy, strict=True)]
     return Section(
-        name="propositions",
         title="Propositions 1 and 3, and Algorithm 1",
         method=(
             f"Each statement is tried on {_BOOKS} random books of three periods and three depths, "

@@ -104,7 +104,6 @@ def section(results: Results, full: bool) -> Section:
         rows += _rows(f"oracle, {kind}", 2 if kind == "book" else 3, modes, counts, "regions")
     fewer = f"{_FEWER_INSTANCES} instances of each size, where the paper has {_INSTANCES:,}."
     return Section(
-        name="table1",
         title="Table 1: regions of random problems",
         method=(
             "Mean regions at stage 0 in mode 0. Appendix B's problems are counted with Algorithm 1 "

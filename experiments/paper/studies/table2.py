@@ -14,7 +14,7 @@ from exactgym.baselines.grid.size import describe
 from exactgym.envs.lookup import task_of
 from exactgym.envs.simulation.task import Task
 from exactgym.experiments.paper.printed import Printed, printed
-from exactgym.experiments.paper.regions import partitioned
+from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, claim, compare, reported
 from exactgym.experiments.plots import canvas
@@ -85,17 +85,14 @@ def time_partition(key: str) -> dict[str, float]:
         began = time.process_time()
         solution = partitioned(task.problem)
         seconds.append(time.process_time() - began)
-    return {
-        "value": solution.value(0, task.start.modes[0], task.start.low),
-        "seconds": min(seconds),
-    }
+    return {"value": start_value(solution), "seconds": min(seconds)}
 
 
 def time_grid(key: str, interpolation: str, grid: tuple[int, ...]) -> dict[str, float]:
     task = CASES[key].task()
     start = task.start.modes[:1], task.start.low[None]
-    found = estimate(task, *start, resolution=grid, interpolation=interpolation)
-    return {"value": found.values[0], "seconds": found.seconds}
+    values, seconds = estimate(task, *start, resolution=grid, interpolation=interpolation)
+    return {"value": values[0], "seconds": seconds}
 
 
 def section(results: Results, full: bool) -> Section:
@@ -115,7 +112,6 @@ def section(results: Results, full: bool) -> Section:
         if (finest := _grids(case, "linear", full)[-1]) != case.grids[-1]
     ]
     return Section(
-        name="table2",
         title="Table 2: the partition against a grid",
         method=(
             "Times are CPU seconds on one thread, all from this run, without compilation and "

@@ -40,7 +40,6 @@ def section(results: Results, full: bool) -> Section:
         for i, policy in enumerate(POLICIES)
     ]
     return Section(
-        name="table4",
         title="Table 4: three policies on one order book",
         method=(
             f"Expected costs are exact. Averages are over {_PATHS:,} paths, the same for each "
@@ -61,17 +60,9 @@ def _checks(periods: int, volatility: float, run: dict[str, Any]) -> Iterator[Ch
         yield compare(f"{name}: average cost, {policy}", text, mean, ".0f", paper_error=mean.error)
     for i, policy in enumerate(POLICIES[1:]):
         exact, mean = expected[i + 1] / expected[0] - 1, Mean(*run["excess"][i])
-        quantity = f"{name}: {{}} excess, {policy}"
-        for check in (
-            compare(quantity.format("expected"), paper["expected_excess"][i], exact, ".2%"),
-            compare(
-                quantity.format("average"),
-                paper["average_excess"][i],
-                mean,
-                ".2%",
-                paper_error=mean.error,
-            ),
-        ):
+        for kind, found, error in ("expected", exact, 0.0), ("average", mean, mean.error):
+            quantity, text = f"{name}: {kind} excess, {policy}", paper[f"{kind}_excess"][i]
+            check = compare(quantity, text, found, ".2%", paper_error=error)
             if periods == 500 and policy == "deterministic":
                 reason = "The best schedule is nearer the optimum, both exactly and on these paths."
                 check = check.or_differs(reason, provided=exact > 0 and mean.covers(exact))

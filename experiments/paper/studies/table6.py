@@ -51,7 +51,6 @@ def section(results: Results, full: bool) -> Section:
         for periods, cell in zip(HORIZONS, cells, strict=True)
     ]
     return Section(
-        name="table6",
         title="Table 6: the exact and the approximate policy for electricity",
         method=(
             "OPT is the optimal cost. APP trades as if production could be negative, and then "

@@ -61,7 +61,6 @@ def section(results: Results, full: bool) -> Section:
         holds=min(above, default=0) > 0,
     )
     return Section(
-        name="table7",
         title="Table 7: the partition for one trade",
         method="The regions are slabs of −x₀ + w·p₀ + d₀, numbered from low to high.",
         checks=[

@@ -30,7 +30,7 @@ class Squares:
 
     def section(self, results, full):
         checks = [compare("total", self.total, sum(results.values()), "d")]
-        return Section(name="table1", title="Squares", checks=checks)
+        return Section(title="Squares", checks=checks)
 
     @property
     def calls(self):
