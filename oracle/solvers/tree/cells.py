@@ -82,7 +82,7 @@ def made_elastic(model: Cells) -> Cells:
     return Cells(costs, rows, np.sign(model.chances), model.next_cells, dynamics)
 
 
-def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, unit_rows, Floats]:
+def _branches(problem: Problem, to_x: Floats) -> tuple[Floats, Ints, Floats]:
     """The chances, next cells and maps to y, with each cell's possible branches first."""
     cells, branches, _, width = to_x.shape
     chances = problem.probabilities.copy()
