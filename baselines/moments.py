@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exactgym._support.arrays import Floats, as_floats
-from exactgym.errors import InputError
+from exactgym._support.arrays import Floats, as_floats, with_constant
+from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.riccati import action_columns, action_values, state_columns
@@ -18,19 +18,30 @@ def start_of(problem: Problem) -> Start:
 
 
 def start_moments(start: Start) -> tuple[Floats, Floats]:
-    """The mean and the variance of each component of the first state."""
+    """The mean [mode, state] and covariance [mode, state, state] of the first state.
+
+    The modes are those that can come first.
+    """
     low, high, kept = start.low, start.high, 1 - start.zero_probabilities
     middle = (low + high) / 2
-    return kept * middle, kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2)
+    own = np.diag(kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2))
+    if start.shifts is None or start.shift_probabilities is None:
+        count = len(start.modes)
+        return np.tile(kept * middle, (count, 1)), np.tile(own, (count, 1, 1))
+    chances, shifts = start.shift_probabilities[start.modes], start.shifts[start.modes]
+    means = np.einsum("lk,lki->li", chances, shifts)
+    apart = shifts - means[:, None]
+    return kept * middle + means, own + np.einsum("lk,lki,lkj->lij", chances, apart, apart)
 
 
 def mean_at_start(start: Start, values: Floats) -> float:
     """The mean of y' values[mode] y over the first state and mode."""
-    means, variances = start_moments(start)
-    mean = np.append(means, 1.0)
-    moments = np.outer(mean, mean) + np.diag(np.append(variances, 0.0))
+    means, covariances = start_moments(start)
+    y = with_constant(means)
+    moments = y[:, :, None] * y[:, None]
+    moments[:, :-1, :-1] += covariances
     chances = start.mode_probabilities[start.modes]
-    return float(np.einsum("l,lij,ij->", chances, values[start.modes], moments))
+    return float(np.einsum("l,lij,lij->", chances, values[start.modes], moments))
 
 
 def expected_cost(problem: Problem, schedule: ArrayLike) -> float:
@@ -38,6 +49,8 @@ def expected_cost(problem: Problem, schedule: ArrayLike) -> float:
 
     The constraints are not looked at. With one action, the schedule may be a plain list.
     """
+    if problem.kinks is not None:
+        raise NotApplicableError("the mean of a cost with abs or maximum has no closed form")
     plan = as_floats(schedule, "schedule")
     if plan.ndim == 1 and problem.n_actions == 1:
         plan = plan[:, None]

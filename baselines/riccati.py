@@ -7,6 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.baselines.normal_form import normal_form
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.helpers import without_kinks
 from exactgym.oracle.riccati import riccati
 
 
@@ -26,8 +27,8 @@ class Relaxation:
 
 
 def relax(problem: Problem) -> Relaxation:
-    """Solve the relaxation at every stage and mode."""
-    units, scaled = normal_form(problem)
+    """Solve the relaxation at every stage and mode. Kinks give way to a lower, smooth cost."""
+    units, scaled = normal_form(without_kinks(problem))
     gains, values, is_bounded, _ = riccati(scaled)
     y = np.append(units.states, 1.0)
     return Relaxation(

@@ -55,7 +55,7 @@ def solve(
         backend = solvers.solve_by(method, units.rescale(problem), Options(limits, allowed))
         solution = Solution(problem, units, backend)
         if (start := problem.start) is not None:
-            x = (start.low + start.high) / 2
+            x = (start.low + start.high) / 2 + start.cases[2][0]
             z = with_constant(x, np.zeros(problem.n_actions))
             refuse_cancelled(problem.costs, z, lambda: solution.value(0, start.modes[0], x))
         return solution

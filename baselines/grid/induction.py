@@ -88,7 +88,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
         from_cells[:-1, -1] = grid.boxes[stage + 1, 0]
         guides = np.tensordot(moves.mixtures, grid.model.guides(stage + 1), 1)
         guides = from_cells.T @ guides @ from_cells
-    return StageTables(
+    step = StageTables(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),
         bounds=task.bounds.rows[stage].take(columns, axis=-1),
         meeting=0.5 + task.bounds.missing[stage] @ np.array([0.5, -0.5]),  # A stand-in gives way.
@@ -103,6 +103,9 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
         is_quadratic=grid.is_quadratic,
         follows_ridges=grid.model.may_have_kinks,
     )
+    if (kinks := task.problem.kinks) is None:
+        return step
+    return step._replace(pieces=kinks.pieces[stage].take(columns, -1), squared=kinks.squared.copy())
 
 
 def _tabulate(grid: Grid, stage: int, step: StageTables) -> Floats:

@@ -57,7 +57,8 @@ class GridModel:
         A quadratic that has a minimum without its inequalities is convex. Even then, constraints
         that later stages impose on the state leave kinks.
         """
-        return self.task.interface.lookahead or not self.relaxation.is_bounded.all()
+        is_kinked = self.task.problem.kinks is not None
+        return is_kinked or self.task.interface.lookahead or not self.relaxation.is_bounded.all()
 
     @property
     def scan(self) -> int:

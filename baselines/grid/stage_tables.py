@@ -6,9 +6,12 @@ Here z = (s, u, 1), for the coordinates s along the grid's axes.
 import math
 from typing import NamedTuple
 
-from exactgym._support.arrays import Floats, Ints
+import numpy as np
+
+from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.compiled import inlined, innermost
 from exactgym.baselines.grid.interpolation import interpolate
+from exactgym.envs.simulation.kernels import kink_cost
 
 
 class StageTables(NamedTuple):
@@ -37,6 +40,9 @@ class StageTables(NamedTuple):
     """How often `leap` halves its length. Finer tables have finer ripples."""
     is_quadratic: bool
     follows_ridges: bool
+    pieces: Floats = np.zeros((0,) * 4)
+    """[mode, term, piece, z], and whether each term is squared: the cost's `Kinks`."""
+    squared: Bools = np.zeros(0, dtype=np.bool_)
 
 
 class Scratch(NamedTuple):
@@ -81,6 +87,8 @@ def _cost_to_go(step: StageTables, mode: int, scratch: Scratch) -> float:
         for j in range(i):
             row += step.costs[mode, i, j] * z[j]
         value += 2 * row * z[i]
+    if len(step.squared):
+        value += kink_cost(step.pieces[mode], step.squared, z)
     for group in range(step.chances.shape[1]):
         if step.chances[mode, group] > 0:
             for axis in range(len(step.shape)):

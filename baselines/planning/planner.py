@@ -59,13 +59,17 @@ class Planner:
 
     A robust plan meets the constraints in every scenario. With `recourse`, its last action is not
     fixed: there is one for each scenario. The other kind of plan fixes every action, and meets the
-    constraints on average.
+    constraints on average. A kink's helper is planned like an action, so the first kind charges a
+    kink at its worst scenario and the second at the mean one.
     """
+
+    _has_kinks = False
 
     def __init__(self, problem: Problem, recourse: bool | None) -> None:
         if recourse is not None and not isinstance(recourse, bool | np.bool_):
             raise InputError(f"recourse must be True, False or None, not {recourse!r}")
         self.units, self.problem = normal_form(without_implied_signs(problem))
+        self._has_kinks = problem.kinks is not None
         _check_growth(self.problem)
         self.recourse = needs_recourse(self.problem) if recourse is None else bool(recourse)
         self._action_rows, self._idle_values = _idle_costs(self.problem)
@@ -93,8 +97,9 @@ class Planner:
         terms = (y @ np.abs(self._idle_values[start.modes]) @ y).max()
         terms += np.abs(w) @ np.abs(plan.cost) @ np.abs(w)
         is_exact = plan.is_complete and not is_sampled and abs(cost) >= CANCELLED * terms
+        is_exact &= not self._has_kinks or has_sure_constraints(problem, self._matter)
         return Schedule(
-            fixed.reshape(-1, problem.n_actions) * self.units.actions,
+            self._physical(fixed.reshape(-1, problem.n_actions)),
             self.units.cost * cost if is_exact else None,
         )
 
@@ -108,7 +113,11 @@ class Planner:
                 self._programs[stage, mode, robust] = self._plan(stage, scenarios, robust).program()
             plans = self._programs[stage, mode, robust].minimise(y[modes == mode])
             actions[modes == mode] = plans[:, : self.problem.n_actions]
-        return actions * self.units.actions
+        return self._physical(actions)
+
+    def _physical(self, actions: Floats) -> Floats:
+        """In the problem's own units, and without the helpers."""
+        return actions[:, : len(self.units.actions)] * self.units.actions
 
     def _plan(self, first: int, scenarios: PathGroups, robust: bool) -> Plan:
         problem, parameters = self.problem, scenarios.maps.shape[-1]

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.baselines.normal_form import probe
 from exactgym.baselines.tolerances import ROUNDING
 from exactgym.oracle.problem import Problem
@@ -43,14 +43,14 @@ class PathGroups:
 
         A uniform component becomes Simpson's three points, which have its range, mean and variance.
         """
-        maps = np.ones((len(start.modes), len(matter) + 1, 1))
-        scenarios: PathGroups = cls(start.modes, start.mode_probabilities[start.modes], maps)
+        chances, modes, shifts = start.cases
+        scenarios: PathGroups = cls(modes, chances, with_constant(shifts)[..., None])
         for index, zero in enumerate(start.zero_probabilities):
             points = np.append(np.linspace(start.low[index], start.high[index], 3), 0.0)
             chances = np.append((1 - zero) * np.array([1, 4, 1]) / 6, zero)
             parents, picks = np.nonzero(np.outer(scenarios.chances > 0, chances))
             maps = scenarios.maps[parents]
-            maps[:, index, 0] = points[picks]
+            maps[:, index, 0] += points[picks]
             chances = scenarios.chances[parents] * chances[picks]
             split = cls(scenarios.modes[parents], chances, maps, scenarios.is_complete)
             scenarios = split.merged(matter)

@@ -55,6 +55,9 @@ class Physics(NamedTuple):
     """[stage, mode, branch]"""
     next_modes: Ints
     """[stage, mode · branches + branch]"""
+    pieces: Floats = np.zeros((0,) * 5)
+    """[stage, mode, term, piece, z], and whether each term is squared: the cost's `Kinks`."""
+    squared: Bools = np.zeros(0, dtype=np.bool_)
 
 
 class View(NamedTuple):
@@ -171,6 +174,21 @@ def steer(
 
 
 @innermost
+def kink_cost(pieces: Floats, squared: Bools, z: Floats) -> float:
+    """The sum of the maxima of `pieces` [term, piece, z] at one z, some of them `squared`."""
+    cost = 0.0
+    for term in range(len(squared)):
+        largest = -np.inf
+        for piece in range(pieces.shape[1]):
+            value = 0.0
+            for column in range(pieces.shape[2]):
+                value += pieces[term, piece, column] * z[column]
+            largest = max(largest, value)
+        cost += largest * largest if squared[term] else largest
+    return cost
+
+
+@innermost
 def advance(
     physics: Physics,
     stage: int,
@@ -189,6 +207,9 @@ def advance(
             variable = z[row]
             for n in range(len(modes)):
                 costs[n] += variable[n] * term[n]
+    if len(physics.squared):
+        for n in range(len(modes)):
+            costs[n] += kink_cost(physics.pieces[stage, modes[n]], physics.squared, z[:, n])
     cumulative, next_modes = physics.cumulative[stage], physics.next_modes[stage]
     branches = cumulative.shape[1]
     for n in range(len(modes)):
@@ -232,11 +253,19 @@ def has_nan(array: Floats) -> bool:
 
 @innermost
 def begin(
-    start: Floats, first_modes: Floats, view: View, keys: Keys, modes: Ints, z: Floats, out: Floats
+    start: Floats,
+    first_modes: Floats,
+    shifts: Floats,
+    view: View,
+    keys: Keys,
+    modes: Ints,
+    z: Floats,
+    out: Floats,
 ) -> None:
     """Move each key on to its next episode, draw that episode's start, and observe it.
 
-    `start` holds a `Start`'s low, high and zero probabilities; `first_modes` is cumulative.
+    `start` holds a `Start`'s low, high and zero probabilities, and `shifts` its shifts if it has
+    any. `first_modes` is cumulative, over each mode's shifts in turn.
     """
     uniforms, states = z[_UNIFORM], start.shape[1]
     for n in range(len(keys)):
@@ -256,6 +285,11 @@ def begin(
             draw(keys, 2 + states + state, uniforms)
             for n in range(len(keys)):
                 x[n] = 0.0 if uniforms[n] < start[2, state] else x[n]
+    if len(shifts):
+        for n in range(len(keys)):
+            modes[n], outcome = divmod(modes[n], shifts.shape[1])
+            for state in range(states):
+                z[state, n] += shifts[modes[n], outcome, state]
     observe(view, 0, modes, z, out)
 
 

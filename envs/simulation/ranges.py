@@ -110,6 +110,7 @@ def _own_bounds(problem: Problem) -> Bounds:
         next_modes=np.zeros(shape, dtype=np.int64),
         dynamics=np.zeros((*shape, problem.n_states, width)),
         start=None,
+        kinks=None,
     )
     return Bounds(*(array[0, which.reshape(places)] for array in _projected_bounds(bare)))
 
@@ -129,9 +130,9 @@ def _projected_bounds(problem: Problem) -> Bounds:
 
 
 def _check_start(problem: Problem, start: Start) -> None:
-    box = np.column_stack([np.array(start.box), np.ones(2)])
     by_mode = feasible_states(problem)[0]
-    for mode in start.modes:
+    for _, mode, shift in zip(*start.cases, strict=True):
+        box = np.column_stack([np.array(start.unshifted_box) + shift, np.ones(2)])
         for row in by_mode[mode]:
             corner = np.where(row > 0, box[1], box[0])
             if row @ corner > FEASIBILITY * np.abs(row * corner).sum():
@@ -163,11 +164,11 @@ def _optimal_box(problem: Problem, start: Start, tolerance: float | None) -> Flo
 
 def _extreme_starts(start: Start, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Corners and inner points of the start's box, in each first mode."""
-    low, high = start.box
-    shares = rng.random((max(_PATHS // len(start.modes), 2), len(low)))
+    (low, high), (_, modes, shifts) = start.unshifted_box, start.cases
+    shares = rng.random((max(_PATHS // len(modes), 2), len(low)))
     shares[::2] = shares[::2].round()
     x = np.unique(low + shares * (high - low), axis=0)
-    return np.repeat(start.modes, len(x)), np.tile(x, (len(start.modes), 1))
+    return np.repeat(modes, len(x)), (shifts[:, None] + x).reshape(-1, len(low))
 
 
 def _outermost(modes: Ints, x: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:

@@ -45,6 +45,8 @@ class Simulator:
         history: If recording, [episode, stage, (x, u, mode, cost)] for the decisions so far.
     """
 
+    _shifts: Floats = np.zeros((0, 0, 0))
+
     def __init__(self, task: Task, count: int, *, record: bool = False) -> None:
         problem, start = task.problem, task.start
         self.task, self._end = task, problem.n_stages
@@ -61,7 +63,11 @@ class Simulator:
         self._z, self._following = task.blank(count), np.empty((problem.n_states, count))
         self._physical = task.action_mode == "physical"
         self._start = np.array([start.low, start.high, start.zero_probabilities])
-        self._first_modes = np.cumsum(start.mode_probabilities) / start.mode_probabilities.sum()
+        chances = start.mode_probabilities
+        if start.shifts is not None and start.shift_probabilities is not None:
+            self._shifts = start.shifts.copy()
+            chances = np.trim_zeros((chances[:, None] * start.shift_probabilities).ravel(), "b")
+        self._first_modes = np.cumsum(chances) / chances.sum()
 
     @property
     def states(self) -> Floats:
@@ -130,7 +136,8 @@ class Simulator:
 
     def _begin(self, keys: Keys, modes: Ints, z: Floats) -> Floats:
         observations = np.empty((len(keys), self._observations[1]))
-        kernels.begin(self._start, self._first_modes, self.task.view, keys, modes, z, observations)
+        start = self._start, self._first_modes, self._shifts
+        kernels.begin(*start, self.task.view, keys, modes, z, observations)
         return observations
 
     def _step(

@@ -8,6 +8,7 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.kernels import FLATTEST, STEEPEST, Linear, Physics, Steering, View
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.kinks import kink_tables
 
 
 class Bounds(NamedTuple):
@@ -76,6 +77,7 @@ def physics_of(problem: Problem) -> Physics:
         ),
         cumulative / cumulative[..., -1:],
         problem.next_modes.reshape(stages, -1).copy(),
+        *kink_tables(problem.kinks),
     )
 
 

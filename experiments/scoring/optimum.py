@@ -10,7 +10,6 @@ from exactgym.baselines.moments import start_moments, start_of
 from exactgym.experiments.scoring.advantages import Nodes, values_of
 from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.result import Interval
-from exactgym.oracle.problem.start import Start
 from exactgym.oracle.solution import Solution, is_lookup
 
 _LOOKED_UP, _SOLVED = 2**17, 2**11
@@ -54,22 +53,24 @@ def _estimate(solution: Solution) -> tuple[float, Interval]:
     modes, states = start.draw(np.random.default_rng(0), draws)
     values = values_of(solution, 0, modes, states)
     for_fit = np.arange(len(modes)) < min(len(modes) // 4, 8192)
-    standard = _standardised(start, states)[:, :_MAX_FITTED_STATES]
-    y, explained = with_constant(standard), 0.0
-    for mode in start.modes:
+    explained = 0.0
+    for mode, mean, covariance in zip(start.modes, *start_moments(start), strict=True):
         here = modes == mode
-        form = _fit_quadratic(y[here & for_fit], values[here & for_fit])
-        values[here] -= np.einsum("ni,ni->n", y[here] @ form, y[here])
-        explained += start.mode_probabilities[mode] * float(np.trace(form))  # As E[y y'] = I.
+        y, moments = _standardised(states[here], mean, covariance)
+        form = _fit_quadratic(y[for_fit[here]], values[here & for_fit])
+        values[here] -= np.einsum("ni,ni->n", y @ form, y)
+        explained += start.mode_probabilities[mode] * float((form * moments).sum())
     left = Moments.of(values[~for_fit] + explained)
     return left.mean, left.interval()
 
 
-def _standardised(start: Start, states: Floats) -> Floats:
-    """The components that vary, with mean zero and variance one."""
-    mean, variance = start_moments(start)
-    varies = variance > 0
-    return (states - mean)[:, varies] / np.sqrt(variance[varies])
+def _standardised(states: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """y, the components that vary with mean zero and variance one and then 1; and E[y y']."""
+    varies = np.flatnonzero(covariance.diagonal() > 0)[:_MAX_FITTED_STATES]
+    deviations = np.sqrt(covariance.diagonal()[varies])
+    moments = np.eye(len(varies) + 1)
+    moments[:-1, :-1] = covariance[np.ix_(varies, varies)] / np.outer(deviations, deviations)
+    return with_constant((states - mean)[:, varies] / deviations), moments
 
 
 def _fit_quadratic(y: Floats, values: Floats) -> Floats:

@@ -9,6 +9,7 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.oracle.geometry import cones
 from exactgym.oracle.geometry.domain import Domain
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.helpers import without_kinks
 from exactgym.oracle.problem.units import natural_units
 
 
@@ -22,7 +23,7 @@ class _Feasible(NamedTuple):
 def feasible_states(problem: Problem) -> list[list[Floats]]:
     """At [stage][mode], the rows r with r @ (x, 1) <= 0 at exactly the states of finite value."""
     units = natural_units(problem)
-    distinct, which = _sweep(units.rescale(problem), lookahead=True)
+    distinct, which = _sweep(units.rescale(without_kinks(problem)), lookahead=True)
     rows = [feasible.states / np.append(units.states, 1.0) for feasible in distinct]
     return [[rows[place] for place in by_mode] for by_mode in which]
 
@@ -35,7 +36,7 @@ def action_bounds(problem: Problem, *, lookahead: bool = True) -> Floats:
     the rest of the episode feasible, or without `lookahead` just their own stage.
     """
     units = natural_units(problem)
-    distinct, which = _sweep(units.rescale(problem), lookahead)
+    distinct, which = _sweep(units.rescale(without_kinks(problem)), lookahead)
     table = cones.joined(*(rows[None] for feasible in distinct for rows in feasible.bounds))
     table = table.reshape(len(distinct), problem.n_actions, *table.shape[1:])
     z = np.concatenate([units.states, units.actions, [1.0]])

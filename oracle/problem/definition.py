@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -16,6 +16,7 @@ from exactgym._support.arrays import Floats, Ints, as_floats, frozen, with_const
 from exactgym.errors import InputError
 from exactgym.oracle.problem.chance import as_probabilities
 from exactgym.oracle.problem.expressions import Expression, Operand
+from exactgym.oracle.problem.kinks import Kinks
 from exactgym.oracle.problem.matrices import arrays_from_matrices
 from exactgym.oracle.problem.size import check_problem_size
 from exactgym.oracle.problem.stages import Stage, arrays_from_stages
@@ -31,7 +32,7 @@ class Problem:
     At stage t in mode s, with state x, action u and z = (x, u, 1):
 
         the action must meet   inequalities[t, s] @ z <= 0  and  equalities[t, s] @ z == 0,
-        it costs               z @ costs[t, s] @ z,
+        it costs               z @ costs[t, s] @ z,           plus its `kinks` if there are any,
         and with chance        probabilities[t, s, b]       for each branch b,
         the next mode is       next_modes[t, s, b]
         and the next state is  dynamics[t, s, b] @ z.
@@ -49,6 +50,7 @@ class Problem:
     next_modes: Ints
     dynamics: Floats
     start: Start | None = None
+    kinks: Kinks | None = None
 
     _is_immutable: ClassVar[bool] = True
 
@@ -126,6 +128,7 @@ class Problem:
             stored = array.astype(np.int64) if name == "next_modes" else array + 0.0
             object.__setattr__(self, name, frozen(stored))
         self._check_start()
+        self._check_kinks()
 
     @property
     def n_stages(self) -> int:
@@ -147,7 +150,8 @@ class Problem:
     def cost(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """The stage's cost for a batch: modes [N], x [N, states], u [N, actions]."""
         z = with_constant(x, u)
-        return np.einsum("ni,ni->n", z, np.einsum("nij,nj->ni", self.costs[stage, modes], z))
+        costs = np.einsum("ni,ni->n", z, np.einsum("nij,nj->ni", self.costs[stage, modes], z))
+        return costs if self.kinks is None else costs + self.kinks.cost(stage, modes, z)
 
     def successors(
         self, stage: int, modes: Ints, x: Floats, u: Floats
@@ -163,7 +167,9 @@ class Problem:
         """A SHA-256 of everything in the problem. Equal problems have equal fingerprints."""
         arrays = [getattr(self, name) for name in ARRAY_FIELDS]
         if self.start is not None:
-            arrays += [getattr(self.start, field.name) + 0.0 for field in fields(self.start)]
+            arrays += [array + 0.0 for array in self.start.to_arrays().values()]
+        if self.kinks is not None:
+            arrays += [self.kinks.pieces, self.kinks.squared]
         header = [self.state_names, self.action_names, [array.shape for array in arrays]]
         digest = hashlib.sha256(json.dumps(header).encode())
         for array in arrays:
@@ -223,6 +229,13 @@ class Problem:
                     f"{name} has shape {arrays[name].shape}; "
                     f"it must have shape {(stages, modes, *tail)}"
                 )
+
+    def _check_kinks(self) -> None:
+        if self.kinks is None:
+            return
+        shape = self.kinks.pieces.shape if isinstance(self.kinks, Kinks) else ()
+        if (*shape[:2], *shape[-1:]) != self.costs.shape[:3]:
+            raise InputError("kinks must have the stages, modes and variables of the costs")
 
     def _check_start(self) -> None:
         if self.start is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.helpers import with_helpers
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.tolerances import FAR
 
@@ -35,18 +36,22 @@ class Units:
     states: Floats
     actions: Floats
     cost: float
+    helpers: tuple[float, ...] = ()
+    """Of the variables that stand for the problem's kinks."""
 
     def rescale(self, problem: Problem) -> Problem:
-        """The problem in these units, with the largest entry of each constraint near one."""
-        z = np.concatenate([self.states, self.actions, [1.0]])
-        start = problem.start
+        """The problem in these units, with the largest entry of each constraint near one.
+
+        It has no kinks: its actions are the problem's own, and then a helper for each kink.
+        """
+        helpers = () if problem.kinks is None else self.helpers
+        z = np.concatenate([self.states, self.actions, helpers, [1.0]])
+        problem, start = with_helpers(problem), problem.start
         if start is not None:
-            start = Start(
-                start.low / self.states,
-                start.mode_probabilities,
-                high=start.high / self.states,
-                zero_probabilities=start.zero_probabilities,
-            )
+            arrays = start.to_arrays()
+            for name in arrays.keys() & {"low", "high", "shifts"}:
+                arrays[name] = arrays[name] / self.states
+            start = Start.from_arrays(arrays)
         return replace(
             problem,
             costs=problem.costs * np.outer(z, z / self.cost),
@@ -59,6 +64,8 @@ class Units:
 
 def natural_units(problem: Problem) -> Units:
     """The units that bring the problem's coefficients, and its start, closest to one."""
+    ends = np.cumsum([problem.n_states, problem.n_actions])
+    problem = with_helpers(problem)
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
     loose = (
         (rows[..., -1] < 0) & (np.arange(rows.shape[2]) < problem.inequalities.shape[2])
@@ -80,7 +87,8 @@ def natural_units(problem: Problem) -> Units:
         modest = bounds <= _LOOSEST * terms.max(axis=1)  # As written, so it stands for itself.
         rows[loose, -1] = np.where(modest, bounds, np.minimum(bounds, ceilings))
         units = _fit(problem, rows, reach)
-    return Units(units[: problem.n_states], units[problem.n_states : -1], float(units[-1]))
+    states, actions, helpers = np.split(units[:-1], ends)
+    return Units(states, actions, float(units[-1]), tuple(helpers.tolist()))
 
 
 def trusted_range(problem: Problem, units: Units) -> float:
@@ -89,8 +97,9 @@ def trusted_range(problem: Problem, units: Units) -> float:
     A bound very many units away is lost in the solvers' tolerances. That does no harm as long as
     nothing comes near it.
     """
+    problem = with_helpers(problem)
     rows = np.abs(np.concatenate([problem.inequalities, problem.equalities], axis=2))
-    terms = (rows[..., :-1] * np.append(units.states, units.actions)).max(axis=-1)
+    terms = (rows[..., :-1] * np.r_[units.states, units.actions, units.helpers]).max(axis=-1)
     far = (terms > 0) & (rows[..., -1] > FAR * terms)
     with np.errstate(over="ignore"):
         nearest = (rows[..., -1][far] / terms[far]).min(initial=np.inf)
@@ -102,6 +111,7 @@ def is_scale_free(problem: Problem) -> bool:
 
     Doubling the state then doubles the action and quadruples the value, as in formulation (2).
     """
+    problem = with_helpers(problem)
     parts = problem.costs, problem.inequalities, problem.equalities, problem.dynamics
     return problem.start is None and not any(part[..., -1].any() for part in parts)
 

@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 from exactgym._support.files import PathLike, as_path, writing
 from exactgym.errors import ExactGymError, InputError
 from exactgym.oracle.problem import ARRAY_FIELDS, Problem
+from exactgym.oracle.problem.kinks import Kinks
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.problem.units import Units
 from exactgym.oracle.solvers import BACKENDS
 from exactgym.oracle.solvers.backend import Backend
 
-FORMAT, VERSION = "exactgym-solution", 1
+FORMAT, VERSION = "exactgym-solution", 2
+"""A problem with no kinks and no shifts in its start is still written as version 1."""
 
 _Arrays = Mapping[str, NDArray[Any]]
 
@@ -31,12 +33,14 @@ def write_solution(
     """Write the parts of a `Solution`, all at once or not at all."""
     arrays = {f"problem.{name}": getattr(problem, name) for name in ARRAY_FIELDS}
     if problem.start is not None:
-        arrays |= {f"start.{f.name}": getattr(problem.start, f.name) for f in fields(Start)}
+        arrays |= {f"start.{name}": array for name, array in problem.start.to_arrays().items()}
+    if problem.kinks is not None:
+        arrays |= {f"kinks.{f.name}": getattr(problem.kinks, f.name) for f in fields(Kinks)}
     arrays |= {f"units.{f.name}": np.asarray(getattr(units, f.name)) for f in fields(Units)}
     arrays |= {f"solution.{name}": np.asarray(a) for name, a in backend.to_arrays().items()}
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if arrays.keys() & {"kinks.pieces", "start.shifts"} else 1,
         "kind": backend.kind,
         "state_names": problem.state_names,
         "action_names": problem.action_names,
@@ -72,10 +76,10 @@ def read_solution(path: PathLike) -> tuple[Problem, Units, Backend]:
 def _check_version(header: dict[str, Any]) -> None:
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] != VERSION:
+    if header["version"] not in range(1, VERSION + 1):
         raise InputError(
-            f"its format has version {header['version']!r}, and this release reads version "
-            f"{VERSION}. Upgrade exactgym."
+            f"its format has version {header['version']!r}, and this release reads versions "
+            f"up to {VERSION}. Upgrade exactgym."
         )
 
 
@@ -96,12 +100,12 @@ def _assemble(header: dict[str, Any], arrays: _Arrays) -> tuple[Problem, Units, 
     def group(prefix: str) -> dict[str, Any]:
         return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
-    start = None
-    if stored := group("start."):
-        start = Start(stored.pop("low"), stored.pop("mode_probabilities"), **stored)
+    start = Start.from_arrays(stored) if (stored := group("start.")) else None
+    kinks = Kinks(**stored) if (stored := group("kinks.")) else None
     names = {name: header[name] for name in ("state_names", "action_names")}
-    problem = Problem(**names, **group("problem."), start=start)
-    units = Units(arrays["units.states"], arrays["units.actions"], float(arrays["units.cost"]))
+    problem = Problem(**names, **group("problem."), start=start, kinks=kinks)
+    cost, helpers = float(arrays["units.cost"]), tuple(map(float, arrays.get("units.helpers", ())))
+    units = Units(arrays["units.states"], arrays["units.actions"], cost, helpers)
     backend = BACKENDS[header["kind"]].from_arrays(units.rescale(problem), group("solution."))
     return problem, units, backend
 

@@ -68,7 +68,7 @@ class Solution:
         stage, modes, states, unbatch = self._query(stage, mode, x)
         sizes = self._sizes(states)
         scaled = states / (sizes * self._units.states)
-        actions = self._backend.actions(stage, modes, scaled)
+        actions = self._backend.actions(stage, modes, scaled)[:, : self.problem.n_actions]
         self._check_range(scaled, actions)
         if np.isnan(actions).any():
             row = np.argmax(np.isnan(actions).any(axis=1))
@@ -102,9 +102,10 @@ class Solution:
         y = np.append(self._units.states, 1.0)
         for_policy = self._units.actions[:, None] / y
         for_value = self._units.cost / np.outer(y, y)
+        own = slice(self.problem.n_actions)  # The rest are helpers.
         return [
-            Region(region.inequalities / y, region.policy * for_policy, region.value * for_value)
-            for region in self._backend.regions(stage, mode)
+            Region(each.inequalities / y, each.policy[own] * for_policy, each.value * for_value)
+            for each in self._backend.regions(stage, mode)
         ]
 
     def verify(self, samples: int = 200, seed: int = 0) -> Verification:
