@@ -106,9 +106,9 @@ def test_a_number_changed_inside_a_valid_archive_is_caught(saved, tmp_path):
 
 def test_a_later_version_asks_for_an_upgrade(saved, tmp_path):
     def change(name, data):
-        return json.dumps(header(saved) | {"version": 2}) if name == "header.json" else data
+        return json.dumps(header(saved) | {"version": 3}) if name == "header.json" else data
 
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
         Solution.load(rewritten(saved, tmp_path / "file", change))
 
 
