@@ -33,3 +33,7 @@ GAIN = 1e-9
 
 SWEEP = 1e-7
 """A sweep over a vector action that gains this little is the last. Relative to the cost-to-go."""
+
+SAME_OBSERVATION = 1e-6
+"""Entries of observations this close differ by float32's rounding. Relative to one plus the entry,
+as a model is shown it."""

@@ -1,17 +1,25 @@
 """True regret as training goes, in Stable-Baselines3's logger."""
 
+import logging
 from typing import Any
 
 from exactgym._support.arrays import as_integer
 from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of
+from exactgym.errors import InputError, NotApplicableError
 from exactgym.experiments.scoring import score
 
 require_extra("rl", "RegretCallback")
 
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 
-from exactgym.baselines.learned.agent import LearnedAgent  # noqa: E402
+
+class _InTraining:
+    """A model as one of exactgym's own agents, which are spared the trial of their purity."""
+
+    def __init__(self, model: Any) -> None:
+        self.predict = model.predict
+        self.is_deterministic = not hasattr(model.policy, "lstm_actor")
 
 
 class RegretCallback(BaseCallback):
@@ -19,8 +27,9 @@ class RegretCallback(BaseCallback):
 
     It logs `exactgym/regret`, `exactgym/gap` and `exactgym/cost` before the first update, after
     about every `every` steps, and at the end. The model acts deterministically, behind its own
-    `VecNormalize` if it has one, and meets the same scenarios each time. Training is not disturbed:
-    the weights come out the same with and without this callback.
+    normaliser if it has one, and meets the same scenarios each time. Training is not disturbed:
+    the weights come out the same with and without this callback. A model that cannot be scored in
+    `env` is refused as training starts; a later refusal is logged, and costs only that score.
 
     Args:
         env: The environment to score in, its id, a problem file or a `Problem`.
@@ -38,14 +47,15 @@ class RegretCallback(BaseCallback):
         super().__init__()
         self.curve: list[tuple[int, float]] = []
         self._env = env
-        self._task = task_of(env)
+        task_of(env)  # A bad one is refused before any training.
         self._every = as_integer(every, "every", 1)
         self._episodes = as_integer(episodes, "episodes", 2)
         self._seed = as_integer(seed, "seed", 0)
         self._due = 0
+        self._has_scored = False
 
     def _on_training_start(self) -> None:
-        self._due = self.model.num_timesteps
+        self._due, self._has_scored = self.model.num_timesteps, False
         self.curve = [point for point in self.curve if point[0] < self._due]
 
     def _on_rollout_start(self) -> None:
@@ -61,12 +71,19 @@ class RegretCallback(BaseCallback):
 
     def _record(self) -> None:
         steps = self.model.num_timesteps
-        agent = LearnedAgent.of(self.model, self._task)
-        result = score(agent, self._env, episodes=self._episodes, seed=self._seed)
+        self._due = (steps // self._every + 1) * self._every
+        agent = _InTraining(self.model)
+        try:
+            result = score(agent, self._env, episodes=self._episodes, seed=self._seed)
+        except (InputError, NotApplicableError) as error:
+            if not self._has_scored:
+                raise
+            logging.getLogger("exactgym").warning("No score at %d steps: %s", steps, error)
+            return
+        self._has_scored = True
         if self.curve and self.curve[-1][0] == steps:
             self.curve.pop()
         self.curve.append((steps, result.gap))
-        self._due = (steps // self._every + 1) * self._every
         for name in ("regret", "gap", "cost"):
             self.logger.record(f"exactgym/{name}", getattr(result, name))
         self.logger.record("time/total_timesteps", steps, exclude="tensorboard")

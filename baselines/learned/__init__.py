@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from exactgym._support.arrays import Floats, as_integer
 from exactgym._support.extras import require_extra
 from exactgym._support.files import PathLike
+from exactgym._support.libraries import sb3_behind
 from exactgym.baselines.learned.settings import ALGORITHMS, BRIEF_DIVISORS, settings_for
 from exactgym.envs.lookup import task_of
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
 
     from exactgym.baselines.learned.agent import LearnedAgent
+    from exactgym.envs.simulation.task import Task
 
 __all__ = [
     "ALGORITHMS",
@@ -24,6 +27,7 @@ __all__ = [
     "critic_of",
     "default_steps",
     "load",
+    "read_critic",
     "train",
 ]
 
@@ -77,7 +81,7 @@ def load(path: PathLike, target: Any) -> LearnedAgent:
     """The agent in a model file, checked against the environment that it is to act in.
 
     A file from `LearnedAgent.save` is read without running anything in it. Any other SB3 zip holds
-    pickles, as does its `vecnormalize.pkl`: load only those that you trust.
+    pickles, as do its statistics: load only those that you trust.
     """
     require_extra("rl", "Loading a model file")
     from exactgym.baselines.learned.loading import read_model
@@ -93,13 +97,29 @@ def default_steps(target: Any, algo: str = "ppo", *, brief: bool = False) -> int
 
 
 def critic_of(agent: Any, target: Any) -> Callable[[Floats], Floats] | None:
-    """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None for other agents."""
-    if "stable_baselines3" not in sys.modules:
-        return None
-    from stable_baselines3.common.base_class import BaseAlgorithm
+    """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None if that is unknown."""
+    return read_critic(agent, task_of(target))[0]
 
+
+def read_critic(
+    agent: Any, task: Task, show: Callable[[Floats], Any] | None = None
+) -> tuple[Callable[[Floats], Floats] | None, str]:
+    """As `critic_of`, with the reason if an SB3 agent's critic is left out.
+
+    `show` gives what an SB3 model takes, if not through its own `VecNormalize`.
+    """
+    if "stable_baselines3" not in sys.modules:
+        return None, ""
     from exactgym.baselines.learned.agent import LearnedAgent
 
-    if isinstance(agent, BaseAlgorithm):
-        agent = LearnedAgent.of(agent, task_of(target))
-    return agent.critic if isinstance(agent, LearnedAgent) and agent.has_critic else None
+    if not isinstance(agent, LearnedAgent):
+        model = sb3_behind(agent)
+        if model is None:
+            return None, ""
+        bare = not hasattr(model, "policy")
+        agent = LearnedAgent(model, None, 0, gamma=None) if bare else LearnedAgent.of(model, task)
+        if show is not None and not agent.obstacle_to_critic:
+            unwrapped = replace(agent, normalizer=None)
+            return lambda observations: unwrapped.critic(show(observations)), ""
+    obstacle = agent.obstacle_to_critic
+    return None if obstacle else agent.critic, obstacle

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from exactgym._support.arrays import Floats
 from exactgym._support.files import PathLike, writing
+from exactgym.baselines.learned.critic import UNKNOWN_SCALE, expected_rewards, obstacle_to_reading
 from exactgym.baselines.learned.model_file import Manifest
 from exactgym.baselines.learned.scaling import critic_unit
+from exactgym.baselines.learned.traces import Traces, training_wrappers
+from exactgym.envs.lookup.maps import may_change_rewards
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError
 
@@ -31,6 +33,8 @@ class LearnedAgent:
         normalizer: What observations pass through first, unless the network holds that itself.
         manifest: What `train` recorded. None for a model trained elsewhere.
         archive: The bytes that `save` writes.
+        gamma: The discount that it was trained with.
+        notes: What its score should say about its file.
     """
 
     policy: BasePolicy
@@ -39,13 +43,20 @@ class LearnedAgent:
     normalizer: VecNormalize | None = None
     manifest: Manifest | None = None
     archive: bytes | None = None
+    gamma: float | None = 1.0
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: BaseAlgorithm, task: Task) -> LearnedAgent:
         """A view of a live SB3 model, behind the `VecNormalize` that it trains with, if any."""
-        normalizer = model.get_vec_normalize_env()
-        unit = critic_unit(model.policy, normalizer, task.cost_scale)
-        return cls(model.policy, unit, model.num_timesteps, normalizer)
+        normalizer, traces = model.get_vec_normalize_env(), Traces(vars(model))
+        lost = normalizer is None and traces.may_have_had_vec_normalize
+        # For evaluating, users switch the scaling off on the wrapper that they load.
+        lost |= normalizer is not None and traces.seen is None and not normalizer.norm_reward
+        lost |= any(map(may_change_rewards, training_wrappers(model)))
+        unit = None if lost else critic_unit(model.policy, normalizer, task.cost_scale)
+        gamma = getattr(model, "gamma", None)
+        return cls(model.policy, unit, model.num_timesteps, normalizer, gamma=gamma)
 
     @property
     def is_deterministic(self) -> bool:
@@ -53,10 +64,10 @@ class LearnedAgent:
         return not hasattr(self.policy, "lstm_actor")
 
     @property
-    def has_critic(self) -> bool:
-        """Whether `critic` can answer."""
-        valued = isinstance(self.policy, ActorCriticPolicy) or hasattr(self.policy, "critic_target")
-        return valued and self.is_deterministic and self.cost_unit is not None
+    def obstacle_to_critic(self) -> str:
+        """Why `critic` cannot be set against the true cost-to-go, or ""."""
+        obstacle = obstacle_to_reading(self.policy, self.gamma)
+        return obstacle or (UNKNOWN_SCALE if self.cost_unit is None else "")
 
     def predict(
         self,
@@ -69,21 +80,10 @@ class LearnedAgent:
         return self.policy.predict(self._inputs(observation), state, episode_start, deterministic)
 
     def critic(self, observations: ArrayLike) -> Floats:
-        """The physical cost that the critic expects from each observation to the end.
-
-        A critic of actions is asked about the policy's own action, and its networks are averaged.
-        """
-        if not self.has_critic or self.cost_unit is None:
-            raise NotApplicableError("this model has no critic that values single observations")
-        policy: Any = self.policy
-        inputs, _ = policy.obs_to_tensor(self._inputs(observations))
-        with torch.no_grad():
-            if isinstance(policy, ActorCriticPolicy):
-                values = policy.predict_values(inputs)
-            else:
-                actions = policy(inputs, deterministic=True)
-                values = torch.cat([q.flatten(1) for q in policy.critic(inputs, actions)], dim=1)
-        return -self.cost_unit * values.mean(dim=1).cpu().numpy().astype(np.float64)
+        """The critic's output in units of physical cost. See `obstacle_to_critic`."""
+        if self.cost_unit is None:
+            raise NotApplicableError(f"this model's critic cannot be read: {UNKNOWN_SCALE}")
+        return -self.cost_unit * expected_rewards(self.policy, self._inputs(observations))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a model file: a zip that `load` reads, and that SB3 itself opens."""

@@ -3,27 +3,36 @@
 import io
 import json
 import logging
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.save_util import json_to_data, load_from_zip_file
 
 from exactgym._support.files import PathLike
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned.agent import LearnedAgent
+from exactgym.baselines.learned.companions import find_reward_scale, find_statistics, zoo_wrappers
 from exactgym.baselines.learned.model_file import MANIFEST, VERSION, Manifest, unpack_policy
+from exactgym.baselines.learned.recognition import Fit, check_shape, recognise
 from exactgym.baselines.learned.scaling import critic_unit
+from exactgym.baselines.learned.traces import Traces
+from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import ExactGymError, InputError
 
-_STATISTICS = "vecnormalize.pkl"
-_SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")
-"""Left unread: acting needs none, and they may name a trainer, such as RL Zoo, that is absent."""
+_NEEDED = {
+    *("policy", "policy_class", "policy_kwargs", "observation_space", "action_space"),
+    *("_last_obs", "_last_original_obs", "_last_episode_starts", "ep_info_buffer", "train_freq"),
+    *("gamma", "num_timesteps", "_num_timesteps_at_start", "_total_timesteps", "_n_updates"),
+    *("_current_progress_remaining", "n_steps", "n_epochs", "gradient_steps", "use_sde"),
+}
+"""Other pickles are left unread: they may name a trainer, such as RL Zoo, that is absent."""
+_HARMLESS = ("FlattenObservation", "DtypeObservation")
+_REWARDING = ("NormalizeReward", "TransformReward", "ClipReward", "DelayedRewardWrapper")
 
 logger = logging.getLogger("exactgym")
 
@@ -41,9 +50,14 @@ def read_model(path: PathLike, task: Task) -> LearnedAgent:
             if MANIFEST in archive.namelist():
                 agent = _read_ours(path, archive, content, task)
             else:
-                agent = _read_stock(path, content, task)
+                agent = _read_stock(path, archive, content, task)
     except ExactGymError:
         raise
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{path} needs the module {error.name!r}. Install it, or put it in the current folder "
+            "or beside the model."
+        ) from error
     except Exception as error:  # zipfile, pydantic, pickle and torch each fail in their own ways
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise InputError(f"{path} is damaged, or is not an SB3 model file ({reason})") from error
@@ -96,59 +110,69 @@ def _check_shapes(path: Path, observations: Any, actions: Any, task: Task) -> No
         )
 
 
-def _read_stock(path: Path, content: bytes, task: Task) -> LearnedAgent:
+def _read_stock(path: Path, archive: zipfile.ZipFile, content: bytes, task: Task) -> LearnedAgent:
     """A zip that SB3 saved. It names its policy's class, so any algorithm's will do."""
-    data, weights, _ = load_from_zip_file(
-        io.BytesIO(content), custom_objects=dict.fromkeys(_SCHEDULES), device="cpu"
-    )
-    if data is None or "policy" not in weights:
-        raise InputError(f"{path} is a zip file, but holds no SB3 model")
+    data = _read_data(path, archive)
+    check_shape(str(path), data["observation_space"], task.observation_space.shape)
     _check_shapes(path, data["observation_space"].shape, data["action_space"].shape, task)
     if data["action_space"] != task.action_space:
         raise InputError(
             f"{path} gives actions in {data['action_space']}; {task.name} takes {task.action_space}"
         )
-    arguments = dict(data["policy_kwargs"])
-    if issubclass(data["policy_class"], ActorCriticPolicy):
-        arguments["use_sde"] = data["use_sde"]
-    with torch.random.fork_rng(devices=[]):
-        policy = data["policy_class"](
-            data["observation_space"], data["action_space"], lambda _: 0.0, **arguments
-        )
-    policy.load_state_dict(weights["policy"])
-    observations_scaled, behind_normalizer = traces_of_normalizer(data)
-    normalizer = _find_normalizer(path, task) if behind_normalizer else None
-    if observations_scaled and normalizer is None:
+    wrappers = [name for name in zoo_wrappers(path, task) if not name.endswith(_HARMLESS)]
+    if acting := [name for name in wrappers if not name.endswith(_REWARDING)]:
         raise InputError(
-            f"{path} was trained behind VecNormalize, whose statistics it does not hold. "
-            f"Save them beside it, with envs.save({str(path.parent / _STATISTICS)!r})"
+            f"RL Zoo trained {path} behind {', '.join(acting)}, which a file cannot bring along. "
+            "Load the model and call exactgym.score(model, env) with those wrappers."
         )
-    unit_is_lost = behind_normalizer and normalizer is None
+    policy, traces = _build_policy(data, content), Traces(data)
+    verdict = recognise(traces, WrappedTask(task))
+    normalizer, source = None, ""
+    # Without its batches a model says nothing of its training, and a file beside it may be its own.
+    stripped = traces.is_blank and traces.steps > 0
+    if verdict.fit is Fit.FOREIGN or stripped:
+        reason = "it was saved without its last observations" if stripped else verdict.remark
+        place, normalizer, verdict = find_statistics(path, traces, task, reason)
+        source = f"The statistics in {place.name} were applied, frozen." * normalizer.norm_obs
+    elif traces.may_have_had_vec_normalize:
+        normalizer = find_reward_scale(path, traces, task)
+    unit_is_lost = wrappers or (normalizer is None and traces.may_have_had_vec_normalize)
     unit = None if unit_is_lost else critic_unit(policy, normalizer, task.cost_scale)
-    return LearnedAgent(policy, unit, data["num_timesteps"], normalizer)
+    verdict.warn()
+    gamma, notes = data.get("gamma"), (source, verdict.remark)
+    return LearnedAgent(policy, unit, traces.steps, normalizer, gamma=gamma, notes=notes)
 
 
-def _find_normalizer(path: Path, task: Task) -> VecNormalize | None:
-    """The `VecNormalize` that a stock model was trained behind, which its zip leaves out."""
-    # RL Zoo keeps the statistics in a folder named after the environment.
-    for place in path.parent / _STATISTICS, path.parent / f"exactgym-{task.name}" / _STATISTICS:
-        if place.is_file():
-            normalizer = load_from_pkl(place)
-            _check_shapes(place, normalizer.observation_space.shape, task.action_space.shape, task)
-            return normalizer
-    return None
+def _read_data(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
+    if any(name.endswith("/data.pkl") for name in archive.namelist()):
+        raise InputError(
+            f"{path} was written by policy.save or torch.save, which keep no record of a "
+            "normaliser. Save with model.save, or load it yourself and call exactgym.score."
+        )
+    if "data" not in archive.namelist():
+        raise InputError(f"{path} is a zip file, but holds no SB3 model")
+    text = archive.read("data").decode()
+    fields = json.loads(text)
+    with warnings.catch_warnings(record=True) as failures:
+        warnings.simplefilter("always")  # SB3 only warns of what it cannot unpickle.
+        data = json_to_data(text, dict.fromkeys(fields.keys() - _NEEDED))
+    if fields.keys() - data.keys():
+        reason = str(failures[-1].message).rpartition("Exception: ")[2]
+        raise InputError(f"{path} names code that has changed since it was saved: {reason}")
+    return data
 
 
-def traces_of_normalizer(data: dict[str, Any]) -> tuple[bool, bool]:
-    """Whether the model saw normalised observations, and whether it had a `VecNormalize` at all.
-
-    SB3 saves the last observations as the policy saw them. Behind `VecNormalize` it saves them
-    raw as well, and those are float64 where normalised ones are float32. Without one, that second
-    field is empty or, for an off-policy model, holds the observations of the step before.
-    """
-    seen, raw = data.get("_last_obs"), data.get("_last_original_obs")
-    if seen is None or raw is None:
-        return False, False
-    if "buffer_size" in data and seen.dtype == raw.dtype:
-        return False, np.array_equal(seen, raw)
-    return not np.array_equal(seen, raw), True
+def _build_policy(data: dict[str, Any], content: bytes) -> BasePolicy:
+    if "policy" in data:  # SBX pickles its policy whole.
+        return data["policy"]
+    policy_class, arguments = data["policy_class"], dict(data["policy_kwargs"])
+    if issubclass(policy_class, ActorCriticPolicy):
+        arguments["use_sde"] = data["use_sde"]
+    schedule = () if Traces(data).is_ars else (lambda _: 0.0,)
+    with torch.random.fork_rng(devices=[]):
+        policy: BasePolicy = policy_class(
+            data["observation_space"], data["action_space"], *schedule, **arguments
+        )
+    weights: Any = load_from_zip_file(io.BytesIO(content), load_data=False, device="cpu")[1]
+    policy.load_state_dict(weights["policy"])
+    return policy

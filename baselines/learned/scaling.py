@@ -50,5 +50,8 @@ def critic_unit(
         # One of ours that SB3 has loaded is parted from its manifest, which holds the unit.
         return None if policy.features_extractor_class is Standardize else cost_scale
     if not normalizer.norm_reward:
-        return cost_scale
+        # One that is frozen may have had its scaling switched off for evaluating.
+        return cost_scale if normalizer.training else None
+    if normalizer.ret_rms.count < 1:
+        return None
     return cost_scale * float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))

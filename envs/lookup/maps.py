@@ -17,6 +17,7 @@ import numpy as np
 from exactgym._support.libraries import is_sb3_vector
 from exactgym._support.snapshot import reaches
 from exactgym.envs.lookup.layers import Layers
+from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError
 
@@ -42,7 +43,7 @@ class WrappedTask:
 
     task: Task
     observation_maps: tuple[BatchMap, ...] = ()
-    normalisers: tuple[BatchMap, ...] = ()
+    normalisers: tuple[Normaliser, ...] = ()
     """Those of the observation maps that apply running statistics."""
     action_maps: tuple[BatchMap, ...] = ()
     notes: tuple[str, ...] = ()
@@ -140,10 +141,9 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
     if kinds <= _OBSERVING | _NORMALISING:
         function = _observation_map(wrapper, inner.task)
         outer = replace(inner, observation_maps=(*inner.observation_maps, function))
-        if not kinds & _NORMALISING:
+        if not isinstance(function, Normaliser):
             return outer
-        notes = (*inner.notes, f"{name}'s statistics were applied, frozen.")
-        return replace(outer, normalisers=(*inner.normalisers, function), notes=notes)
+        return replace(outer, normalisers=(*inner.normalisers, function))
     if kinds <= _ACTING:
         return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
     raise _refusal(wrapper, "it has its own step or reset, so it may change more than one value")
@@ -152,18 +152,42 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
 def _observation_map(wrapper: Any, task: Task) -> BatchMap:
     if wrapper.observation_space.shape is None:
         raise _refusal(wrapper, "its observations are not arrays")
-    if is_sb3_vector(wrapper, "VecNormalize"):
-        return copy.deepcopy(wrapper).normalize_obs  # A copy has the statistics and no env.
+    if is_normaliser(wrapper):
+        return frozen_normaliser(wrapper, task)
     if isinstance(wrapper, gym.wrappers.AddRenderObservation):
         raise _refusal(wrapper, "it reads the environment's own state")
     if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformObservation):
         return partial(_row_by_row, _detached(wrapper.wrapper, task).observation)
-    detached = _detached(wrapper, task)
-    if _kinds(wrapper) & _NORMALISING:
-        detached.update_running_mean = False
-    if isinstance(wrapper, gym.vector.VectorWrapper):
-        return detached.observations
+    return _map_of(_detached(wrapper, task))
+
+
+def _map_of(detached: Any) -> BatchMap:
+    if isinstance(detached, gym.vector.VectorWrapper):
+        return detached.observations  # type: ignore[attr-defined]
     return partial(_row_by_row, detached.observation)
+
+
+def is_normaliser(wrapper: Any) -> bool:
+    kinds = gym.wrappers.NormalizeObservation | gym.wrappers.vector.NormalizeObservation
+    return isinstance(wrapper, kinds) or is_sb3_vector(wrapper, "VecNormalize")
+
+
+def frozen_normaliser(wrapper: Any, task: Task) -> Normaliser:
+    if is_sb3_vector(wrapper, "VecNormalize"):
+        return Normaliser.of_sb3(wrapper)
+    detached = _detached(wrapper, task)
+    detached.update_running_mean, detached.obs_rms = False, copy.deepcopy(wrapper.obs_rms)
+    return Normaliser(detached, _map_of(detached))
+
+
+def only_watches(name: str) -> bool:
+    """Whether the stock wrapper of this name leaves observations, actions and rewards alone."""
+    return name in _WATCHING
+
+
+def may_change_rewards(wrapper: Any) -> bool:
+    """Other than as `VecNormalize` does."""
+    return not _kinds(wrapper) <= _WATCHING | _OBSERVING | _NORMALISING | _ACTING | {"TimeLimit"}
 
 
 def _action_map(wrapper: Any, task: Task) -> BatchMap:

@@ -22,6 +22,12 @@ def is_sb3(agent: Any) -> bool:
     return isinstance(agent, BaseAlgorithm | BasePolicy)
 
 
+def sb3_behind(agent: Any) -> Any:
+    """The SB3 model or policy that the agent is, or whose `predict` it is or has. Else None."""
+    owner = getattr(getattr(agent, "predict", agent), "__self__", None)
+    return next(filter(is_sb3, (agent, owner)), None)
+
+
 def is_sb3_vector(env: Any, name: str) -> bool:
     """Whether this is of the named class of Stable-Baselines3's vector environments."""
     module = sys.modules.get("stable_baselines3.common.vec_env")

@@ -55,6 +55,7 @@ class Record(_Value):
     action_names: tuple[str, ...] = ()
     sample: tuple[Decision, ...] = ()
     costliest: tuple[Decision, ...] = ()
+    no_critic: str = ""
 
     @model_validator(mode="after")
     def _score_fits_status(self) -> Self:

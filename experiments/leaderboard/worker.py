@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from exactgym._support.seeding import seeded
-from exactgym.baselines.learned import critic_of, train
+from exactgym.baselines.learned import read_critic, train
 from exactgym.envs.lookup import solve, task_of
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
@@ -19,6 +19,7 @@ from exactgym.experiments.leaderboard.records import Record
 from exactgym.experiments.leaderboard.sources import code_digest, digests, files_read, first_changed
 from exactgym.experiments.scoring.evaluation import evaluate
 from exactgym.experiments.scoring.loading import load_agent
+from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.oracle.solution import is_lookup
 
 _LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
@@ -99,7 +100,8 @@ def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
         solution=solution,
         observe=diagnostics.observe,
     )
-    sample, costliest = diagnostics.decisions(task, solution, critic_of(agent, task))
+    critic, no_critic = read_critic(agent, task, as_met_by(agent, task).show)
+    sample, costliest = diagnostics.decisions(task, solution, critic)
     return {
         "status": "scored",
         "score": evaluation.score,
@@ -108,4 +110,5 @@ def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
         "action_names": task.problem.action_names,
         "sample": sample,
         "costliest": costliest,
+        "no_critic": no_critic,
     }

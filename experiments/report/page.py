@@ -97,10 +97,11 @@ def _diagnose(results: Results, agent: str) -> _Diagnosis:
         caption.append(f"seed {record.seed}, the median of {len(scored)}")
     if record.steps is not None:
         caption.append(f"trained for {record.steps:,} steps")
+    no_critic = f"No critic is shown: {record.no_critic}." if record.no_critic else ""
     return _Diagnosis(
         agent=agent,
         caption=" · ".join(caption),
-        note=score.note,
+        note=f"{score.note} {no_critic}".strip(),
         chart=as_data_url(diagnosis, record),
         costliest=_costliest(record),
         is_open=agent not in results.settings.get("baselines", ()),

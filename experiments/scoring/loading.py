@@ -31,6 +31,11 @@ def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
     if is_model_file(spec):
         from exactgym.baselines.learned import load
 
+        # The zip may name a module of the user's, such as that of its feature extractor.
+        _add_to_path(Path.cwd())
+        if str(source.parent) not in sys.path:
+            sys.path.append(str(source.parent))  # Last, so that it hides no installed module.
+        importlib.invalidate_caches()
         return load(source, task)
     module, _, name = spec.rpartition(":")
     try:

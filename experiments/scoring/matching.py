@@ -6,56 +6,157 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from exactgym._support.libraries import is_built_in, is_sb3
+from exactgym._support.libraries import is_built_in, is_sb3, sb3_behind
 from exactgym.baselines.agent import Agent
+from exactgym.baselines.learned.recognition import Fit, Verdict, check_shape, could_feed, recognise
+from exactgym.baselines.learned.traces import Traces, training_wrappers
 from exactgym.envs.lookup import resolve
-from exactgym.envs.lookup.maps import WrappedTask, behind
+from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser
+from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError
+
+_ADVICE = (
+    "Score it behind the wrappers of its training, with the statistics that were saved at the same "
+    "moment, as in VecNormalize.load(path, envs). To use other ones on purpose, score model.policy."
+)
+_TAKES_RAW = "this model takes raw observations: score it without the normaliser"
+_REPLACED = "The model was scored behind its own statistics, in place of the environment's."
 
 
 def as_met_by(agent: Any, env: Any) -> WrappedTask:
     """The task and maps through which this agent meets an environment of any kind.
 
-    A model that was trained behind `VecNormalize` stays behind it, and is normalised just once.
+    A model is normalised just once, with its own statistics, or refused.
     """
     wrapped = resolve(env)
-    own = getattr(agent, "get_vec_normalize_env", lambda: None)() if is_sb3(agent) else None
-    _check_model(
-        agent,
-        wrapped.task,
-        bare_observations=own is None and not wrapped.observation_maps,
-        bare_actions=not wrapped.action_maps,
-    )
-    if own is not None and not wrapped.normalisers:
-        return behind(wrapped, own)
-    if is_built_in(agent) and getattr(agent, "normalizer", None) is not None:
-        maps = [each for each in wrapped.observation_maps if each not in wrapped.normalisers]
-        return replace(wrapped, observation_maps=tuple(maps))
+    if (model := sb3_behind(agent)) is not None:
+        wrapped = _met_by_model(model, wrapped)
+    elif is_built_in(agent) and is_sb3(getattr(agent, "policy", None)):
+        wrapped = _met_by_learned_agent(agent, wrapped)
+    else:
+        _check_not_blank(wrapped)
     if isinstance(agent, Agent) and agent.task.problem != wrapped.task.problem:
         note = "The baseline was made for another problem, and read the observations as that one's."
-        wrapped = replace(wrapped, notes=(*wrapped.notes, note))
+        wrapped = _noted(wrapped, note)
     if isinstance(agent, Agent) and (wrapped.observation_maps or wrapped.action_maps):
         note = "The baseline was made for the bare environment, and acted through the wrappers."
-        return replace(wrapped, notes=(*wrapped.notes, note))
-    return wrapped
+        wrapped = _noted(wrapped, note)
+    return _noted(wrapped, *(each.note for each in wrapped.normalisers))
 
 
-def _check_model(agent: Any, task: Task, *, bare_observations: bool, bare_actions: bool) -> None:
-    """A side is bare if no wrapper maps it, so that the model meets the task's own space."""
-    model: Any = getattr(agent, "policy", None) if is_built_in(agent) else agent
-    if not is_sb3(model):
-        return
-    if bare_actions and not _same_box(model.action_space, task.action_space):
+def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
+    """It takes the environment's own observations, and normalises them itself if it needs to."""
+    _check_spaces(agent.policy, wrapped)
+    if _is_normalised(wrapped):
+        if agent.normalizer is None:
+            raise InputError(_TAKES_RAW)
+        wrapped = _noted(_with_normalisers(wrapped, []), _REPLACED)
+    return _noted(wrapped, *agent.notes)
+
+
+def _met_by_model(model: Any, given: WrappedTask) -> WrappedTask:
+    """Of the environment's statistics and those that the model holds, the ones that fit it best."""
+    _check_spaces(model, given)
+    traces = Traces(vars(model))
+    if _standardises_itself(model) and traces.seen is None and traces.original is None:
+        if _is_normalised(given):
+            raise InputError(_TAKES_RAW)
+        return given
+    own = _held_normalisers(model, given.task)
+    choices = []
+    if _is_normalised(given) or not any(each.is_active for each in own):
+        choices.append((_judged(traces, given), given))
+    if own:
+        held = _with_normalisers(given, own)
+        choices.append((_judged_held(model, traces, held), held))
+    verdict, chosen = max(choices, key=lambda choice: choice[0].fit)
+    if verdict.fit is Fit.FOREIGN:
+        raise InputError(f"the model cannot be scored here: {verdict.remark}. {_ADVICE}")
+    verdict.warn()
+    replaced = chosen is not given and _is_normalised(given)
+    return _noted(chosen, verdict.remark, _REPLACED if replaced else "")
+
+
+def _judged(traces: Traces, wrapped: WrappedTask) -> Verdict:
+    if blank := _blank(wrapped):
+        return Verdict(Fit.FOREIGN, blank)
+    return recognise(traces, wrapped)
+
+
+def _judged_held(model: Any, traces: Traces, held: WrappedTask) -> Verdict:
+    """A model that has learned in this process holds the very normaliser that it learned behind.
+
+    That may have gone on counting, as in an evaluation. `set_env` and `load` can bring in another,
+    but they erase the last observations unless told not to.
+    """
+    normaliser = held.normalisers[-1]
+    if traces.seen is None or "_logger" not in vars(model) or not normaliser.is_active:
+        return _judged(traces, held)
+    verdict = recognise(traces, held)
+    if verdict.fit is Fit.OWN:
+        return verdict
+    if verdict.fit is Fit.POSSIBLE:
+        return Verdict(Fit.OWN)
+    played = (traces.steps - traces.steps_at_start) // traces.width
+    if normaliser.count > played and could_feed(held, normaliser, normaliser.last_input):
+        note = f"{normaliser.name}'s statistics have changed since the model's last step."
+        return Verdict(Fit.POSSIBLE, note)
+    return _judged(traces, held)
+
+
+def _held_normalisers(model: Any, task: Task) -> list[Normaliser]:
+    """Those in the model's environment, unless its sub-environments each have one."""
+    wrappers = list(filter(is_normaliser, training_wrappers(model)))
+    if not wrappers and vars(model).get("_vec_normalize_env") is not None:
+        wrappers = [model.get_vec_normalize_env()]
+    if sum(isinstance(each, gym.Wrapper) for each in wrappers) > 1:
+        return []
+    return [frozen_normaliser(each, task) for each in wrappers]
+
+
+def _with_normalisers(wrapped: WrappedTask, normalisers: list[Normaliser]) -> WrappedTask:
+    """These in place of the environment's, or outermost if it has none."""
+    maps = wrapped.observation_maps
+    place = maps.index(wrapped.normalisers[0]) if wrapped.normalisers else len(maps)
+    outer = [each for each in maps[place:] if each not in wrapped.normalisers]
+    maps = (*maps[:place], *normalisers, *outer)
+    return replace(wrapped, observation_maps=maps, normalisers=tuple(normalisers))
+
+
+def _is_normalised(wrapped: WrappedTask) -> bool:
+    return any(each.is_active for each in wrapped.normalisers)
+
+
+def _blank(wrapped: WrappedTask) -> str:
+    names = [each.name for each in wrapped.normalisers if each.is_blank]
+    return f"this {names[0]} has seen nothing, so it holds no agent's statistics" if names else ""
+
+
+def _check_not_blank(wrapped: WrappedTask) -> None:
+    if blank := _blank(wrapped):
+        raise InputError(
+            f"{blank}. Score on the environment that the agent was trained in, or load or copy "
+            "that one's statistics into this one. If it was trained without any, leave it out."
+        )
+
+
+def _standardises_itself(model: Any) -> bool:
+    """Whether `train` made it, and put the statistics into its network."""
+    from exactgym.baselines.learned.scaling import Standardize
+
+    return getattr(model, "policy", model).features_extractor_class is Standardize
+
+
+def _check_spaces(model: Any, wrapped: WrappedTask) -> None:
+    task = wrapped.task
+    if not wrapped.action_maps and not _same_box(model.action_space, task.action_space):
         raise InputError(
             f"the model gives actions in {model.action_space}, but this {task.name} takes "
             f"{task.action_space}. Score it with the wrappers and action_mode of its training."
         )
-    if bare_observations and _saw_normalised_observations(model):
-        raise InputError(
-            "the model was trained behind VecNormalize, whose statistics it does not hold. "
-            "Score it on VecNormalize.load(path, envs)."
-        )
+    shown = wrapped.show(np.full((1, *task.observation_space.shape), 0.5))
+    check_shape("the model", model.observation_space, np.shape(shown)[1:])
 
 
 def _same_box(own: Any, box: gym.spaces.Box) -> bool:
@@ -66,8 +167,5 @@ def _same_box(own: Any, box: gym.spaces.Box) -> bool:
     )
 
 
-def _saw_normalised_observations(model: Any) -> bool:
-    from exactgym.baselines.learned.loading import traces_of_normalizer
-
-    flat = isinstance(model.observation_space, gym.spaces.Box)
-    return flat and traces_of_normalizer(vars(model))[0]
+def _noted(wrapped: WrappedTask, *notes: str) -> WrappedTask:
+    return replace(wrapped, notes=(*wrapped.notes, *filter(None, notes)))

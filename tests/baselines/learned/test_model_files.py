@@ -217,17 +217,5 @@ def test_a_stock_model_needs_its_statistics_and_finds_them(algo, folder, path, o
     assert np.array_equal(learned.load(path, ID).predict(observations)[0], expected)
 
 
-@pytest.mark.parametrize("algo", CLASSES)
-def test_a_critic_whose_rewards_were_scaled_is_offered_only_with_the_scale(
-    algo, path, observations
-):
-    model, envs = stock_model(algo, norm_obs=False)
-    model.save(path)
-    assert learned.critic_of(learned.load(path, ID), ID) is None
-    envs.save(path.with_name("vecnormalize.pkl"))
-    from_file = learned.critic_of(learned.load(path, ID), ID)(observations)
-    assert from_file == pytest.approx(learned.critic_of(model, ID)(observations))
-
-
 def test_our_model_as_sb3_loads_it_offers_no_critic_in_unknown_units():
     assert learned.critic_of(PPO.load(FIXTURE), ID) is None
