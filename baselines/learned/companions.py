@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 from stable_baselines3.common.vec_env import VecNormalize
 
-from exactgym.baselines.learned.recognition import Fit, Verdict, recognise
+from exactgym.baselines.learned.recognition import Finding, Fit, recognise
 from exactgym.baselines.learned.traces import Traces
 from exactgym.envs.lookup.maps import WrappedTask, behind, only_watches
 from exactgym.envs.lookup.normalisers import Normaliser
@@ -41,19 +41,19 @@ _OTHER_PARTS = {
 
 def find_statistics(
     model: Path, traces: Traces, task: Task, reason: str
-) -> tuple[Path, VecNormalize, Verdict]:
+) -> tuple[Path, VecNormalize, Finding]:
     """The file of the `VecNormalize` that a model needs for this `reason`, and how well it fits."""
     possible, rejected = [], []
     for path, saved in _saved_normalisers(model, task):
-        verdict = _judged(saved, traces, task)
-        if isinstance(saved, str) or verdict.fit is Fit.FOREIGN:
-            rejected.append(f"{path} does not fit: {verdict.remark}.")
-        elif verdict.fit is Fit.OWN:
-            return path, saved, verdict
+        finding = _judged(saved, traces, task)
+        if isinstance(saved, str) or finding.fit is Fit.FOREIGN:
+            rejected.append(f"{path} does not fit: {finding.remark}.")
+        elif finding.fit is Fit.OWN:
+            return path, saved, finding
         elif path == _checkpoint_of(model) and not traces.is_blank:
-            return path, saved, Verdict(Fit.OWN)
+            return path, saved, Finding(Fit.OWN)
         elif _is_at_home(path, model, task):
-            possible.append((path, saved, verdict))
+            possible.append((path, saved, finding))
     named = [each for each in possible if _is_named_after(each[0], model)]
     if len(named or possible) == 1:
         return (named or possible)[0]
@@ -66,16 +66,16 @@ def find_statistics(
     raise InputError(f"{model} cannot be scored: {reason}. {' '.join([*rejected[:2], _ADVICE])}")
 
 
-def _judged(saved: VecNormalize | str, traces: Traces, task: Task) -> Verdict:
+def _judged(saved: VecNormalize | str, traces: Traces, task: Task) -> Finding:
     if isinstance(saved, str):
-        return Verdict(Fit.FOREIGN, saved)
+        return Finding(Fit.FOREIGN, saved)
     wrapped = behind(WrappedTask(task), saved)
-    verdict = recognise(traces, wrapped)
-    if verdict.fit is not Fit.OWN and wrapped.normalisers[0].is_blank:
-        return Verdict(Fit.FOREIGN, "it has seen nothing")
-    if verdict.fit is Fit.FOREIGN and not saved.norm_obs:
-        return Verdict(Fit.FOREIGN, "it has norm_obs=False")
-    return verdict
+    finding = recognise(traces, wrapped)
+    if finding.fit is not Fit.OWN and wrapped.normalisers[0].is_blank:
+        return Finding(Fit.FOREIGN, "it has seen nothing")
+    if finding.fit is Fit.FOREIGN and not saved.norm_obs:
+        return Finding(Fit.FOREIGN, "it has norm_obs=False")
+    return finding
 
 
 def find_reward_scale(model: Path, traces: Traces, task: Task) -> VecNormalize | None:

@@ -126,20 +126,20 @@ def _read_stock(path: Path, archive: zipfile.ZipFile, content: bytes, task: Task
             "Load the model and call exactgym.score(model, env) with those wrappers."
         )
     policy, traces = _build_policy(data, content), Traces(data)
-    verdict = recognise(traces, WrappedTask(task))
+    finding = recognise(traces, WrappedTask(task))
     normalizer, source = None, ""
     # Without its batches a model says nothing of its training, and a file beside it may be its own.
     stripped = traces.is_blank and traces.steps > 0
-    if verdict.fit is Fit.FOREIGN or stripped:
-        reason = "it was saved without its last observations" if stripped else verdict.remark
-        place, normalizer, verdict = find_statistics(path, traces, task, reason)
+    if finding.fit is Fit.FOREIGN or stripped:
+        reason = "it was saved without its last observations" if stripped else finding.remark
+        place, normalizer, finding = find_statistics(path, traces, task, reason)
         source = f"The statistics in {place.name} were applied, frozen." * normalizer.norm_obs
     elif traces.may_have_had_vec_normalize:
         normalizer = find_reward_scale(path, traces, task)
     unit_is_lost = wrappers or (normalizer is None and traces.may_have_had_vec_normalize)
     unit = None if unit_is_lost else critic_unit(policy, normalizer, task.cost_scale)
-    verdict.warn()
-    gamma, notes = data.get("gamma"), (source, verdict.remark)
+    finding.warn()
+    gamma, notes = data.get("gamma"), (source, finding.remark)
     return LearnedAgent(policy, unit, traces.steps, normalizer, gamma=gamma, notes=notes)
 
 

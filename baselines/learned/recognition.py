@@ -45,7 +45,7 @@ class Fit(IntEnum):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Finding:
     """`remark` is the reason for a refusal if the fit is foreign, and otherwise a note or ""."""
 
     fit: Fit
@@ -57,13 +57,13 @@ class Verdict:
             logging.getLogger("exactgym").warning(self.remark)
 
 
-def recognise(traces: Traces, wrapped: WrappedTask) -> Verdict:
+def recognise(traces: Traces, wrapped: WrappedTask) -> Finding:
     """Whether `wrapped` shows the model what its training did."""
     active = [each for each in wrapped.normalisers if each.is_active]
     if not wrapped.observation_maps and traces.seen is None and traces.has_normalised_space:
-        return Verdict(Fit.FOREIGN, _OTHER_WRAPPER)
+        return Finding(Fit.FOREIGN, _OTHER_WRAPPER)
     if traces.is_blank:
-        return Verdict(
+        return Finding(
             Fit.POSSIBLE,
             "The policy holds no record of its training, so nothing shows whether it was trained "
             f"behind {'these statistics' if active else 'a normaliser, which is missing here'}.",
@@ -72,7 +72,7 @@ def recognise(traces: Traces, wrapped: WrappedTask) -> Verdict:
         return _without_statistics(traces, wrapped)
     normaliser = active[-1]
     if normaliser.is_sb3 and traces.original is None:
-        return Verdict(Fit.FOREIGN, f"it was not trained behind a {normaliser.name}")
+        return Finding(Fit.FOREIGN, f"it was not trained behind a {normaliser.name}")
     if traces.seen is None or traces.is_ars:
         return _by_counting(traces, wrapped, normaliser)
     return _by_observations(traces, wrapped, normaliser)
@@ -98,8 +98,8 @@ def could_feed(wrapped: WrappedTask, normaliser: Normaliser, batch: Any) -> bool
     return batch is None or _shown(_inside(wrapped, normaliser), batch, any_horizon=True)
 
 
-def _without_statistics(traces: Traces, wrapped: WrappedTask) -> Verdict:
-    missing = Verdict(
+def _without_statistics(traces: Traces, wrapped: WrappedTask) -> Finding:
+    missing = Finding(
         Fit.FOREIGN,
         "it was trained behind VecNormalize, whose statistics it does not hold"
         if traces.original is not None and _shown(wrapped, traces.original, any_horizon=True)
@@ -109,22 +109,22 @@ def _without_statistics(traces: Traces, wrapped: WrappedTask) -> Verdict:
         # A wrapper that the model has never met may be there to test it.
         for each in (wrapped, WrappedTask(wrapped.task)):
             if _shown(each, traces.seen):
-                return Verdict(Fit.OWN)
+                return Finding(Fit.OWN)
             if _has_seen_an_end(traces, each) and _shown(each, traces.seen, any_horizon=True):
-                return Verdict(Fit.OWN, _OTHER_HORIZON)
+                return Finding(Fit.OWN, _OTHER_HORIZON)
         return missing
     if traces.original is None:
-        return Verdict(Fit.OWN)
+        return Finding(Fit.OWN)
     if not _shown(wrapped, traces.original, any_horizon=True):
         return missing
     if _had_vec_normalize(traces, wrapped) is False:
-        return Verdict(Fit.OWN)
+        return Finding(Fit.OWN)
     if wrapped.normalisers:
-        return Verdict(
+        return Finding(
             Fit.POSSIBLE,
             f"The model is taken to have been trained with norm_obs=False. To check it, {_RELOAD}.",
         )
-    return Verdict(
+    return Finding(
         Fit.FOREIGN, f"it may have been trained behind VecNormalize, which is missing; {_RELOAD}"
     )
 
@@ -145,7 +145,7 @@ def _had_vec_normalize(traces: Traces, wrapped: WrappedTask) -> bool | None:
     return answers.pop() if len(answers) == 1 else None
 
 
-def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> Verdict:
+def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> Finding:
     seen, last = traces.seen, normaliser.last_input
     for then in (normaliser, normaliser.a_step_earlier())[: 1 + traces.is_mid_step]:
         maps = [then if each is normaliser else each for each in wrapped.observation_maps]
@@ -157,7 +157,7 @@ def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normalise
             _has_seen_an_end(traces, whole) and _shown(whole, seen, any_horizon=True, **options)
         ):
             continue
-        own = Verdict(Fit.OWN, "" if this_horizon else _OTHER_HORIZON)
+        own = Finding(Fit.OWN, "" if this_horizon else _OTHER_HORIZON)
         outside = replace(whole, observation_maps=tuple(maps[maps.index(then) :]))
         if normaliser.is_sb3 and traces.is_off_policy:
             if _same(outside.show(traces.original), seen):
@@ -173,7 +173,7 @@ def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normalise
         return _unchecked(normaliser, "with one mode, another seed's would look the same")
     if traces.is_mid_step and not normaliser.has_counted_last_input and _is_near(traces, wrapped):
         return _by_counting(traces, wrapped, normaliser)
-    return Verdict(
+    return Finding(
         Fit.FOREIGN,
         f"this {normaliser.name} does not give the last observations that the model saw, so its "
         "statistics are those of another run, or of another moment of this one",
@@ -188,20 +188,20 @@ def _is_near(traces: Traces, wrapped: WrappedTask) -> bool:
     return bool(_matches(wrapped, traces.seen, tolerance=step + SAME_OBSERVATION).any())
 
 
-def _by_counting(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> Verdict:
+def _by_counting(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> Finding:
     """All that is left without the model's last observations."""
     name, seen, original = normaliser.name, traces.seen, traces.original
     if normaliser.is_sb3:
         unchanged = seen is not None and np.array_equal(seen, original)
         inner = _inside(wrapped, normaliser)
         if unchanged or (seen is None and _had_vec_normalize(traces, inner) is False):
-            return Verdict(Fit.FOREIGN, "it was not trained on normalised observations")
+            return Finding(Fit.FOREIGN, "it was not trained on normalised observations")
         if not could_feed(wrapped, normaliser, original):
-            return Verdict(Fit.FOREIGN, f"it was trained with other wrappers inside the {name}")
+            return Finding(Fit.FOREIGN, f"it was trained with other wrappers inside the {name}")
     advice = f"; {_RELOAD}" if seen is None else ""
     least, most = _counts(traces, wrapped, normaliser)
     if not least <= normaliser.count <= most or _has_gone_further(traces, normaliser):
-        return Verdict(
+        return Finding(
             Fit.FOREIGN,
             f"this {name} has seen {normaliser.count:,} observations, which does not fit the "
             f"model's {traces.steps:,} steps{advice}",
@@ -209,7 +209,7 @@ def _by_counting(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -
     comparable = traces.is_off_policy and not traces.is_mid_step
     comparable &= normaliser.has_counted_last_input
     if comparable and not _same(normaliser.last_input, original):
-        return Verdict(Fit.FOREIGN, f"this {name} ended on other observations{advice}")
+        return Finding(Fit.FOREIGN, f"this {name} ended on other observations{advice}")
     if traces.is_ars:
         return _unchecked(normaliser, "ARS keeps no record of them")
     return _unchecked(normaliser, _RELOAD if seen is None else "it has been used since")
@@ -232,8 +232,8 @@ def _has_gone_further(traces: Traces, normaliser: Normaliser) -> bool:
     return bool(round(normaliser.wrapper.ret_rms.count) > traces.steps)
 
 
-def _unchecked(normaliser: Normaliser, reason: str) -> Verdict:
-    return Verdict(
+def _unchecked(normaliser: Normaliser, reason: str) -> Finding:
+    return Finding(
         Fit.POSSIBLE,
         f"{normaliser.name}'s statistics could not be confirmed as the model's own: {reason}.",
     )

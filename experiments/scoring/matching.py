@@ -8,7 +8,7 @@ import numpy as np
 
 from exactgym._support.libraries import is_built_in, is_sb3, sb3_behind
 from exactgym.baselines.agent import Agent
-from exactgym.baselines.learned.recognition import Fit, Verdict, check_shape, could_feed, recognise
+from exactgym.baselines.learned.recognition import Finding, Fit, check_shape, could_feed, recognise
 from exactgym.baselines.learned.traces import Traces, training_wrappers
 from exactgym.envs.lookup import resolve
 from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser
@@ -70,21 +70,21 @@ def _met_by_model(model: Any, given: WrappedTask) -> WrappedTask:
     if own:
         held = _with_normalisers(given, own)
         choices.append((_judged_held(model, traces, held), held))
-    verdict, chosen = max(choices, key=lambda choice: choice[0].fit)
-    if verdict.fit is Fit.FOREIGN:
-        raise InputError(f"the model cannot be scored here: {verdict.remark}. {_ADVICE}")
-    verdict.warn()
+    finding, chosen = max(choices, key=lambda choice: choice[0].fit)
+    if finding.fit is Fit.FOREIGN:
+        raise InputError(f"the model cannot be scored here: {finding.remark}. {_ADVICE}")
+    finding.warn()
     replaced = chosen is not given and _is_normalised(given)
-    return _noted(chosen, verdict.remark, _REPLACED if replaced else "")
+    return _noted(chosen, finding.remark, _REPLACED if replaced else "")
 
 
-def _judged(traces: Traces, wrapped: WrappedTask) -> Verdict:
+def _judged(traces: Traces, wrapped: WrappedTask) -> Finding:
     if blank := _blank(wrapped):
-        return Verdict(Fit.FOREIGN, blank)
+        return Finding(Fit.FOREIGN, blank)
     return recognise(traces, wrapped)
 
 
-def _judged_held(model: Any, traces: Traces, held: WrappedTask) -> Verdict:
+def _judged_held(model: Any, traces: Traces, held: WrappedTask) -> Finding:
     """A model that has learned in this process holds the very normaliser that it learned behind.
 
     That may have gone on counting, as in an evaluation. `set_env` and `load` can bring in another,
@@ -93,15 +93,15 @@ def _judged_held(model: Any, traces: Traces, held: WrappedTask) -> Verdict:
     normaliser = held.normalisers[-1]
     if traces.seen is None or "_logger" not in vars(model) or not normaliser.is_active:
         return _judged(traces, held)
-    verdict = recognise(traces, held)
-    if verdict.fit is Fit.OWN:
-        return verdict
-    if verdict.fit is Fit.POSSIBLE:
-        return Verdict(Fit.OWN)
+    finding = recognise(traces, held)
+    if finding.fit is Fit.OWN:
+        return finding
+    if finding.fit is Fit.POSSIBLE:
+        return Finding(Fit.OWN)
     played = (traces.steps - traces.steps_at_start) // traces.width
     if normaliser.count > played and could_feed(held, normaliser, normaliser.last_input):
         note = f"{normaliser.name}'s statistics have changed since the model's last step."
-        return Verdict(Fit.POSSIBLE, note)
+        return Finding(Fit.POSSIBLE, note)
     return _judged(traces, held)
 
 
