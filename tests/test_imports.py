@@ -16,7 +16,16 @@ LAYERS = ["oracle", "envs", "baselines", "experiments"]
 
 ORDER = {
     "": ["errors", "_support", *LAYERS, "plot", "cli"],
-    "oracle": ["tolerances", "problem", "riccati", "geometry", "solvers", "solution", "solve"],
+    "oracle": [
+        "tolerances",
+        "problem",
+        "sampling",
+        "riccati",
+        "geometry",
+        "solvers",
+        "solution",
+        "solve",
+    ],
     "envs": ["simulation", "models", "registry", "lookup", "rendering"],
     "experiments": ["scoring", "leaderboard", "report"],
 }

@@ -14,15 +14,14 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.experiments.leaderboard.records import Record, Results
-from exactgym.experiments.scoring.moments import CONFIDENCE, t_quantile
 from exactgym.experiments.scoring.result import (
     RARE_LOSSES,
     ROUNDING,
-    Interval,
     Score,
     relative,
     relative_interval,
 )
+from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, t_quantile
 
 _RESAMPLES = 5000
 

@@ -1,4 +1,4 @@
-"""The advantage Q*(s, a) − V*(s) of each decision, along episodes or over the scenario tree.
+"""The advantage Q*(s, a) − V*(s) of each decision, along episodes, particles or the whole tree.
 
 Q* is built here from the values of all successors. One of those is the next decision's V*, so no
 value is asked for twice. It also makes the expected advantages add up to the agent's cost less the
@@ -7,17 +7,20 @@ first value, whatever the errors of the later ones: a bounded solution's error c
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
+from exactgym.baselines.moments import start_of
 from exactgym.envs.simulation.episodes import Step
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InfeasibleError
 from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Scenarios, decide
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.chance import choose
+from exactgym.oracle.sampling.particles import Particles
 from exactgym.oracle.solution import Solution, is_lookup
 
 _CHUNK_ENTRIES = 4_000_000
@@ -51,6 +54,15 @@ class Decisions:
     advantages: Floats
 
 
+class _Branches(NamedTuple):
+    """Every successor of some nodes, as `Problem.successors` gives them."""
+
+    rows: Ints
+    chances: Floats
+    modes: Ints
+    states: Floats
+
+
 def along_episodes(
     solution: Solution, scenarios: Scenarios, steps: Iterable[Step], weight: float
 ) -> Iterator[Decisions]:
@@ -60,13 +72,13 @@ def along_episodes(
     for stage, step in enumerate(track(steps, "Scoring stages", problem.n_stages)):
         modes, actions = step.modes, step.actions
         nodes = Nodes(stage, weights, modes, step.states, values)
-        decisions, rows, following = _look_ahead(solution, nodes, actions)
+        decisions, branches, values = _look_ahead(solution, nodes, actions)
         yield decisions
-        if following is not None:
+        if branches is not None:
             chances = problem.probabilities[stage, modes]
             taken = choose(chances, scenarios.uniforms[:, stage])
             skipped = ((chances > 0) & (np.arange(chances.shape[1]) < taken[:, None])).sum(axis=1)
-            values = following.values[np.searchsorted(rows, np.arange(len(modes))) + skipped]
+            values = values[np.searchsorted(branches.rows, np.arange(len(modes))) + skipped]
 
 
 def over_tree(task: Task, solution: Solution, act: Act, roots: Nodes) -> Iterator[Decisions]:
@@ -78,10 +90,34 @@ def over_tree(task: Task, solution: Solution, act: Act, roots: Nodes) -> Iterato
             waiting.append(nodes[size:])
             nodes = nodes[:size]
         actions = decide(task, act, nodes.stage, nodes.modes, nodes.states)
-        decisions, _, following = _look_ahead(solution, nodes, actions)
+        decisions, branches, values = _look_ahead(solution, nodes, actions)
         yield decisions
-        if following is not None:
-            waiting.append(following)
+        if branches is not None:
+            weights = nodes.weights[branches.rows] * branches.chances
+            waiting.append(Nodes(nodes.stage + 1, weights, branches.modes, branches.states, values))
+
+
+def along_particles(
+    task: Task, solution: Solution, act: Act, runs: int, size: int, rng: np.random.Generator
+) -> Iterator[tuple[Decisions, Ints, Ints]]:
+    """The decisions of some runs of `size` particles, thinned so as to keep the unusual ones.
+
+    With each stage's come the run of each, and the row of the decision before it. The weights of
+    each run add up to one on average.
+    """
+    problem = task.problem
+    particles = Particles.first(start_of(problem), runs, size, rng)
+    values = values_of(solution, 0, particles.modes, particles.states)
+    parents = np.arange(len(values))
+    for stage in track(range(problem.n_stages), "Searching for rare losses"):
+        nodes = Nodes(stage, particles.weights, particles.modes, particles.states, values)
+        actions = decide(task, act, stage, nodes.modes, nodes.states)
+        decisions, branches, values = _look_ahead(solution, nodes, actions)
+        yield decisions, particles.runs, parents
+        if branches is not None:
+            signs = values, decisions.advantages[branches.rows]
+            particles, kept = particles.branched(*branches).thinned(size, rng, *signs)
+            values, parents = values[kept], branches.rows[kept]
 
 
 def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Floats:
@@ -103,29 +139,25 @@ def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Fl
 
 def _look_ahead(
     solution: Solution, nodes: Nodes, actions: Floats
-) -> tuple[Decisions, Ints, Nodes | None]:
-    """The decisions, and all their successors with the row that each comes from."""
+) -> tuple[Decisions, _Branches | None, Floats]:
+    """The decisions, all their successors if there is a next stage, and the values of those."""
     problem, stage = solution.problem, nodes.stage
     advantages = problem.cost(stage, nodes.modes, nodes.states, actions) - nodes.values
     if stage + 1 == problem.n_stages:
-        return Decisions(nodes, actions, advantages), np.empty(0, dtype=np.int64), None
-    rows, chances, modes, states = _successors(problem, nodes, actions)
-    values = values_of(solution, stage + 1, modes, states)
-    advantages += np.bincount(rows, chances * values, minlength=len(nodes))
-    following = Nodes(stage + 1, nodes.weights[rows] * chances, modes, states, values)
-    return Decisions(nodes, actions, advantages), rows, following
+        return Decisions(nodes, actions, advantages), None, np.empty(0)
+    branches = _successors(problem, nodes, actions)
+    values = values_of(solution, stage + 1, branches.modes, branches.states)
+    advantages += np.bincount(branches.rows, branches.chances * values, minlength=len(nodes))
+    return Decisions(nodes, actions, advantages), branches, values
 
 
-def _successors(
-    problem: Problem, nodes: Nodes, actions: Floats
-) -> tuple[Ints, Floats, Ints, Floats]:
+def _successors(problem: Problem, nodes: Nodes, actions: Floats) -> _Branches:
     size, parts = _chunk_size(problem), []
     for first in range(0, len(nodes), size):
         some, their_actions = nodes[first : first + size], actions[first : first + size]
         rows, *rest = problem.successors(some.stage, some.modes, some.states, their_actions)
         parts.append((first + rows, *rest))
-    rows, chances, modes, states = map(np.concatenate, zip(*parts, strict=True))
-    return rows, chances, modes, states
+    return _Branches(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _chunk_size(problem: Problem) -> int:

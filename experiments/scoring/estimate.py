@@ -10,26 +10,36 @@ from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import AgentError, UnsolvableError
-from exactgym.experiments.scoring.moments import CONFIDENCE, Moments
 from exactgym.experiments.scoring.optimum import optimum_of
-from exactgym.experiments.scoring.result import RARE_LOSSES, ROUNDING, Interval, Score
+from exactgym.experiments.scoring.result import NOT_SEARCHED, RARE_LOSSES, ROUNDING, Score
 from exactgym.oracle.problem.units import natural_units
+from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, Moments
 from exactgym.oracle.solution import Solution
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
 _COCHRAN = 25
 """A mean is close to normal once the sample has this many times its squared skewness."""
+_LOPSIDED = 3.0
+"""The skewness of a search's runs at which one of them stands far from all the others."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The mean advantage of each stage. `moments` are the episodes' regrets', if sampled."""
+    """The mean advantage of each stage.
+
+    Attributes:
+        moments: Of the regrets of the episodes, or of a search's runs. An enumeration has none.
+        particles: How many each run of a search had, or zero if there was no search.
+        probed: Whether a small search found that plain episodes will do.
+    """
 
     by_stage: Floats
     episodes: int
     moments: Moments | None
     blocks: Floats
+    particles: int = 0
+    probed: bool = False
 
 
 def to_score(
@@ -61,8 +71,8 @@ def to_score(
     notes = []
     if estimate.moments is not None:
         unseen = rounding if deterministic else scale
-        (low, high), caution = _sampling_interval(estimate.moments, regret, rounding, unseen)
-        notes += [f"Sampled, as {why_sampled}.", caution]
+        (low, high), caution = _sampling_interval(estimate, regret, rounding, unseen)
+        notes += [f"Sampled, as {why_sampled}.", _how_sampled(estimate), caution]
     if bound:
         notes.append(f"The solution is not exact, so the interval is widened by {bound:.3g}.")
     if math.isinf(start_of(task.problem).count):
@@ -101,15 +111,31 @@ def _without_rounding(by_stage: Floats, rounding: float) -> tuple[float, Floats]
     return float(by_stage.sum()), by_stage
 
 
+def _how_sampled(estimate: Estimate) -> str:
+    assert estimate.moments is not None
+    if estimate.particles:
+        return (
+            "Plain episodes could miss rare losses, so the tails were searched, in "
+            f"{estimate.moments.count:,} runs of {estimate.particles:,} weighted paths."
+        )
+    if estimate.probed:
+        return "A probe of the tails found that plain episodes will do."
+    return NOT_SEARCHED
+
+
 def _sampling_interval(
-    moments: Moments, regret: float, rounding: float, unseen: float
+    estimate: Estimate, regret: float, rounding: float, unseen: float
 ) -> tuple[Interval, str]:
     """The interval, and a caution. `unseen` is the least cost assumed of what no episode met."""
+    moments = estimate.moments
+    assert moments is not None
     if moments.deviation <= max(rounding, ROUNDING * abs(regret)):
         # Equal regrets do not show that all are equal: n episodes miss an event of chance 3 / n.
-        missed = -math.expm1(math.log(1 - CONFIDENCE) / moments.count)
+        missed = -math.expm1(math.log(1 - CONFIDENCE) / estimate.episodes)
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
-        return interval, "Every episode had the same regret; a rarer loss would have been missed."
+        each = "run" if estimate.particles else "episode"
+        return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
     low, high = moments.interval()
-    caution = RARE_LOSSES if moments.count < _COCHRAN * moments.skewness**2 else ""
+    most = _LOPSIDED if estimate.particles else math.sqrt(moments.count / _COCHRAN)
+    caution = RARE_LOSSES if abs(moments.skewness) > most else ""
     return (min(low, regret), max(high, regret)), caution

@@ -14,15 +14,15 @@ from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup import solve
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
-from exactgym.experiments.scoring.advantages import Decisions, along_episodes, over_tree
+from exactgym.experiments.scoring.advantages import Decisions, over_tree
 from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries
 from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.experiments.scoring.moments import Moments
 from exactgym.experiments.scoring.optimum import all_starts
 from exactgym.experiments.scoring.player import Impure, Player
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.result import Score
+from exactgym.experiments.scoring.sampling import sample
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.scenarios import count_nodes
 from exactgym.oracle.solution import Solution
@@ -33,7 +33,6 @@ _FEW_NODES = 100_000
 """A tree this small is enumerated even if sampling would take fewer decisions."""
 _MAX_NODES = 100_000_000
 _MAX_ROLLOUT_ENTRIES = 250_000_000
-_BLOCKS = 100
 _CLIPPED = 'Some actions were clipped to [-1, 1]; physical units need action_mode="physical".'
 
 
@@ -41,7 +40,8 @@ _CLIPPED = 'Some actions were clipped to [-1, 1]; physical units need action_mod
 class Evaluation:
     """A score, and the mean regret in each block of episodes, by which two agents are paired.
 
-    Episode i belongs to block i mod 100. An enumeration has no blocks.
+    Episode i belongs to block i mod 100, and so does run i of a search of the tails. An
+    enumeration has no blocks.
     """
 
     score: Score
@@ -68,8 +68,10 @@ def score(
         episodes: How many episodes to sample.
         seed: Chooses the scenarios, which are the same for every agent. It also seeds the global
             generators of Python, NumPy and torch for the agent; they are put back afterwards.
-        method: "exact" enumerates every scenario, "sampled" draws episodes, and "auto" enumerates
-            if the scenarios are few and the agent is deterministic.
+        method: "exact" enumerates every scenario, "sampled" plays plain episodes, and "auto"
+            enumerates if the scenarios are few and the agent is deterministic. Otherwise it
+            samples, and where plain episodes would miss rare losses of an agent without memory,
+            it spends as much work on a search of the tails.
         batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models,
             exactgym's own agents and those with `is_batched = True` get batches in any case.
         solution: The environment's solution, if it should not be the default one.
@@ -91,7 +93,7 @@ def score(
 
 
 def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
-    """The episodes that `score` samples with this seed. It needs no solution."""
+    """The plain episodes that `score` samples with this seed. It needs no solution."""
     episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
     policy = Policy(agent, as_met_by(agent, env), batched=batched)
     most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.wrapped.task.problem)
@@ -116,7 +118,7 @@ def evaluate(
     solution: Solution | None = None,
     observe: Callable[[Decisions], None] = lambda decisions: None,
 ) -> Evaluation:
-    """`score`, which also shows `observe` every decision with its advantage.
+    """`score`, which also shows `observe` every decision with its advantage and weight.
 
     The caller seeds the global generators, since bench gives them another seed than the scenarios.
     """
@@ -136,7 +138,9 @@ def evaluate(
             )
         try:
             if reason := player.doubt or obstacle:
-                estimate = _sample(player, solution, episodes, observe)
+                estimate = sample(
+                    policy, player, solution, episodes, seed, observe, plain=method == "sampled"
+                )
             else:
                 estimate = _enumerate(player, task, solution, observe)
         except Impure:
@@ -181,24 +185,6 @@ def _solution_of(task: Task, solution: Solution | None) -> Solution:
             + ("that of another problem" if isinstance(solution, Solution) else repr(solution))
         )
     return solution
-
-
-def _sample(
-    player: Player, solution: Solution, episodes: int, observe: Callable[[Decisions], None]
-) -> Estimate:
-    by_stage, moments = np.zeros(solution.problem.n_stages), Moments()
-    sums, sizes = np.zeros((2, min(_BLOCKS, episodes)))
-    for scenarios, steps in player.batches():
-        regrets = np.zeros(len(scenarios))
-        for decisions in along_episodes(solution, scenarios, steps, 1 / episodes):
-            observe(decisions)
-            regrets += decisions.advantages
-            by_stage[decisions.nodes.stage] += decisions.advantages.sum() / episodes
-        blocks = (moments.count + np.arange(len(regrets))) % len(sums)
-        sums += np.bincount(blocks, regrets, len(sums))
-        sizes += np.bincount(blocks, minlength=len(sums))
-        moments += Moments.of(regrets)
-    return Estimate(by_stage, episodes, moments, sums / sizes)
 
 
 def _enumerate(

@@ -8,8 +8,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, with_constant
 from exactgym.baselines.moments import start_moments, start_of
 from exactgym.experiments.scoring.advantages import Nodes, values_of
-from exactgym.experiments.scoring.moments import Moments
-from exactgym.experiments.scoring.result import Interval
+from exactgym.oracle.sampling.moments import Interval, Moments
 from exactgym.oracle.solution import Solution, is_lookup
 
 _LOOKED_UP, _SOLVED = 2**17, 2**11

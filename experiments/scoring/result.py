@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from exactgym.experiments.formatting import as_json, percent, percent_span
-
-Interval: TypeAlias = tuple[float, float]
+from exactgym.oracle.sampling.moments import Interval
 
 RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
+NOT_SEARCHED = "Rare losses were not searched for; if there are any, the interval is too short."
 ROUNDING = 1e-12
 """A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
 the optimal cost is itself this small beside that."""
@@ -27,9 +27,9 @@ class Score:
         interval: The regret's 95% interval, widened by `error_bound`.
         by_stage: The part of the regret that each stage's decision causes.
         method: "exact" if every scenario was enumerated, otherwise "sampled".
-        episodes: How many episodes were sampled, or how many scenarios enumerated.
+        episodes: How many episodes were asked for, or how many scenarios enumerated.
         error_bound: The solution's bound on the error of its values.
-        note: Why the score is not exact, and any reason to distrust its interval.
+        note: Why and how the score was sampled, and any reason to distrust its interval.
     """
 
     optimal_cost: float

@@ -15,8 +15,8 @@ from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID
 from exactgym.experiments.scoring import episodes as episodes_module
 from exactgym.experiments.scoring import rollout
 from exactgym.experiments.scoring.evaluation import evaluate
-from exactgym.experiments.scoring.moments import Moments, t_quantile
 from exactgym.experiments.scoring.optimum import optimum_of
+from exactgym.oracle.sampling.moments import Moments, t_quantile
 from exactgym.oracle.solution import Solution
 from tests.experiments.scoring.toys import guessing, guessing_problem, seen, zero
 
@@ -87,7 +87,10 @@ def test_each_sampled_advantage_is_the_action_value_less_the_value():
 def test_the_interval_covers_the_even_splits_known_regret_95_times_in_100():
     task, regret = task_of("LOB-v0"), 21822.4283393 - 19882.4871018
     agent = baseline("naive", task)
-    intervals = [score(agent, task, episodes=200, seed=seed).interval for seed in range(400)]
+    intervals = [
+        score(agent, task, episodes=200, seed=seed, method="sampled").interval
+        for seed in range(400)
+    ]
     covered = sum(low <= regret <= high for low, high in intervals)
     assert stats.binomtest(covered, 400, 0.95).pvalue > 0.01
 
@@ -232,7 +235,7 @@ def test_the_gap_is_positive_under_a_negative_optimal_cost():
 
 
 def test_a_solution_that_the_agent_beats_is_refused_as_wrong(monkeypatch):
-    task, value = guessing(), Solution.value
+    task, value = guessing(fee=1.5), Solution.value  # A task of its own: optima are remembered.
     monkeypatch.setattr(Solution, "value", lambda self, *place: value(self, *place) + 0.01)
     with pytest.raises(exactgym.UnsolvableError, match="cheaper than the solution's optimum"):
         score(lambda o: seen(task, o)[1], task)

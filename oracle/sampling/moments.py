@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import TypeAlias
 
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.experiments.scoring.result import Interval
+
+Interval: TypeAlias = tuple[float, float]
 
 CONFIDENCE = 0.95
 _MANY_DEGREES = 999

@@ -1,0 +1,148 @@
+"""Estimating a regret from plain episodes or, where those would mislead, by searching the tails.
+
+A plain sample cannot say which is needed: one that lacks the rare losses looks harmless. So a
+small search, the probe, decides. It has random numbers of its own and is then thrown away, so the
+choice biases neither estimate. A search splits histories, and so needs an agent without memory.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from exactgym._support.arrays import Floats
+from exactgym._support.progress import track
+from exactgym.envs.simulation.task import Task
+from exactgym.experiments.scoring.advantages import Decisions, along_episodes, along_particles
+from exactgym.experiments.scoring.episodes import Act, batch_size
+from exactgym.experiments.scoring.estimate import Estimate
+from exactgym.experiments.scoring.player import Player
+from exactgym.experiments.scoring.policy import Policy
+from exactgym.experiments.scoring.result import ROUNDING
+from exactgym.oracle.sampling.moments import Moments
+from exactgym.oracle.solution import Solution
+
+Observe: TypeAlias = Callable[[Decisions], None]
+
+_BLOCKS = 100
+_FEWEST_EPISODES = 100
+"""Fewer are taken as a wish for a quick look, which a probe would slow down several times."""
+_EPISODES_PER_SQUARED_SKEWNESS = 100
+"""Four times Cochran's rule, since a probe underrates the skewness more often than not."""
+_PROBE_SHARE, _PROBE_PARTICLES = 5, (200, 1000)
+_RUNS, _RUN_PARTICLES = 20, (50, 1000)
+_PROBE_STREAM, _SEARCH_STREAM = 0x9B0BE, 0x7A115
+
+
+def sample(
+    policy: Policy,
+    player: Player,
+    solution: Solution,
+    episodes: int,
+    seed: int,
+    observe: Observe,
+    *,
+    plain: bool,
+) -> Estimate:
+    """The estimate from the work of so many episodes. With `plain`, it is from plain ones."""
+    has_no_memory = policy.built_in or not player.doubt
+    if plain or not has_no_memory or episodes < _FEWEST_EPISODES:
+        return _from_episodes(player, solution, episodes, observe)
+    task, size = policy.wrapped.task, _within(episodes // _PROBE_SHARE, _PROBE_PARTICLES)
+    act = _twin(policy) if player.doubt else player.act
+    skewness = _probe(task, solution, act, size, _stream(seed, _PROBE_STREAM))
+    if episodes >= _EPISODES_PER_SQUARED_SKEWNESS * skewness**2:
+        return replace(_from_episodes(player, solution, episodes, observe), probed=True)
+    rng = _stream(seed, _SEARCH_STREAM)
+    estimate = _from_search(task, solution, player.act, episodes, rng, observe)
+    player.confirm()
+    return estimate
+
+
+def _from_episodes(player: Player, solution: Solution, episodes: int, observe: Observe) -> Estimate:
+    def batches() -> Iterator[tuple[Floats, Floats]]:
+        for scenarios, steps in player.batches():
+            by_stage, regrets = np.zeros(solution.problem.n_stages), np.zeros(len(scenarios))
+            for decisions in along_episodes(solution, scenarios, steps, 1 / episodes):
+                observe(decisions)
+                regrets += decisions.advantages
+                by_stage[decisions.nodes.stage] = decisions.advantages.sum()
+            yield by_stage, regrets
+
+    return _pooled(batches(), episodes)
+
+
+def _from_search(
+    task: Task,
+    solution: Solution,
+    act: Act,
+    episodes: int,
+    rng: np.random.Generator,
+    observe: Observe,
+) -> Estimate:
+    size = _within(episodes // _RUNS, _RUN_PARTICLES)
+    runs, at_once = max(episodes // size, _RUNS), max(batch_size(task.problem) // size, 1)
+
+    def batches() -> Iterator[tuple[Floats, Floats]]:
+        for first in track(range(0, runs, at_once), "Batches of runs"):
+            count = min(at_once, runs - first)
+            by_stage, regrets = np.zeros(task.problem.n_stages), np.zeros(count)
+            for decisions, owners, _ in along_particles(task, solution, act, count, size, rng):
+                nodes = decisions.nodes
+                observe(replace(decisions, nodes=replace(nodes, weights=nodes.weights / runs)))
+                losses = nodes.weights * decisions.advantages
+                regrets += np.bincount(owners, losses, count)
+                by_stage[nodes.stage] = losses.sum()
+            yield by_stage, regrets
+
+    return replace(_pooled(batches(), runs), episodes=episodes, particles=size)
+
+
+def _pooled(batches: Iterable[tuple[Floats, Floats]], count: int) -> Estimate:
+    """The mean of `count` independent regrets. Each batch has their sum by stage, and each one."""
+    total, moments = np.zeros(1), Moments()
+    sums, sizes = np.zeros((2, min(_BLOCKS, count)))
+    for by_stage, regrets in batches:
+        blocks = (moments.count + np.arange(len(regrets))) % len(sums)
+        sums += np.bincount(blocks, regrets, len(sums))
+        sizes += np.bincount(blocks, minlength=len(sums))
+        total, moments = total + by_stage, moments + Moments.of(regrets)
+    return Estimate(total / count, count, moments, sums / sizes)
+
+
+def _probe(task: Task, solution: Solution, act: Act, size: int, rng: np.random.Generator) -> float:
+    """The skewness of a plain episode's regret, from one run that searches the tails.
+
+    What each stage adds to the moments is measured at that stage, so a loss counts even if its
+    path is thinned out later.
+    """
+    sums, variance, third, scale = np.zeros(size), 0.0, 0.0, 0.0
+    for decisions, _, parents in along_particles(task, solution, act, 1, size, rng):
+        weights = decisions.nodes.weights / decisions.nodes.weights.sum()
+        before = sums[parents] - weights @ sums[parents]
+        sums = before + decisions.advantages - weights @ decisions.advantages
+        variance += weights @ (sums**2 - before**2)
+        third += weights @ (sums**3 - before**3)
+        scale += weights @ np.abs(decisions.nodes.values) + weights @ np.abs(decisions.advantages)
+    deviation = math.sqrt(abs(variance))
+    # Values that are only rounded, or within their bound, can be as skewed as they like.
+    if deviation <= ROUNDING * scale + solution.error_bound:
+        return 0.0
+    return float(third / deviation**3)
+
+
+def _twin(policy: Policy) -> Policy:
+    """A copy of a random baseline, so that the probe uses up none of its random numbers."""
+    agent = copy.deepcopy(policy.agent, {id(policy.agent.task): policy.agent.task})
+    return Policy(agent, policy.wrapped, batched=True)
+
+
+def _stream(seed: int, name: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name,)))
+
+
+def _within(count: int, limits: tuple[int, int]) -> int:
+    return min(max(count, limits[0]), limits[1])
