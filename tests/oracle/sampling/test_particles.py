@@ -48,7 +48,7 @@ def test_particles_measure_a_walks_tail_of_one_in_a_hundred_million():
 
 def test_weighted_starts_measure_rare_modes_zeros_and_ends():
     start = Start([1, 2, 5], [1 - 1e-6, 0, 1e-6], high=[3, 2, 6], zero_probabilities=[0.5, 1e-5, 0])
-    weights, modes, x = weighted_starts(start, 100_000, np.random.default_rng(0))
+    weights, modes, x = weighted_starts(start, 200_000, np.random.default_rng(0))
     events = [modes == 2, x[:, 0] == 0, x[:, 1] == 0, x[:, 0] > 3 - 2e-4, x[:, 2] < 5 + 1e-5]
     sample = (len(weights) * weights * np.array([*events, x[:, 0]])).T
     assert_mean(sample, np.array([1e-6, 0.5, 1e-5, 0.5e-4, 1e-5, 1.0]), 0.05)
