@@ -40,8 +40,7 @@ class ExactVecEnv(VecEnv):
         if self._seeds[0] is not None:
             self._simulator.keys = keys_of(self._seeds)
         self._reset_seeds()
-        self._returns.fill(0)
-        return self._simulator.begin()
+        return self._begin()
 
     def step_async(self, actions: Any) -> None:
         self._actions = self._simulator.checked(actions, self._actions.shape)
@@ -61,9 +60,13 @@ class ExactVecEnv(VecEnv):
             for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 info["terminal_observation"] = last
                 info["episode"] = {"r": total, "l": length, "t": elapsed}
-            self._returns.fill(0)
-            observations = simulator.begin()
+            observations = self._begin()
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _begin(self) -> Floats:
+        self._returns.fill(0)
+        self.reset_infos = [{"cost": 0.0} for _ in range(self.num_envs)]
+        return self._simulator.begin()
 
     def get_images(self) -> Sequence[Any]:
         return [render(self._simulator, i, self.render_mode) for i in range(self.num_envs)]

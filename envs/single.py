@@ -53,15 +53,18 @@ class ExactEnv(gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        if options:
+        # Minari's collector hands its own option on.
+        if options and not (isinstance(options, dict) and options.keys() == {"minari_autoseed"}):
             raise InputError(f"reset takes no options, not {options!r}; give them to gym.make")
+        if check_render_mode(self.render_mode):  # d3rlpy sets it on a finished environment.
+            self._simulator.record()
         if seed is not None:
             self._simulator.keys = keys_of([seed])
             super().reset(seed=int(seed))
         elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
             self._simulator.keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
         self._keyed_by, self._reset_under = self._np_random, asked_by.get()
-        return self._simulator.begin()[0], {}
+        return self._simulator.begin()[0], {"cost": 0.0}  # Minari needs the keys of a step.
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         simulator = self._simulator
@@ -72,7 +75,8 @@ class ExactEnv(gym.Env[Any, Any]):
         return observations[0], -cost / self.task.cost_scale, ended, False, {"cost": cost}
 
     def render(self) -> Any:
-        if self.render_mode is not None and self._keyed_by is None:
+        unrecorded = self._keyed_by is None or self._simulator.history is None
+        if self.render_mode is not None and unrecorded:
             raise ResetNeededError("there is no episode to show; call reset() before render()")
         return render(self._simulator, 0, self.render_mode)
 

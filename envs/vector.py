@@ -3,6 +3,7 @@
 import copy
 import reprlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.vector_members import Members
 from exactgym.errors import InputError
 
 
@@ -20,10 +22,12 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
     """Many episodes of one task, stepped in one compiled call.
 
     It behaves as a `SyncVectorEnv` of single environments does, number for number, in each of
-    Gymnasium's autoreset modes: "NextStep", "SameStep" and "Disabled".
+    Gymnasium's autoreset modes: "NextStep", "SameStep" and "Disabled". `max_episode_steps` acts
+    as a `TimeLimit` around each. `disable_env_checker` is taken because `gym.make` takes it.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    max_episode_steps: int | None = None
 
     def __init__(
         self,
@@ -31,12 +35,17 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         num_envs: int = 1,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        *,
+        max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,
         **arguments: Any,
     ) -> None:
         self.task = task_of(task, **arguments)
         self.num_envs = as_integer(num_envs, "num_envs", 1)
         self.render_mode = check_render_mode(render_mode)
         self.autoreset_mode = _as_autoreset_mode(autoreset_mode)
+        if max_episode_steps not in (None, -1):  # To `gym.make`, -1 means no limit.
+            self.max_episode_steps = as_integer(max_episode_steps, "max_episode_steps", 1)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self._simulator = Simulator(self.task, self.num_envs, record=render_mode is not None)
         self.single_observation_space = copy.deepcopy(self.task.observation_space)
@@ -58,42 +67,80 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         """
         mask, seeds = self._mask(options or {}), self._seeds(seed)
         rows = [i for i, one in enumerate(seeds) if one is not None and (mask is None or mask[i])]
-        keys = keys_of(seeds[row] for row in rows)
+        chosen = [seeds[row] for row in rows]
+        keys = keys_of(chosen)
+        if check_render_mode(self.render_mode) and (mask is None or mask.all()):
+            self._simulator.record()
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
             fresh = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
             np.copyto(self._simulator.keys, fresh, where=True if mask is None else mask)
         self._simulator.keys[rows], self._keyed_by = keys, self._np_random
-        return self._simulator.begin(mask), {}
+        self._members.note_reset(rows, chosen)
+        begun = np.ones(self.num_envs, dtype=bool) if mask is None else mask
+        return self._simulator.begin(mask), _cost_info(np.zeros(self.num_envs), begun)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         self._require_episodes("step")
         simulator = self._simulator
-        stepped = ~simulator.ended
-        if self.autoreset_mode is not AutoresetMode.NEXT_STEP and not stepped.all():
-            raise ResetNeededError(
-                f"the episode of sub-environment {stepped.argmin()} has ended; "
-                "call reset(options={'reset_mask': terminated}) before step()"
-            )
-        observations, costs = simulator.step(simulator.checked(actions, self._shape))
-        rewards, ended = costs / -self.task.cost_scale, simulator.ended
+        actions = simulator.checked(actions, self._shape)
+        if (done := self._done()).any():
+            if self.autoreset_mode is not AutoresetMode.NEXT_STEP:
+                raise ResetNeededError(
+                    f"the episode of sub-environment {done.argmax()} has ended; "
+                    "call reset(options={'reset_mask': terminated | truncated}) before step()"
+                )
+            simulator.abandon(done)
+        observations, costs = simulator.step(actions)
+        rewards, ends = costs / -self.task.cost_scale, (simulator.ended, self._truncated())
         info: dict[str, Any] = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := self._done()).any():
             final = np.full(self.num_envs, None, dtype=object)
-            final[ended] = np.fromiter(observations[ended], dtype=object)
-            info = {"final_obs": final, "final_info": _cost_info(costs * ended, ended)}
-            info |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
-            observations, costs, stepped = simulator.begin(ended), costs * ~ended, ~ended
-        if stepped.any():
-            info |= _cost_info(costs, stepped)
-        return observations, rewards, ended, np.zeros(self.num_envs, dtype=bool), info
+            final[done] = np.fromiter(observations[done], dtype=object)
+            info = {"final_obs": final, "final_info": _cost_info(costs * done, done)}
+            info |= {"_final_obs": done.copy(), "_final_info": done.copy()}
+            observations, costs = simulator.begin(done), costs * ~done
+        return observations, rewards, *ends, info | _cost_info(costs, np.ones_like(done))
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         self._require_episodes("render")
+        if self._simulator.history is None:
+            raise ResetNeededError("render_mode has changed; call reset() before render()")
         return tuple(render(self._simulator, i, self.render_mode) for i in range(self.num_envs))
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each sub-environment's attribute, or the result of calling it if it is a method."""
+        return self._members.call(self, name, args, kwargs)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Each sub-environment's attribute."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Give the sub-environments one value, or each its own from a list or a tuple."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(
+                f"{name} has {len(values)} values for {self.num_envs} sub-environments"
+            )
+        self._members.assign(self, name, values)
+
+    @cached_property
+    def _members(self) -> Members:
+        return Members(self.num_envs)
+
+    def _truncated(self) -> Bools:
+        if self.max_episode_steps is None:
+            return np.zeros(self.num_envs, dtype=bool)
+        return self._simulator.stages >= self.max_episode_steps
+
+    def _done(self) -> Bools:
+        horizon = self.task.problem.n_stages
+        return self._simulator.stages >= min(self.max_episode_steps or horizon, horizon)
 
     def _require_episodes(self, method: str) -> None:
         if self._keyed_by is None:

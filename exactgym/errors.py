@@ -9,6 +9,13 @@ class InputError(ExactGymError, ValueError):
     """An argument, action or file is malformed or impossible."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """An environment has no such argument.
+
+    TorchRL tries arguments out, and drops one only after a `TypeError` in Python's own words.
+    """
+
+
 class InfeasibleError(ExactGymError, ValueError):
     """An action was asked for at a state from which no policy meets the constraints."""
 

@@ -78,6 +78,11 @@ def _core(layers: Layers) -> WrappedTask:
         each.__module__.startswith(_KNOWN_CODE) for each in _stepping_methods(layers.core)
     ):
         raise _own_stepping(layers.core)
+    limit = getattr(layers.core, "max_episode_steps", None)
+    if limit is not None and limit < layers.tasks[0].problem.n_stages:
+        raise NotApplicableError(
+            "max_episode_steps cuts episodes short, and the optimum is of whole ones"
+        )
     return WrappedTask(layers.tasks[0])
 
 

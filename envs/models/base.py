@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from exactgym._support.arrays import Floats
 from exactgym.envs.simulation.interface import Interface
-from exactgym.errors import InputError, TooLargeError
+from exactgym.errors import InputError, TooLargeError, UnknownArgumentError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.chance import as_probabilities
 from exactgym.oracle.problem.size import MAX_PROBLEM_ENTRIES
@@ -41,6 +41,15 @@ class Model(BaseModel):
     @classmethod
     def from_arguments(cls, name: str, arguments: Mapping[str, Any]) -> Self:
         """The model with these arguments, or an `InputError` that names the one at fault."""
+        known = [*cls.model_fields, "action_mode"]
+        for argument in arguments:
+            if argument not in cls.model_fields:
+                guesses = difflib.get_close_matches(str(argument), known, 1)
+                hint = f" Did you mean {guesses[0]!r}?" if guesses else ""
+                raise UnknownArgumentError(
+                    f"{name}: there is no argument {argument!r}.{hint} It takes "
+                    f"{', '.join(known)}. (unexpected keyword argument {argument!r})"
+                )
         try:
             return cls(**arguments)
         except ValidationError as error:
@@ -64,11 +73,6 @@ class Model(BaseModel):
         argument = error.errors()[0]["loc"][0]
         faults = [fault for fault in error.errors() if fault["loc"][0] == argument]
         fault = max(faults, key=lambda f: (not f["type"].endswith("_type"), len(f["loc"])))
-        if argument not in cls.model_fields:
-            known = [*cls.model_fields, "action_mode"]
-            guesses = difflib.get_close_matches(str(argument), known, 1)
-            hint = f" Did you mean {guesses[0]!r}?" if guesses else ""
-            return f"there is no argument {argument!r}.{hint} It takes {', '.join(known)}."
         place = str(argument) + "".join(f"[{step!r}]" for step in fault["loc"][1:] if _is_key(step))
         if fault["type"] == "missing":
             return f"{place} is required"

@@ -78,6 +78,24 @@ class Simulator:
     def ended(self) -> Bools:
         return self.stages == self._end
 
+    def record(self) -> None:
+        """Keep a history from now on."""
+        if self.history is None:
+            self.history = Simulator(self.task, len(self.keys), record=True).history
+
+    def abandon(self, chosen: Bools) -> None:
+        """End these episodes where they stand."""
+        self.stages[chosen] = self._end
+        self.stage = self._end if self.ended.all() else None
+
+    def adopt(self, row: int, other: "Simulator", other_row: int) -> None:
+        """Go on with another simulator's episode in place of one's own."""
+        self._put(
+            np.array([row]), int(other.stages[other_row]), *other._take(np.array([other_row]))
+        )
+        if self.history is not None and other.history is not None:
+            self.history[row] = other.history[other_row]
+
     def checked(self, actions: Any, shape: tuple[int, ...]) -> Floats:
         """Actions of the given shape as `step` takes them, or an `InputError`."""
         try:

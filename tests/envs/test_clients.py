@@ -33,6 +33,7 @@ def assert_same_vector_steps(ours, stock, steps):
         assert np.array_equal(seen, theirs[0])
         assert rewards == pytest.approx(theirs[1], rel=1e-6)
         assert np.array_equal(dones, theirs[2])
+        assert ours.reset_infos == list(stock.reset_infos)
         for info, other in zip(infos, theirs[3], strict=True):
             assert info.keys() == other.keys()
             for key in other.keys() - {"episode"}:
@@ -157,3 +158,18 @@ def test_common_wrappers_leave_the_costs_as_they_are(wrap):
     observations, costs = episode(env, constantly(env), seed=0)
     assert all(observation in env.observation_space for observation in observations)
     assert np.array_equal(costs, episode(plain, constantly(plain), seed=0)[1])
+
+
+@every_id
+def test_an_unknown_argument_is_the_type_error_that_torchrl_retries_on(name):
+    for maker in (make, lambda name, **arguments: make_vec(name, 2, **arguments)):
+        with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as raised:
+            maker(name, frameskip=1)
+        assert isinstance(raised.value, InputError)
+
+
+@every_id
+def test_reset_gives_the_keys_of_a_step_and_takes_minaris_option(name):
+    env = make(name)
+    _, info = env.reset(seed=0, options={"minari_autoseed": False})
+    assert info == dict.fromkeys(env.step(env.action_space.sample())[4], 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from exactgym import InputError, TooLargeError
+from exactgym import InputError, NotApplicableError, TooLargeError, baseline, score
 from tests.envs.cases import every_id, make, make_vec, wild
 
 COUNT = 3
@@ -57,6 +57,88 @@ def test_it_matches_single_environments_step_for_step(name, mode):
             reset_both(native, stock, np.array([True, False, False]))
         if step == 3 * length:
             reset_both(native, stock, np.array([False, True, True]), seed=[5, 2**100, None])
+
+
+@pytest.mark.parametrize("limit", [1, 4, 11, 12, -1])
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_max_episode_steps_acts_as_a_time_limit_around_each(mode, limit):
+    native, stock = pair_of("LOB-v0", mode, max_episode_steps=limit)
+    assert_same(native.reset(seed=7), stock.reset(seed=7))
+    for step, actions in enumerate(wild(np.random.default_rng(0), (30, COUNT, 1))):
+        result = native.step(actions)
+        assert_same(result, stock.step(actions))
+        assert native.get_attr("stage") == stock.get_attr("stage")
+        if mode is AutoresetMode.DISABLED and (done := result[2] | result[3]).any():
+            reset_both(native, stock, done)
+        if step == 13:
+            reset_both(native, stock, np.array([True, False, False]))
+
+
+def test_the_spec_of_a_single_environment_or_of_a_vector_makes_a_vector():
+    spec = make("LOB-v0", periods=3, max_episode_steps=2, disable_env_checker=True).spec
+    envs = gym.make_vec(gym.make_vec(spec, 2, disable_env_checker=True).spec)
+    envs.reset(seed=0)
+    assert [envs.step(np.zeros((2, 1)))[3].tolist() for _ in "12"] == [[False] * 2, [True] * 2]
+    again = gym.make(envs.get_attr("spec")[0])
+    assert (again.spec.max_episode_steps, again.unwrapped.task.problem.n_stages) == (2, 4)
+
+
+def test_a_vector_is_scored_only_if_its_limit_leaves_episodes_whole():
+    agent = baseline("naive", "Inventory-v0")
+    whole = make_vec("Inventory-v0", 2, max_episode_steps=3)
+    assert score(agent, whole).regret == score(agent, "Inventory-v0").regret
+    with pytest.raises(NotApplicableError, match="cuts episodes short"):
+        score(agent, make_vec("Inventory-v0", 2, max_episode_steps=2))
+
+
+@pytest.mark.parametrize("limit", [None, 5])
+def test_calls_reach_the_sub_environments_as_in_gymnasiums_own_vector(limit):
+    pair = pair_of("LOB-v0", render_mode="ansi", max_episode_steps=limit)
+    actions = np.linspace(-0.5, 0.5, COUNT)[:, None]
+
+    def both(method, *arguments, **options):
+        ours, theirs = (getattr(envs, method)(*arguments, **options) for envs in pair)
+        assert_same(ours, theirs)
+        return ours
+
+    both("reset", seed=4), both("step", actions)
+    assert both("get_attr", "np_random_seed") == (4, 5, 6)
+    for name in ("stage", "mode", "state", "render_mode", "render", "action_space"):
+        both("get_attr", name)
+    both("call", "step", np.array([0.2])), both("step", actions), both("render")
+    both("call", "reset"), both("step", actions)
+    both("call", "reset", seed=2**70), both("get_attr", "np_random_seed")
+    for _ in range(13):
+        both("step", actions)
+    both("set_attr", "label", ["a", "b", "c"]), both("set_attr", "weight", 2)
+    assert both("get_attr", "label") == ("a", "b", "c")
+    assert both("call", "weight") == (2, 2, 2)
+    for envs in pair:
+        with pytest.raises(AttributeError, match="gravity"):
+            envs.get_attr("gravity")
+        with pytest.raises(ValueError, match=r"2.* values for 3"):
+            envs.set_attr("label", [1, 2])
+
+
+@pytest.mark.parametrize("name", ["volatility", "task", "np_random", "_max_episode_steps"])
+def test_an_attribute_that_the_batch_would_ignore_cannot_be_set(name):
+    with pytest.raises(NotApplicableError, match=name):
+        make_vec("LOB-v0", 2).set_attr(name, 3)
+
+
+def test_a_render_mode_that_is_set_later_holds_from_the_next_reset():
+    native, stock = pair_of("Inventory-v0")
+    native.reset(seed=0), stock.reset(seed=0)
+    native.set_attr("render_mode", "ansi")
+    for env in stock.envs:  # Gymnasium's wrappers have no setter for it.
+        env.unwrapped.render_mode = "ansi"
+    for envs in (native, stock):
+        with pytest.raises(gym.error.ResetNeeded):
+            envs.render()
+        envs.reset(seed=0)
+        envs.step(np.zeros((COUNT, 1)))
+    assert native.render() == stock.render()
+    assert "cost" in native.render()[0]
 
 
 def test_it_renders_what_single_environments_render():
