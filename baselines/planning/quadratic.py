@@ -1,9 +1,9 @@
 """One quadratic program, solved for many values of its parameters at once."""
 
-import daqp
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, unit_rows
+from exactgym.baselines.planning.active_set import active_set
 from exactgym.baselines.tolerances import DESCENT, RIDGE, SLACK
 from exactgym.errors import NotApplicableError
 from exactgym.oracle.tolerances import RANK
@@ -78,7 +78,7 @@ class QuadraticProgram:
 class _StrictlyConvex:
     """Minimise r'Hr / 2 + r'Fy such that A r <= B y.
 
-    DAQP finds the active constraints for one y. They give a law r = K y that is optimal on a whole
+    The active constraints are found for one y. They give a law r = K y that is optimal on a whole
     polyhedron of parameters, so a batch takes about one solve for each polyhedron that it meets.
     """
 
@@ -90,7 +90,7 @@ class _StrictlyConvex:
         waiting = np.arange(len(y) if len(self._H) else 0)
         while len(waiting):
             first, waiting = waiting[0], waiting[1:]
-            active = self._active_set(y[first])
+            active = active_set(self._H, self._F @ y[first], self._A, self._B @ y[first])
             if active is None:
                 continue
             law, polyhedron = self._law(active)
@@ -100,18 +100,6 @@ class _StrictlyConvex:
                 r[waiting[inside]] = y[waiting[inside]] @ law.T
                 waiting = waiting[~inside]
         return r
-
-    def _active_set(self, y: Floats) -> Ints | None:
-        if not len(self._A):
-            return np.zeros(0, np.int64)
-        # DAQP's own rounding grows with the condition of H, and can make it miss a thin polyhedron.
-        for tolerance in (SLACK, 1e3 * SLACK):
-            _, _, status, details = daqp.solve(
-                self._H, self._F @ y, self._A, self._B @ y, primal_tol=tolerance, eps_prox=0
-            )
-            if status > 0:
-                return np.flatnonzero(details["lam"])
-        return None
 
     def _law(self, active: Ints) -> tuple[Floats, Floats]:
         """K, and the rows in y that say where it is feasible and its multipliers are positive."""

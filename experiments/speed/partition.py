@@ -95,7 +95,10 @@ def _queries() -> list[Row]:
 
     def peer() -> Floats:
         data = zip(slopes, uppers, lowers, strict=True)
-        return np.array([daqp.solve(H, f, A, high, low, sense.copy())[0] for f, high, low in data])
+        answers = [daqp.solve(H, f, A, high, low, sense.copy()) for f, high, low in data]
+        if (flag := min(answer[2] for answer in answers)) <= 0:
+            raise RuntimeError(f"{_EXAMPLE_2}: DAQP stopped with exit flag {flag}")
+        return np.array([answer[0] for answer in answers])
 
     _check("DAQP", _EXAMPLE_2, program, peer(), x[:_PEER_BATCH])
     peer_seconds = best_time(peer) / _PEER_BATCH

@@ -140,3 +140,32 @@ def test_plans_that_are_too_large_are_refused_with_the_limit():
         baseline("mpc", "LOB-v0", max_variables=10)
     with pytest.raises(TooLargeError, match="3,001 actions"):
         baseline("qp", task_of("Electricity-v0", periods=3000))
+
+
+def giving_up(flag):
+    return lambda H, f, A, b, **options: (0 * f, 0.0, flag, {"lam": 0 * b})
+
+
+@pytest.mark.parametrize("flag", [-2, -4, -5])
+@pytest.mark.parametrize("name", ["qp", "mpc"])
+def test_a_plan_is_still_optimal_where_daqp_gives_up(name, flag, monkeypatch):
+    task = task_of("MultiVenueLOB-v0", depths=[[10, 14, 6]], spreads=[0, 5, 0])
+    optimum = tree_value(task.problem, 0, 0, task.start.state)
+    monkeypatch.setattr("daqp.solve", giving_up(flag))
+    assert exact_cost(baseline(name, task)) == pytest.approx(optimum, rel=1e-9)
+
+
+def test_where_daqp_gives_up_only_an_infeasible_program_has_no_minimiser(monkeypatch):
+    monkeypatch.setattr("daqp.solve", giving_up(-2))
+    between = np.array([[1.0, 0, -1], [0, -1, 1]])  # The least v² with y0 <= v <= y1.
+    program = QuadraticProgram(np.diag([0.0, 0, 1]), between, np.zeros((0, 3)), 2)
+    found = program.minimise(np.array([[1.0, 2], [2, 1], [-1, 1]]))
+    assert found[:, 0] == pytest.approx([1, np.nan, 0], nan_ok=True)
+
+
+@pytest.mark.parametrize(("flag", "cause"), [(-2, "cycled"), (-4, "iteration limit")])
+def test_when_every_solver_fails_the_error_names_the_cause(flag, cause, monkeypatch):
+    monkeypatch.setattr("daqp.solve", giving_up(flag))
+    monkeypatch.setattr("scipy.optimize.nnls", lambda A, b, maxiter: (np.zeros(A.shape[1]), 1.0))
+    with pytest.raises(NotApplicableError, match=cause):
+        baseline("qp", scalar([Stage(cost=u**2, subject_to=[u >= 1, u <= 2])]))
