@@ -7,6 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints, frozen
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.planning.planner import Planner, Schedule
+from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError, TooLargeError
@@ -55,5 +56,6 @@ class FixedPlanAgent(Agent):
     def _follow(self, plan: Schedule, stage: int, modes: Ints, x: Floats) -> Floats:
         if stage < len(plan.actions):
             return np.tile(plan.actions[stage], (len(x), 1))
-        actions = self._planner.first_actions(stage, modes, x, robust=True)
+        recourse = partial(self._planner.first_actions, robust=True)
+        actions = despite_rounding(recourse, self.task, stage, modes, x)
         return np.where(np.isnan(actions), self.task.naive(stage, modes, x), actions)

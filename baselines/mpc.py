@@ -7,6 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.planning.planner import Planner
+from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import TooLargeError
@@ -51,5 +52,6 @@ class ReplanningAgent(Agent):
         actions = np.full((len(x), self.task.problem.n_actions), np.nan)
         for robust in kinds:
             rows = np.isnan(actions[:, 0])
-            actions[rows] = self._planner.first_actions(stage, modes[rows], x[rows], robust=robust)
+            plan = partial(self._planner.first_actions, robust=robust)
+            actions[rows] = despite_rounding(plan, self.task, stage, modes[rows], x[rows])
         return np.where(np.isnan(actions), self.task.naive(stage, modes, x), actions)

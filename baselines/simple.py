@@ -4,9 +4,10 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
+from exactgym.baselines.rounding import mended
 from exactgym.envs.lookup import solve
 from exactgym.envs.simulation.task import Task
-from exactgym.errors import InputError
+from exactgym.errors import InfeasibleError, InputError
 from exactgym.oracle.solution import Solution
 
 
@@ -27,6 +28,10 @@ class OracleAgent(Agent):
         self.solution = solution
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        try:
+            return self.solution.action(stage, modes, x)
+        except InfeasibleError:
+            x = mended(self.task, stage, modes, x)
         return self.solution.action(stage, modes, x)
 
 
