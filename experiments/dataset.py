@@ -165,9 +165,11 @@ def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, 
         "algorithm_name": recipe["agent"],
         "description": (
             f"{task.name} played by {recipe['agent']} with action noise {recipe['noise']:g}. "
-            "Each step's infos hold the optimal action and the exact advantage."
+            "Each step's infos hold the optimal action and the exact advantage. "
+            # Not under "requirements", for which Minari would advise a download from PyPI.
+            f"Recovering the environment needs exactgym {version('exactgym')} or later, which is "
+            "not on PyPI: install it from its source."
         ),
-        "requirements": [f"exactgym>={version('exactgym')}"],
         "ref_max_score": -random.optimal_cost / task.cost_scale,
         "ref_min_score": -random.cost / task.cost_scale,
         "exactgym": {

@@ -36,12 +36,22 @@ def writing(path: PathLike, *, overwrite: bool = False) -> Iterator[BinaryIO]:
         refuse_existing(target)
     partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
-            yield file
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror or error}") from error
+        with naming_failures(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("xb") as file:
+                yield file
+            partial.replace(target)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def naming_failures(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write, as on a full disk, into an `InputError` that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        # Some libraries keep the number, and put a page of their own in place of its text.
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"cannot write {os.fspath(path)}: {cause}") from error

@@ -14,7 +14,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from exactgym._support.files import PathLike, as_path, writing
+from exactgym._support.files import PathLike, as_path, naming_failures, writing
 from exactgym.errors import InputError
 from exactgym.experiments.formatting import as_json
 from exactgym.experiments.leaderboard.records import Record, Results
@@ -65,13 +65,10 @@ class Journal:
 
     def begin(self, settings: Mapping[str, Any], jobs: Sequence[str], todo: Sequence[str]) -> None:
         run = _Run(settings=dict(settings), jobs=list(jobs), pending=list(todo))
-        try:
-            if self._afresh:
-                with writing(self._path, overwrite=True):
-                    pass
-            self._append("run", run)
-        except OSError as error:
-            raise InputError(f"cannot write {self._path}: {error.strerror}") from None
+        if self._afresh:
+            with writing(self._path, overwrite=True):
+                pass
+        self._append("run", run)
 
     def add(self, record: Record) -> None:
         self._append("record", record)
@@ -80,7 +77,7 @@ class Journal:
         entry = {"format": FORMAT, "version": VERSION, "kind": kind}
         entry |= as_json(content.model_dump())
         line = _encoded(entry | {"checksum": zlib.crc32(_encoded(entry))}) + b"\n"
-        with self._path.open("a+b") as file:
+        with naming_failures(self._path), self._path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             torn = file.read(1) not in (b"", b"\n")
             file.write(b"\n" + line if torn else line)

@@ -1,6 +1,9 @@
+import errno
+import os
 import signal
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ from exactgym import AgentError, InputError, TooLargeError
 from exactgym.envs.lookup import task_of
 from exactgym.experiments import dataset as dataset_module
 from exactgym.experiments.dataset import write_dataset
+from exactgym.experiments.minari_store import room_for
 from tests.experiments.scoring.toys import guessing
 
 minari = pytest.importorskip("minari")
@@ -52,6 +56,40 @@ def test_minari_loads_the_dataset_and_recovers_the_environment(task):
     assert loaded.recover_environment().unwrapped.task.problem == task().problem
     assert all(loaded.action_space.contains(action) for action in loaded[0].actions)
     assert_replays(loaded)
+
+
+def test_the_stored_spec_holds_the_horizon_and_makes_a_vector():
+    dataset = write_dataset(task_of("LOB-v0", periods=3), episodes=1)
+    assert dataset.recover_environment().spec.max_episode_steps == len(dataset[0]) == 4
+    assert not dataset[0].truncations.any()  # d3rlpy refuses a step that ends in both ways.
+    assert gym.make_vec(dataset.env_spec, 2).task.problem.n_stages == 4
+
+
+def test_minari_never_advises_installing_exactgym_from_pypi(monkeypatch, recwarn):
+    dataset = write_dataset(guessing(), episodes=1)
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.0.1")
+    dataset.recover_environment()
+    assert not [each for each in recwarn if "pip install" in str(each.message)]
+    assert "not on PyPI" in dataset.storage.metadata["description"]
+
+
+@pytest.mark.parametrize(("stages", "episodes"), [(1, 1), (2, 60), (400, 2)])
+def test_the_room_that_is_checked_for_holds_the_episodes(stages, episodes):
+    dataset = write_dataset(guessing(stages=stages), "naive", episodes=episodes)
+    taken = (dataset.storage.data_path / "main_data.hdf5").stat().st_size
+    assert taken < room_for(list(dataset))
+
+
+def test_a_write_that_fails_as_the_file_closes_is_reported_by_its_cause(monkeypatch, store):
+    def closing(storage, episodes):
+        raise RuntimeError(f"Can't decrement id ref count (write failed, errno = {errno.ENOSPC})")
+
+    monkeypatch.setattr(
+        "minari.dataset._storages.hdf5_storage.HDF5Storage.update_episodes", closing
+    )
+    with pytest.raises(InputError, match=f"toy-v0: {os.strerror(errno.ENOSPC)}$"):
+        write_dataset(guessing(), episodes=1, dataset_id="toy-v0")
+    assert list(store.iterdir()) == []
 
 
 def test_a_dataset_of_the_first_version_still_loads_and_replays(monkeypatch):
