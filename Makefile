@@ -2,8 +2,8 @@
 # ARGS goes to the command that a target runs: make bench ARGS=--quick, make test ARGS="-k lob".
 
 # The first interpreter that the pinned versions support.
-SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
-PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 VENV ?= .venv
 ARGS ?=
@@ -55,8 +55,11 @@ wheel: $(VENV)/.dev ## Build the sdist and, from it, the wheel; try the wheel in
 clean: ## Remove the environment and what the checks leave behind
 	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
+exactgym/%/__init__.py:
+	$(error exactgym/$* must be a symbolic link for mypy. Clone with git -c core.symlinks=true)
+
 $(BIN)/python:
-	$(if $(PYTHON),,$(error Python 3.11, 3.12 or 3.13 is needed. Name one: make PYTHON=/path/to/python))
+	$(if $(PYTHON),,$(error Python 3.11 to 3.14 is needed. Name one: make PYTHON=/path/to/python))
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
 $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,8 +36,8 @@ def copy_of_the_source(folder):
     return folder
 
 
-def find_python(version):
-    """An interpreter from the PATH or from pyenv. The test is skipped if there is none."""
+def find_python(version, folder):
+    """An interpreter from the PATH or pyenv, or else from conda-forge into `folder`, or a skip."""
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
     for python in [
         shutil.which(f"python{version}"),
@@ -43,7 +45,24 @@ def find_python(version):
     ]:
         if python and run(python, "--version", check=False).returncode == 0:
             return python
-    pytest.skip(f"Python {version} is not installed")
+    if not shutil.which("micromamba"):
+        pytest.skip(f"Python {version} is not installed, and there is no micromamba to fetch it")
+    channel = ["--override-channels", "--channel", "conda-forge"]
+    run(
+        "micromamba",
+        "create",
+        "--yes",
+        "--prefix",
+        folder / "python",
+        *channel,
+        f"python={version}",
+    )
+    return folder / "python" / "bin" / "python"
+
+
+def pinned(name):
+    """A package at its version in constraints.txt."""
+    return re.search(rf"^{name}==.*", (ROOT / "constraints.txt").read_text(), re.MULTILINE)[0]
 
 
 @dataclass(frozen=True)
@@ -61,19 +80,31 @@ class Install:
         (root / "work").mkdir()
         return cls(root)
 
+    @classmethod
+    def on_top_of_the_tests_libraries(cls, wheel, root):
+        """pip then finds PyTorch in place, and never fetches a build with CUDA."""
+        install = cls.of(wheel, root, "--no-deps")
+        [packages] = root.glob("venv/lib/*/site-packages")
+        (packages / "tests.pth").write_text(sysconfig.get_path("purelib"))
+        return install
+
+    def pip_install(self, *arguments):
+        pip = [sys.executable, "-m", "pip", "--python", self.root / "venv" / "bin" / "python"]
+        run(*pip, "install", "--no-compile", *arguments, env=self._inherited())
+
     @property
     def work(self):
         return self.root / "work"
 
     def run(self, program, *arguments, check=True, before=(), **variables):
-        inherited = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith(("PYTHON", "EXACTGYM", "NUMBA", "XDG", "MINARI"))
-        }
-        environment = inherited | {"HOME": str(self.root / "home")} | variables
+        environment = self._inherited() | {"HOME": str(self.root / "home")} | variables
         command = [*before, self.root / "venv" / "bin" / program, *arguments]
         return run(*command, check=check, cwd=self.work, env=environment)
 
     def json(self, *arguments):
         return json.loads(self.run("exactgym", *arguments, "--json").stdout)
+
+    @staticmethod
+    def _inherited():
+        ours = ("PYTHON", "EXACTGYM", "NUMBA", "XDG", "MINARI")
+        return {name: value for name, value in os.environ.items() if not name.startswith(ours)}

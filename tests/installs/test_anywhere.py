@@ -2,16 +2,22 @@
 
 import json
 import os
-import re
 import shutil
-import sys
 import tomllib
 
 import pytest
 
 from exactgym.baselines.learned import ALGORITHMS
 from exactgym.envs.registry import PAPER_IDS
-from tests.installs.harness import FOLDERS, ROOT, Install, copy_of_the_source, find_python, run
+from tests.installs.harness import (
+    FOLDERS,
+    ROOT,
+    Install,
+    copy_of_the_source,
+    find_python,
+    pinned,
+    run,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -47,7 +53,9 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     extras = requirements["optional-dependencies"]
     floors = requirements["dependencies"] + extras["data"] + extras["cluster"]
     wanted.write_text("\n".join(floors).replace(">=", "=="))
-    install = Install.of(wheel, tmp_path, "--requirement", wanted, python=find_python("3.11"))
+    install = Install.of(
+        wheel, tmp_path, "--requirement", wanted, python=find_python("3.11", tmp_path)
+    )
 
     reports = ["--report", "report.html", "--report", "headline.png"]
     local = checked_standings(install.run("exactgym", *BENCH, *reports))
@@ -61,10 +69,8 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     assert install.json("reproduce", "table6", "figure2")["passed"]
 
     # PyTorch is no direct dependency, so it keeps its pinned version.
-    torch = re.search(r"^torch==.*", (ROOT / "constraints.txt").read_text(), re.MULTILINE)[0]
-    learning = [torch, *(each.replace(">=", "==") for each in extras["rl"])]
-    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv" / "bin" / "python"]
-    run(*pip, "install", "--no-compile", "--requirement", wanted, *learning)
+    learning = [pinned("torch"), *(each.replace(">=", "==") for each in extras["rl"])]
+    install.pip_install("--requirement", wanted, *learning)
     for algo in ALGORITHMS:
         trained = install.json("train", "MultiVenueLOB-v0", "--algo", algo, "--steps", "4000")
         scored = install.json("score", "MultiVenueLOB-v0", "--agent", trained["model"])
@@ -72,7 +78,7 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
 
 
 def test_the_sdist_runs_on_python_3_12_when_installed_read_only(sdist, tmp_path):
-    install = Install.of(sdist, tmp_path, python=find_python("3.12"))
+    install = Install.of(sdist, tmp_path, python=find_python("3.12", tmp_path))
     run("chmod", "-R", "a-w", tmp_path / "venv")
     as_user = []
     if os.geteuid() == 0:  # Root writes anywhere, until it gives up the right to.
@@ -100,7 +106,7 @@ def test_a_git_url_runs_on_python_3_13_beside_the_users_own_envs_and_baselines(t
     git = ["git", "-C", clone, "-c", "user.name=test", "-c", "user.email=test@example.com"]
     for step in (["init"], ["add", "."], ["commit", "--message", "Copy"]):
         run(*git, *step)
-    install = Install.of(f"git+{clone.as_uri()}", tmp_path, python=find_python("3.13"))
+    install = Install.of(f"git+{clone.as_uri()}", tmp_path, python=find_python("3.13", tmp_path))
     for package, code in [("envs", "IDLE = [0.0]"), ("baselines", "from envs import IDLE")]:
         (install.work / package).mkdir()
         (install.work / package / "__init__.py").write_text(code)
@@ -116,3 +122,17 @@ def test_a_git_url_runs_on_python_3_13_beside_the_users_own_envs_and_baselines(t
     gaps = {row["agent"]: row["gap"] for row in json.loads(done.stdout)["standings"]}
     assert gaps["mine"] == pytest.approx(gaps["naive"])
     assert 'pip install ".[rl]"' in done.stderr
+
+
+def test_a_clone_without_links_runs_on_python_3_14_from_inside(tmp_path):
+    clone = copy_of_the_source(tmp_path / "clone")
+    pins, python = ["--constraint", ROOT / "constraints.txt"], find_python("3.14", tmp_path)
+    install = Install.of(f"{clone}[data]", tmp_path, *pins, python=python)
+    copy_of_the_source(install.work)
+    where = install.run("python", "-c", "import exactgym.envs as envs; print(envs.__file__)")
+    assert where.stdout.strip() == str(install.work / "envs" / "__init__.py")
+    inside = ["python", "-m", "exactgym"]
+    checked_standings(install.run(*inside, *BENCH))
+    install.run(*inside, "solve", "LOB-v0", "--verify")
+    done = install.run(*inside, "dataset", "Electricity-v0", "--episodes", "2", "--json")
+    assert json.loads(done.stdout)["steps"] == 10
