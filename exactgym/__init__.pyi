@@ -17,9 +17,13 @@ from .oracle.problem import Problem as Problem
 from .oracle.problem.expressions import variables as variables
 from .oracle.problem.file import read_problem as read_problem
 from .oracle.problem.file import write_problem as write_problem
+from .oracle.problem.noise import Noise as Noise
 from .oracle.problem.stages import Outcome as Outcome
 from .oracle.problem.stages import Stage as Stage
 from .oracle.problem.start import Start as Start
+from .oracle.problem.vectors import maximum as maximum
+from .oracle.problem.vectors import minimum as minimum
+from .oracle.problem.vectors import vector as vector
 from .oracle.solution import Solution as Solution
 from .oracle.solvers.backend import Region as Region
 

@@ -57,6 +57,9 @@ FAR = 1e5
 LAST_DIGITS = 1e-14
 """Coefficients this close differ only by rounding. Relative to their size."""
 
+SAME_KINK_DIGITS = 13
+"""Two maxima bend in one direction, or at one place, if so many significant digits agree."""
+
 SLIVER = 1e-12
 """Breakpoints of a sorted partition this close are one. Relative to their size, or to 0.01."""
 

@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_floats, frozen, with_constant
 from exactgym.errors import InputError
+from exactgym.oracle.problem.assembly import fields_from_stages
 from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.expressions import Expression, Operand
 from exactgym.oracle.problem.kinks import Kinks
 from exactgym.oracle.problem.matrices import arrays_from_matrices
 from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Stage, arrays_from_stages
+from exactgym.oracle.problem.stages import Stage
 from exactgym.oracle.problem.start import Start
 
 ARRAY_FIELDS = ("costs", "inequalities", "equalities", "probabilities", "next_modes", "dynamics")
@@ -59,26 +59,35 @@ class Problem:
         cls,
         stages: Sequence[Stage | Sequence[Stage]],
         *,
-        states: Sequence[Expression],
-        actions: Sequence[Expression],
+        states: Any,
+        actions: Any,
         transitions: ArrayLike | None = None,
-        final_cost: Operand | Sequence[Operand] = 0.0,
+        final_cost: Any = 0.0,
+        final_constraints: Any = (),
+        discount: float = 1.0,
         start: Start | ArrayLike | None = None,
     ) -> Problem:
-        """A problem written as equations in `variables`.
+        """A problem written as equations in `variables` and `vector`s.
+
+        `Noise` that is seen before a decision joins the state or the mode; see `state_names`.
 
         Args:
             stages: For each decision, one `Stage` for all modes or a list with one for each.
-            states: The variables that make up x.
+            states: The variables that make up x: a vector, or a list of variables and vectors.
             actions: The variables that make up u.
             transitions: The chain of modes: one matrix, or one for each step from a stage to the
                 next. By default the mode stays as it is.
-            final_cost: A cost on the state after the last decision, or one for each mode then.
+            final_cost: A cost on the state after the last decision, or a list by the mode then.
                 Its expectation is charged with the last decision.
+            final_constraints: What that state must meet, whatever chance does.
+            discount: Stage t's cost counts discountᵗ times, and the final cost as one stage
+                more. Costs, rewards and values are all in the money of the first stage.
             start: Where episodes begin: a `Start`, or a state in mode 0.
         """
-        arrays = arrays_from_stages(states, actions, stages, transitions, final_cost)
-        return cls(**arrays, start=_as_start(start))
+        ending = final_cost, final_constraints, discount
+        return cls(
+            **fields_from_stages(stages, states, actions, transitions, *ending, _as_start(start))
+        )
 
     @classmethod
     def from_matrices(
@@ -242,16 +251,7 @@ class Problem:
             return
         if not isinstance(self.start, Start):
             raise InputError(f"start must be a Start, not {self.start!r}")
-        if len(self.start.low) != self.n_states:
-            raise InputError(
-                f"the start has {len(self.start.low)} components; "
-                f"it needs one for each of {', '.join(self.state_names)}"
-            )
-        if self.start.modes[-1] >= self.n_modes:
-            raise InputError(
-                f"the start can be in mode {self.start.modes[-1]}, "
-                f"but the modes run from 0 to {self.n_modes - 1}"
-            )
+        self.start.check_against(self.state_names, self.n_modes)
 
 
 def _as_start(start: Start | ArrayLike | None) -> Start | None:

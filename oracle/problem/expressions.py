@@ -1,109 +1,163 @@
-"""Polynomials of degree at most two in named variables, so that a model reads as its equations."""
+"""Expressions in named variables, alone or in arrays, so that a model reads as its equations."""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.errors import InputError
+from exactgym.oracle.problem import terms as algebra
 from exactgym.oracle.problem.stiffness import refuse_swallowed
+from exactgym.oracle.problem.terms import Draw, Maximum, Monomial, Terms
 from exactgym.oracle.tolerances import MAX_STIFFNESS
 
-Monomial: TypeAlias = tuple[str, ...]
+NO_INTEGERS = (
+    "integer and binary variables cannot be expressed: states and actions are real numbers. "
+    "A whole number that the actions do not affect can be a mode."
+)
+
+
+class Symbolic:
+    """Lends NumPy's functions to whatever holds expressions."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        (out,) = options.pop("out", (None,))
+        # A NumPy scalar would hand its arithmetic straight back to this method.
+        plain = (each.item() if isinstance(each, np.generic) else each for each in inputs)
+        arrays = [np.asarray(each, dtype=object) for each in plain]
+        try:
+            result = wrapped(getattr(_elementwise(ufunc), method)(*arrays, **options))
+        except InputError:
+            raise
+        except ValueError as error:
+            shapes = " and ".join(str(array.shape) for array in arrays)
+            raise InputError(f"cannot apply {ufunc.__name__} to shapes {shapes}: {error}") from None
+        if out is not None:
+            out[...] = result
+        return result if out is None else out
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        def as_array(item: Any) -> Any:
+            if isinstance(item, list | tuple):
+                return type(item)(map(as_array, item))
+            return np.asarray(item).view(ExpressionArray) if isinstance(item, Symbolic) else item
+
+        own = np.empty(0).__array_function__
+        return wrapped(own(function, (np.ndarray,), as_array(args), kwargs))
+
+
+class ExpressionArray(Symbolic, np.ndarray):
+    """A NumPy array of expressions. Comparing it gives an array of constraints."""
 
 
 @dataclass(frozen=True, eq=False)
-class Expression:
-    """A sum of terms. `terms` maps each sorted tuple of variable names to its coefficient."""
+class Expression(Symbolic):
+    """A sum of terms. `terms` maps each sorted tuple of factors to its coefficient."""
 
-    terms: Mapping[Monomial, float]
+    terms: Terms
 
-    __array_ufunc__ = None  # Makes `numpy_scalar * expression` come here.
-
-    def __add__(self, other: Operand) -> Expression:
+    def __add__(self, other: Any) -> Any:
+        if _is_array(other):
+            return np.add(self, other)  # type: ignore[call-overload]
         terms, added = dict(self.terms), as_expression(other)
         for monomial, coefficient in added.terms.items():
             before = terms.get(monomial, 0.0)
             if before and not 1 / MAX_STIFFNESS < abs(coefficient / before) < MAX_STIFFNESS:
                 _check_sum(self, added)
             terms[monomial] = before + coefficient
-        return Expression({key: value for key, value in terms.items() if value != 0})
+            if terms[monomial] == 0:
+                del terms[monomial]
+        return Expression(terms)
 
-    def __mul__(self, other: Operand) -> Expression:
-        factor = as_expression(other)
-        terms: dict[Monomial, float] = {}
-        for left, a in self.terms.items():
-            for right, b in factor.terms.items():
-                monomial = tuple(sorted(left + right))
-                if len(monomial) > 2:
-                    raise InputError(f"{'*'.join(monomial)} has degree above two")
-                terms[monomial] = terms.get(monomial, 0.0) + a * b
-        return Expression({key: value for key, value in terms.items() if value != 0})
+    def __mul__(self, other: Any) -> Any:
+        if _is_array(other):
+            return np.multiply(self, other)  # type: ignore[call-overload]
+        return Expression(algebra.product(self.terms, as_expression(other).terms))
 
-    def __truediv__(self, other: Operand) -> Expression:
+    def __truediv__(self, other: Any) -> Any:
+        if _is_array(other):
+            return np.divide(self, other)  # type: ignore[call-overload]
         divisor = as_expression(other)
-        if set(divisor.terms) != {()}:
+        if not divisor.terms or algebra.degree(divisor.terms):
             raise InputError(f"cannot divide by {divisor}; only by a number other than zero")
+        if set(divisor.terms) != {()}:
+            return self * applied(np.reciprocal, divisor)
         return Expression({key: value / divisor.terms[()] for key, value in self.terms.items()})
 
-    def __pow__(self, exponent: int) -> Expression:
-        if exponent not in (1, 2):
+    def __pow__(self, exponent: Any) -> Expression:
+        if isinstance(exponent, numbers.Real) and exponent in (1, 2):
+            return self if exponent == 1 else self * self
+        if algebra.degree(self.terms):
             raise InputError(f"an exponent must be 1 or 2, not {exponent!r}")
-        return self if exponent == 1 else self * self
+        return applied(np.power, self, exponent)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def __rtruediv__(self, other: Any) -> Any:
+        return other * (as_expression(1) / self)
+
+    def __pos__(self) -> Expression:
+        return self
+
     def __neg__(self) -> Expression:
-        return self * -1.0
+        return Expression({key: -value for key, value in self.terms.items()})
 
-    def __sub__(self, other: Operand) -> Expression:
-        return self + -as_expression(other)
+    def __sub__(self, other: Any) -> Any:
+        return self + (-1 * np.asarray(other) if _is_array(other) else -as_expression(other))
 
-    def __rsub__(self, other: Operand) -> Expression:
+    def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def __le__(self, other: Operand) -> Constraint:
-        return Constraint(self - other, is_equality=False)
+    def __abs__(self) -> Expression:
+        return largest([self, -self], f"abs({self})")
 
-    def __ge__(self, other: Operand) -> Constraint:
-        return Constraint(-self + other, is_equality=False)
+    def __le__(self, other: Any) -> Any:
+        return _constrained(self - other, is_equality=False)
 
-    def __eq__(self, other: Operand) -> Constraint:  # type: ignore[override]
-        return Constraint(self - other, is_equality=True)
+    def __ge__(self, other: Any) -> Any:
+        return _constrained(-self + other, is_equality=False)
+
+    def __eq__(self, other: Any) -> Any:
+        return _constrained(self - other, is_equality=True)
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise InputError(
+            "<, > and != cannot be expressed. Write a constraint with <=, >= or ==, and use "
+            "exactgym.maximum and exactgym.minimum in place of Python's max and min."
+        )
+
+    __gt__ = __ne__ = __lt__
+
+    def __int__(self, *_: Any) -> NoReturn:
+        raise InputError(f"cannot round {self}; {NO_INTEGERS}")
+
+    __round__ = __floor__ = __ceil__ = __trunc__ = __floordiv__ = __mod__ = __int__
 
     def __repr__(self) -> str:
-        terms = ("*".join([f"{value:g}", *key]) for key, value in self.terms.items())
-        return " + ".join(terms) or "0"
+        return algebra.spelled(self.terms)
 
     @property
     def name(self) -> str:
         """The name of a plain variable."""
         match list(self.terms.items()):
-            case [((name,), 1.0)]:
+            case [((name,), 1.0)] if not isinstance(name, Draw | Maximum):
                 return name
-        raise InputError(f"{self} is not a plain variable; make those with `variables`")
+        raise InputError(f"{self} is not a plain variable; make those with `variables` or `vector`")
 
     def row(self, names: Sequence[str]) -> Floats:
         """r such that the expression is r·z, where z holds the named variables and then 1."""
-        row = np.zeros(len(names) + 1)
-        for monomial, coefficient in self.terms.items():
-            if len(monomial) > 1:
-                raise InputError(f"{self} must be linear, but holds {'*'.join(monomial)}")
-            row[_positions(monomial, names)[0]] = coefficient
-        return row
+        return algebra.row_of(self.terms, names)
 
     def matrix(self, names: Sequence[str]) -> Floats:
         """The symmetric M such that the expression is z'Mz, with z as in `row`."""
-        matrix = np.zeros((len(names) + 1, len(names) + 1))
-        for monomial, coefficient in self.terms.items():
-            matrix[_positions(monomial, names)] = coefficient
-        return (matrix + matrix.T) / 2
+        return algebra.matrix_of(self.terms, names)
 
 
 Operand: TypeAlias = Expression | float
@@ -118,37 +172,140 @@ class Constraint:
 
     def __bool__(self) -> bool:
         # Python would evaluate `0 <= u <= x` as `(0 <= u) and (u <= x)` and drop the first half.
-        raise InputError("write a chain such as `0 <= u <= x` as two constraints: `u >= 0, u <= x`")
+        raise InputError(
+            "a constraint is neither true nor false. Write a chain such as `0 <= u <= x` as two "
+            "constraints: `u >= 0, u <= x`. To compare a whole array, make it with "
+            "`exactgym.vector([...])` in place of `np.array([...])`."
+        )
 
 
-def variables(*names: str) -> tuple[Expression, ...]:
+def variables(*names: str, **refused: Any) -> tuple[Expression, ...]:
     """One variable for each name, to write a problem's costs, constraints and dynamics with."""
+    for option in refused:
+        is_whole = option.startswith(("int", "bin", "bool"))
+        raise InputError(NO_INTEGERS if is_whole else f"a variable has no option {option!r}")
     if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
         raise InputError(f"variables need distinct, non-empty names, not {names!r}")
     return tuple(Expression({(name,): 1.0}) for name in names)
 
 
-def as_expression(value: Operand) -> Expression:
+def as_expression(value: Any) -> Expression:
     """An expression as it is, or a number as a constant expression."""
     if isinstance(value, Expression):
         return value
-    if not isinstance(value, numbers.Real):
+    if isinstance(value, float | numbers.Real):
+        return Expression({(): float(value)} if value != 0 else {})
+    if not hasattr(value, "__array__"):
         raise InputError(f"expected a number or an expression of variables, not {value!r}")
-    return Expression({(): float(value)} if value != 0 else {})
+    if (array := np.asarray(value)).ndim:
+        raise InputError(
+            f"expected one number or expression, not an array of shape {array.shape}; "
+            "add up its entries with .sum(), or pick one"
+        )
+    return as_expression(array.item())
+
+
+def wrapped(result: Any) -> Any:
+    """An array of objects as an `ExpressionArray`, or as its one entry if it has no axes."""
+    if not isinstance(result, np.ndarray) or result.dtype != object:
+        return result
+    return result.view(ExpressionArray) if result.ndim else result.item()
+
+
+def largest(operands: Sequence[Any], text: str = "") -> Expression:
+    """The maximum of some expressions. `text` is how messages spell it."""
+    given = [as_expression(operand) for operand in operands]
+    text = text or f"maximum({', '.join(map(repr, given))})"
+    highest = max(algebra.degree(each.terms) for each in given)
+    if highest > 1:
+        raise InputError(f"{text} cannot be expressed: what stands inside it must be linear")
+    if highest == 0 and len({d.source for e in given for d in algebra.draws_in(e.terms)}) < 2:
+        return applied(lambda *values: np.max(values, axis=0), *given, text=text)
+    pieces: list[Terms] = []
+    for each in given:
+        match list(each.terms.items()):
+            case [((Maximum() as inner,), 1.0)]:
+                pieces += inner.pieces
+            case _:
+                pieces.append(each.terms)
+    return Expression({(Maximum.of(text, pieces),): 1.0})
+
+
+def smallest(operands: Sequence[Any]) -> Expression:
+    given = [as_expression(operand) for operand in operands]
+    return -largest([-each for each in given], f"-minimum({', '.join(map(repr, given))})")
+
+
+def applied(function: Callable[..., Any], *operands: Any, text: str = "") -> Expression:
+    """Any function of numbers and of one noise, taken outcome by outcome."""
+    given = [as_expression(operand) for operand in operands]
+    text = text or f"{function.__name__}({', '.join(map(repr, given))})"
+    sources = {draw.source for draw in algebra.draws_in(*(each.terms for each in given))}
+    if any(algebra.degree(each.terms) for each in given):
+        is_whole = function in (np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.mod)
+        allowed = "of variables there are sums, products, abs, maximum and minimum only"
+        raise InputError(f"{text} cannot be expressed: {NO_INTEGERS if is_whole else allowed}")
+    if len(sources) > 1:
+        raise InputError(f"{text} mixes noises; list their joint values as the rows of one Noise")
+    count = max((len(source.probabilities) for source in sources), default=1)
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(*(_values(each.terms, count) for each in given)), float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{text} is not a finite real number")
+    if (values == values[0]).all():
+        return as_expression(values[0])
+    return Expression({(Draw.of(text, sources.pop(), values),): 1.0})
+
+
+def _values(terms: Terms, count: int) -> Floats:
+    def value(monomial: Monomial) -> Any:
+        return np.prod([draw.values for draw in monomial if isinstance(draw, Draw)], axis=0)
+
+    return sum((weight * value(key) for key, weight in terms.items()), np.zeros(count))
+
+
+def _comparing(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: compare(as_expression(left), right)
+
+
+_NATIVE = {np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive, np.matmul}
+_NATIVE |= {np.power, np.square, np.absolute}
+_RULES: dict[np.ufunc, Callable[..., Any]] = {
+    np.less_equal: _comparing(operator.le),
+    np.greater_equal: _comparing(operator.ge),
+    np.equal: _comparing(operator.eq),
+    **dict.fromkeys([np.less, np.greater, np.not_equal], Expression.__lt__),
+    np.maximum: lambda *pair: largest(pair),
+    np.minimum: lambda *pair: smallest(pair),
+    np.fabs: abs,
+}
+
+
+def _elementwise(ufunc: np.ufunc) -> Any:
+    """What stands in for a NumPy function on arrays of objects."""
+    if ufunc in _NATIVE:
+        return ufunc
+    rule = _RULES.get(ufunc) or (lambda *operands: applied(ufunc, *operands))
+    return np.frompyfunc(rule, ufunc.nin, 1, identity=None)
+
+
+def _is_array(value: Any) -> bool:
+    if isinstance(value, Expression | float | int):
+        return False
+    return isinstance(value, list | tuple) or bool(getattr(value, "ndim", 0))
+
+
+def _constrained(difference: Any, *, is_equality: bool) -> Any:
+    if isinstance(difference, Expression):
+        return Constraint(difference, is_equality)
+    return difference == 0 if is_equality else difference <= 0
 
 
 def _check_sum(first: Expression, second: Expression) -> None:
-    names = sorted({name for monomial in (*first.terms, *second.terms) for name in monomial})
-    matrices = first.matrix(names), second.matrix(names)
-    if np.isfinite(matrices).all():
-        refuse_swallowed(*matrices, names)
-        refuse_swallowed(*matrices[::-1], names)
-
-
-def _positions(monomial: Monomial, names: Sequence[str]) -> tuple[int, int]:
-    """The monomial's two factors as places in z, the constant standing in for a missing one."""
-    for name in monomial:
-        if name not in names:
-            raise InputError(f"{name!r} cannot be used here; the variables are {', '.join(names)}")
-    first, second, *_ = [*map(names.index, monomial), len(names), len(names)]
-    return first, second
+    parts = [{k: v for k, v in each.terms.items() if len(k) <= 2} for each in (first, second)]
+    names = sorted({name for terms in parts for monomial in terms for name in monomial})
+    one, other = (algebra.matrix_of(terms, names) for terms in parts)
+    if np.isfinite([one, other]).all():
+        labels = list(map(algebra.label, names))
+        refuse_swallowed(one, other, labels)
+        refuse_swallowed(other, one, labels)

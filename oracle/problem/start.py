@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -69,6 +69,19 @@ class Start:
             fields |= _shifts(shifts, shift_probabilities, len(chances), len(low))
         for name, array in fields.items():
             object.__setattr__(self, name, frozen(array))
+
+    def check_against(self, state_names: Sequence[str], modes: int) -> None:
+        """Refuse a start that does not fit a problem of these states and so many modes."""
+        if len(self.low) != len(state_names):
+            raise InputError(
+                f"the start has {len(self.low)} components; "
+                f"it needs one for each of {', '.join(state_names)}"
+            )
+        if self.modes[-1] >= modes:
+            raise InputError(
+                f"the start can be in mode {self.modes[-1]}, "
+                f"but the modes run from 0 to {modes - 1}"
+            )
 
     def to_arrays(self) -> dict[str, Floats]:
         """The fields that are set."""

@@ -16,8 +16,9 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.errors import InputError
-from exactgym.oracle.problem.expressions import Constraint, Expression, Monomial, as_expression
+from exactgym.oracle.problem.expressions import Constraint, Expression, as_expression
 from exactgym.oracle.problem.file.node import quoted, unknown
+from exactgym.oracle.problem.terms import Monomial
 
 Lookup: TypeAlias = Callable[[str], Expression]
 
