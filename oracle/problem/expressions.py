@@ -97,6 +97,9 @@ class Expression(Symbolic):
             raise InputError(f"an exponent must be 1 or 2, not {exponent!r}")
         return applied(np.power, self, exponent)
 
+    def __rpow__(self, base: Any) -> Expression:
+        return applied(np.power, base, self)
+
     __radd__ = __add__
     __rmul__ = __mul__
 

@@ -20,7 +20,7 @@ from exactgym.oracle.problem.expressions import (
 from exactgym.oracle.problem.size import check_problem_size
 
 
-def vector(name: str | Sequence[Any], *shape: Any, **refused: Any) -> Any:
+def vector(name: Any, *shape: Any, **refused: Any) -> Any:
     """An array of variables, which works as a NumPy array does.
 
     `vector("x", 3)` holds x[0], x[1] and x[2], and `vector("flow", 2, 3)` is a matrix. Comparing

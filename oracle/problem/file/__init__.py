@@ -58,6 +58,8 @@ def _document(path: PathLike) -> Iterator[Any]:
     suffix = suffix_of(path)
     try:
         yield load_document(path, suffix)
+    except RecursionError:
+        raise InputError(f"{os.fspath(path)}: its definitions are nested too deeply") from None
     except (InputError, TooLargeError) as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else InputError
         raise kind(f"{os.fspath(path)}: {error}") from None

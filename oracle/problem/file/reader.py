@@ -1,5 +1,7 @@
 """From a problem file's document to its `Problem`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,55 +12,92 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import Expression, variables
+from exactgym.oracle.problem.expressions import Expression
+from exactgym.oracle.problem.file.declarations import by_state, read_variables, refuse_integers
 from exactgym.oracle.problem.file.node import Node, quoted, unknown
-from exactgym.oracle.problem.file.scope import Parameter, Scope, read_parameters
+from exactgym.oracle.problem.file.parameters import read_parameters, with_overrides
+from exactgym.oracle.problem.file.scope import Names, Scope, noise_keys
 from exactgym.oracle.problem.file.syntax import VERSION, check_size
 from exactgym.oracle.problem.size import MAX_PROBLEM_ENTRIES, check_problem_size
 from exactgym.oracle.problem.stages import Outcome, Stage
 from exactgym.oracle.problem.start import Start
+from exactgym.oracle.problem.vectors import flattened
 from exactgym.oracle.tolerances import PROBABILITY
 
 _REQUIRED_KEYS = ("version", "states", "actions", "stages")
 _OPTIONAL_KEYS = ("modes", "parameters", "transitions", "final_cost", "start")
+_NEWER_KEYS = ("noise", "definitions", "discount", "final_constraints")
 _STAGE_KEYS = ("cost", "subject_to", "next_state", "outcomes")
+_SHIFT_KEYS = ("shifts", "shift_probabilities")
 
 
 def problem_from_document(document: Any, overrides: Mapping[str, Any]) -> Problem:
     """The problem that a document describes, with `overrides` in place of its parameters."""
-    _check_version(Node(document))
-    top = Node(document).table(_REQUIRED_KEYS + _OPTIONAL_KEYS, _REQUIRED_KEYS)
-    states, actions = top["states"].names(), top["actions"].names()
-    if shared := set(states) & set(actions):
-        raise top["actions"].error(f"{quoted(min(shared))} is the name of a state already")
-    mode_names = _mode_names(top.get("modes", Node(1)), len(states), len(actions))
-    entries = _with_overrides(top.get("parameters", Node({})).table(), overrides)
-    for key in entries.keys() & {"transitions", "final_cost"} - top.keys():
-        raise entries[key].error("this is no parameter; in TOML it goes above the first [header]")
-    parameters = read_parameters(entries, states + actions, len(mode_names))
-
-    reader = _DocumentReader(states, actions, mode_names, parameters)
+    version = _version(Node(document))
+    refuse_integers(Node(document))
+    top = Node(document).table(_REQUIRED_KEYS + _OPTIONAL_KEYS + _NEWER_KEYS, _REQUIRED_KEYS)
+    for key in sorted(top.keys() & _NEWER_KEYS if version == 1 else ()):
+        raise top[key].error("this key needs version 2")
+    reader = _reader(top, overrides, version)
     blocks = reader.blocks(top["stages"])
     count = blocks[-1][1].stop
     chain = reader.transitions(top["transitions"], count) if "transitions" in top else None
+    ending = Scope(reader.names, reader.states)
     return Problem.from_stages(
         [by_mode for block, times in blocks for by_mode in reader.stages(block, times)],
-        states=variables(*states),
-        actions=variables(*actions),
+        states=list(reader.states.values()),
+        actions=list(reader.actions.values()),
         transitions=chain,
         final_cost=reader.final_cost(top.get("final_cost", Node(0))),
+        final_constraints=ending.constraints(top.get("final_constraints", Node([]))),
+        discount=reader.constants.number(top.get("discount", Node(1))),
         start=reader.start(top["start"]) if "start" in top else None,
     )
+
+
+def _reader(top: dict[str, Node], overrides: Mapping[str, Any], version: int) -> _DocumentReader:
+    """Read all that the file gives a name to."""
+    tables = {key: top.get(key, Node({})).table() for key in ("parameters", "noise", "definitions")}
+    # Version 1 files may have a parameter by the name of a newer key.
+    slipped = {"transitions", "final_cost", "final_constraints" if version > 1 else ""} - top.keys()
+    for table in tables.values():
+        for key in table.keys() & slipped:
+            raise table[key].error(
+                "this is a key of its own; in TOML it goes above the first [header]"
+            )
+        if version > 1 and "discount" in table and "discount" not in top:
+            raise table["discount"].error(
+                'this discounts nothing until discount = "discount" stands above the first '
+                "[header]; or give it another name"
+            )
+    mode_names = _mode_names(top.get("modes", Node(1)))
+    entries = with_overrides(tables["parameters"], overrides)
+    parameters = read_parameters(entries, len(mode_names), with_arrays=version > 1)
+    constants = Scope(Names(parameters))
+    states, actions = (read_variables(top[key], constants) for key in ("states", "actions"))
+    if shared := states.keys() & actions.keys():
+        raise top["actions"].error(f"{quoted(min(shared))} is the name of a state already")
+    taken = dict.fromkeys(states | actions, "a state or an action")
+    for kind, table in zip(
+        ("a parameter", "a noise", "a definition"), tables.values(), strict=True
+    ):
+        for name, node in table.items():
+            if taken.setdefault(name, kind) != kind:
+                raise node.error(f"{name!r} is the name of {taken[name]} already")
+    for node in tables["noise"].values():
+        noise_keys(node)
+    names = Names(parameters, tables["noise"], tables["definitions"])
+    return _DocumentReader(states, actions, mode_names, names)
 
 
 @dataclass
 class _DocumentReader:
     """Reads the parts of a document whose names and parameters are known."""
 
-    states: tuple[str, ...]
-    actions: tuple[str, ...]
+    states: Mapping[str, Any]
+    actions: Mapping[str, Any]
     mode_names: tuple[str, ...]
-    parameters: Mapping[str, Parameter]
+    names: Names
     characters_written_out: int = 0
 
     @cached_property
@@ -71,21 +110,27 @@ class _DocumentReader:
 
     @cached_property
     def constants(self) -> Scope:
-        return Scope(self.parameters)
+        return Scope(self.names)
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        states, actions = (list(flattened(iter(d.values()))) for d in (self.states, self.actions))
+        return len(states), len(actions)
 
     def blocks(self, node: Node) -> list[tuple[dict[str, Node], range]]:
         """Each entry of `stages`, and the stages that it stands for."""
         blocks, count = [], 0
+        check_problem_size(1, len(self.modes), *self.sizes, branches=len(self.modes))
         for item in node.items():
             block = item.table((*_STAGE_KEYS, "repeat", "by_mode"))
             repeat = self.constants.integer(block.pop("repeat", Node(1)), 0)
-            check_problem_size(count + repeat, len(self.modes), len(self.states), len(self.actions))
+            check_problem_size(count + repeat, len(self.modes), *self.sizes)
             if repeat > 0:
                 blocks.append((block, range(count, count + repeat)))
             count += repeat
         if count == 0:
             raise node.error("there must be at least one stage")
-        for parameter in self.parameters.values():
+        for parameter in self.names.parameters.values():
             if "stage" in parameter.axes:
                 parameter.node.one_for_each("stage", count)
         return blocks
@@ -126,34 +171,33 @@ class _DocumentReader:
     def final_cost(self, node: Node) -> list[Expression]:
         listed = isinstance(node.value, list)
         items = node.one_for_each("mode", len(self.modes)) if listed else [node]
-        scopes = [Scope(self.parameters, self.states, {"mode": mode}) for mode in self.modes]
-        if not listed:
-            self._charge(len(str(node.value)) * len(scopes))
-        return [scope.expression(items[mode if listed else 0]) for mode, scope in enumerate(scopes)]
+        scopes = [Scope(self.names, self.states, {"mode": mode}) for mode in self.modes]
+        costs = []
+        for mode, scope in enumerate(scopes):
+            costs.append(scope.cost(items[mode if listed else 0]))
+            self._charge(scope.characters_read * (len(scopes) if mode == 0 and not listed else 0))
+        return costs
 
     def start(self, node: Node) -> Start:
-        keys = node.table(("state", "mode", "high", "zero_probabilities"), ["state"])
+        keys = node.table(("state", "mode", "high", "zero_probabilities", *_SHIFT_KEYS), ["state"])
 
         def vector(key: str, defaults: Sequence[float] | None) -> list[float]:
-            given = self._by_state(keys.get(key, Node({})), complete=defaults is None)
-            return [
-                self.constants.number(given[name]) if name in given else (defaults or [])[index]
-                for index, name in enumerate(self.states)
-            ]
+            return by_state(keys.get(key, Node({})), self.states, self.constants.numbers, defaults)
 
         low = vector("state", None)
         high, zero = vector("high", low), vector("zero_probabilities", [0.0] * len(low))
+        shifts = {key: self.constants.numbers(keys[key]) for key in _SHIFT_KEYS if key in keys}
         mode = keys.get("mode", Node(0))
         random = isinstance(mode.value, list | dict)
         first = self._mode_distribution(mode) if random else self._mode(mode)
         with node.blamed():
-            return Start(low, first, high=high, zero_probabilities=zero)
+            return Start(low, first, high=high, zero_probabilities=zero, **shifts)
 
     def _grid(self, keys: dict[str, Node], times: range, modes: Sequence[int]) -> list[list[Stage]]:
         """Equations are evaluated again only along an axis that their parameters vary by."""
 
         def scope(time: int, mode: int) -> Scope:
-            return Scope(self.parameters, self.states + self.actions, {"stage": time, "mode": mode})
+            return Scope(self.names, {**self.states, **self.actions}, {"stage": time, "mode": mode})
 
         probe = scope(times[0], modes[0])
         first = self._stage(keys, probe)
@@ -172,10 +216,9 @@ class _DocumentReader:
     def _stage(self, keys: dict[str, Node], scope: Scope) -> Stage:
         if "next_state" in keys and "outcomes" in keys:
             raise keys["next_state"].error("with outcomes, next_state belongs in each outcome")
-        constraints = keys.get("subject_to", Node([])).items()
         return Stage(
-            cost=scope.expression(keys.get("cost", Node(0))),
-            subject_to=[each for item in constraints for each in scope.constraints(item)],
+            cost=scope.cost(keys.get("cost", Node(0))),
+            subject_to=scope.constraints(keys.get("subject_to", Node([]))),
             outcomes=(
                 self._outcomes(keys["outcomes"], scope)
                 if "outcomes" in keys
@@ -194,17 +237,8 @@ class _DocumentReader:
         return outcomes
 
     def _next_state(self, keys: dict[str, Node], scope: Scope) -> list[Expression]:
-        given = self._by_state(keys.get("next_state", Node({})), complete=False)
-        return [
-            scope.linear(given[name]) if name in given else Expression({(name,): 1.0})
-            for name in self.states
-        ]
-
-    def _by_state(self, node: Node, *, complete: bool) -> dict[str, Node]:
-        """A list in the order of the states, or a table by their names."""
-        if isinstance(node.value, dict):
-            return node.table(self.states, self.states if complete else ())
-        return dict(zip(self.states, node.one_for_each("state", len(self.states)), strict=True))
+        unchanged = list(flattened(list(self.states.values())))
+        return by_state(keys.get("next_state", Node({})), self.states, scope.linear, unchanged)
 
     def _mode(self, node: Node) -> int:
         if not isinstance(node.value, str):
@@ -225,34 +259,24 @@ class _DocumentReader:
         return distribution
 
 
-def _check_version(document: Node) -> None:
+def _version(document: Node) -> int:
     """This comes first, since another version may have other keys."""
     version = document.table().get("version")
     if version is None:
         raise InputError(f"the key 'version' is missing; a problem file gives {VERSION} for it")
-    if version.value not in (VERSION, str(VERSION)) or isinstance(version.value, bool):
-        raise version.unexpected(f"{VERSION}, the only version that this exactgym reads")
+    for known in range(1, VERSION + 1):
+        if version.value in (known, str(known)) and not isinstance(version.value, bool):
+            return known
+    raise version.unexpected(f"1 or {VERSION}, the versions that this exactgym reads")
 
 
-def _mode_names(node: Node, states: int, actions: int) -> tuple[str, ...]:
+def _mode_names(node: Node) -> tuple[str, ...]:
     """The modes' names; their indices, if the file gives only how many there are."""
     names = node.names() if isinstance(node.value, list) else ()
-    count = len(names) or Scope({}).integer(node, 1)
+    count = len(names) or Scope(Names({})).integer(node, 1)
     # Reading a problem sets each mode beside every other.
-    check_problem_size(1, count, states, actions, branches=count)
+    check_problem_size(1, count, 1, 1, branches=count)
     return names or tuple(map(str, range(count)))
-
-
-def _with_overrides(entries: dict[str, Node], overrides: Mapping[str, Any]) -> dict[str, Node]:
-    for name, given in overrides.items():
-        if name not in entries:
-            raise InputError(unknown("parameter", str(name), entries))
-        value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
-        original = entries[name].value
-        if isinstance(value, list | tuple) and isinstance(original, dict):
-            value = {key: list(value) for key in original}
-        entries[name] = Node(value, f"the value given for {name}")
-    return entries
 
 
 def _is_filled_list(value: object) -> bool:

@@ -14,7 +14,8 @@ from exactgym.oracle.problem.file.node import REPEATED, quoted
 
 Document: TypeAlias = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
+"""It only adds to version 1, which is still written for a problem that needs no more."""
 SUFFIXES = (".toml", ".json")
 MAX_BYTES = 32_000_000
 """Of a file, and of its equations when written out for each stage and mode that they vary by."""

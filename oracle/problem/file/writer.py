@@ -8,8 +8,9 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats
 from exactgym._support.progress import track
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.file.equations import (
+from exactgym.oracle.problem.file.formatting import (
     format_constraint,
+    format_kink,
     format_linear,
     format_quadratic,
 )
@@ -20,8 +21,9 @@ from exactgym.oracle.problem.start import Start
 
 def document_from_problem(problem: Problem) -> Document:
     """The document of a problem. Runs of equal stages are written once."""
+    has_shifts = problem.start is not None and problem.start.shifts is not None
     document: Document = {
-        "version": VERSION,
+        "version": VERSION if has_shifts or problem.kinks is not None else 1,
         "states": list(problem.state_names),
         "actions": list(problem.action_names),
     }
@@ -103,7 +105,7 @@ def _block(by_mode: list[Document]) -> Document:
 
 def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
     names = problem.state_names + problem.action_names
-    keys: Document = {"cost": format_quadratic(problem.costs[stage, mode], names)}
+    keys: Document = {"cost": _cost(problem, stage, mode)}
     constraints = [
         format_constraint(row, names, comparison)
         for rows, comparison in ((problem.inequalities, "<="), (problem.equalities, "=="))
@@ -128,6 +130,19 @@ def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
     return keys | {"outcomes": [outcome(branch) for branch in branches]}
 
 
+def _cost(problem: Problem, stage: int, mode: int) -> str:
+    names = problem.state_names + problem.action_names
+    terms = [format_quadratic(problem.costs[stage, mode], names)]
+    if problem.kinks is not None:
+        for pieces, squared in zip(
+            problem.kinks.pieces[stage, mode], problem.kinks.squared, strict=True
+        ):
+            if pieces.any():
+                is_stated = np.append(True, (pieces[1:] != pieces[0]).any(axis=1))
+                terms.append(format_kink(pieces[is_stated], bool(squared), names))
+    return " + ".join(terms).removeprefix("0 + ")
+
+
 def _start(start: Start, modes: int) -> Document:
     keys: Document = {"state": start.low.tolist()}
     if (start.high != start.low).any():
@@ -139,4 +154,7 @@ def _start(start: Start, modes: int) -> Document:
         keys["mode"] = np.pad(chances, (0, modes - len(chances))).tolist()
     elif modes > 1:
         keys["mode"] = len(chances) - 1
+    if start.shifts is not None and start.shift_probabilities is not None:
+        keys["shifts"] = start.shifts.tolist()
+        keys["shift_probabilities"] = start.shift_probabilities.tolist()
     return keys

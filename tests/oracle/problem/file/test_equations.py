@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from exactgym.errors import InputError
 from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.file.equations import parse_constraints, parse_expression
+from exactgym.oracle.problem.file.equations import Parser
+from exactgym.oracle.problem.vectors import flattened
 
 NAMES = ("x", "u", "lambda", "net `stock`")
 POINT = np.array([3.0, 5.0, 7.0, 11.0, 1.0])
@@ -20,8 +21,16 @@ def lookup(name):
     return variables(name)[0]
 
 
+def parse_expression(text):
+    return Parser(text, lookup).value()
+
+
+def parse_constraints(text):
+    return Parser(text, lookup).constraints()
+
+
 def evaluate(text):
-    return POINT @ parse_expression(text, lookup).matrix(NAMES) @ POINT
+    return POINT @ parse_expression(text).matrix(NAMES) @ POINT
 
 
 @pytest.mark.parametrize(
@@ -39,6 +48,12 @@ def evaluate(text):
         ("1.5e1 + .5 + 2. + 1E-1", 17.6),
         ("sqrt(16) * x + exp(0) + log(2)", 13 + math.log(2)),
         ("lambda * `net ``stock```", 77),
+        ("[x, u] @ [[1, 2], [0, 1]] @ [x, u]", 64),
+        ("sum(transpose([[1, 2], [3, 4]])[0] * [x, u]^2)", 84),
+        ("join(1, [x, u, 2][1:], [x, u][:-1]) @ [1, 10, 100, 1000]", 3251),
+        ("[[1, x], [2, u]][:, 1][7 % 2]", 5),
+        ("max(1, 2) * min([4, 3]) * abs(-2) * x", 36),
+        ("floor(2.5) + ceil(2.5) + cos(0) + sin(0)", 6),
         ("u² − 2 × x·u", -5),
         ("\n x\u00a0+\tu ", 8),
     ],
@@ -48,7 +63,7 @@ def test_an_equation_has_its_usual_arithmetic_meaning(text, expected):
 
 
 def test_a_chain_gives_one_constraint_for_each_comparison():
-    constraints = parse_constraints("2 ≥ u >= -x = 1", lookup)
+    constraints = parse_constraints("2 ≥ u >= -x = 1")
     assert [c.expression.row(["x", "u"]).tolist() for c in constraints] == [
         [0, 1, -2],
         [-1, -1, 0],
@@ -75,7 +90,22 @@ def test_a_chain_gives_one_constraint_for_each_comparison():
         ("1e999", "too large"),
         ("1 / 1e999", "too large"),
         ("1e200 * 1e200 * x", "too large"),
-        ("abs(x)", "unknown function 'abs'"),
+        ("tan(1)", "unknown function 'tan'"),
+        ("sqrt(x)", "sqrt(1*x) cannot be expressed"),
+        ("floor(x)", "integer and binary variables"),
+        ("x % 2", "integer and binary variables"),
+        ("1 % 0", "mod(1, 0) is not a finite"),
+        ("abs(x, u)", "takes one argument"),
+        ("abs(x^2)", "must be linear"),
+        ("x * abs(u)", "cannot multiply"),
+        ("[x, u] + [1, 2, 3]", "(2,) and (3,)"),
+        ("[x, u] @ [1, 2, 3]", "(2,) and (3,)"),
+        ("x @ [1, 2]", "on each side"),
+        ("[x, u][2]", "does not fit the shape (2,)"),
+        ("x[0]", "does not fit the shape ()"),
+        ("[x, u][0.5]", "whole number"),
+        ("[x, u][x]", "an index must be a number"),
+        ("[x, [u, 1]]", "join(a, b)"),
         ("x(u + 1)", "a product needs its *"),
         ("x.real", "found '.'"),
         ("print('run')", "unknown function 'print'"),
@@ -86,23 +116,26 @@ def test_a_chain_gives_one_constraint_for_each_comparison():
 )
 def test_what_is_not_a_quadratic_is_refused_with_its_cause(text, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
-        parse_expression(text, lookup)
+        parse_expression(text)
 
 
 @pytest.mark.parametrize("text", ["u", "u < 1", "0 <= u < 1", "u != 1", "u <= ", "u <= 1, u >= 0"])
 def test_a_constraint_needs_a_weak_comparison(text):
     with pytest.raises(InputError, match="expected"):
-        parse_constraints(text, lookup)
+        parse_constraints(text)
 
 
 def test_a_sum_may_have_very_many_terms():
     assert evaluate(" + ".join(["x*u"] * 5000)) == 15 * 5000
 
 
-@given(st.lists(st.sampled_from([*"xu+-*/^()`². 029e", "1e308", "sqrt", "exp"]), max_size=12))
+PARTS = [*"xu+-*/^()`². 029e[]:,@%", "1e308", "sqrt", "exp", "[x, u]", "max(", "abs(", "sum("]
+
+
+@given(st.lists(st.sampled_from(PARTS), max_size=12))
 def test_any_text_gives_finite_coefficients_or_an_input_error(parts):
     try:
-        expression = parse_expression("".join(parts), lookup)
+        value = parse_expression("".join(parts))
     except InputError:
         return
-    assert all(map(math.isfinite, expression.terms.values()))
+    assert all(math.isfinite(c) for entry in flattened(value) for c in entry.terms.values())

@@ -92,7 +92,8 @@ def test_integers_and_floats_stand_for_each_other():
 @pytest.mark.parametrize(
     ("place", "value", "cause"),
     [
-        ("version", 2, "expected 1"),
+        ("version", 3, "expected 1 or 2"),
+        ("discount", 0.9, "needs version 2"),
         ("version", True, "found true"),
         ("states", [], "at least one name"),
         ("states[1]", "stock", "given twice"),
