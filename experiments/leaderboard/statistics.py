@@ -2,7 +2,8 @@
 
 Two things are uncertain: which scenarios were drawn, and which seeds. All seeds meet the same
 scenarios, so the spread over seeds does not show the first. An interval here is the one for the
-scenarios with the one for the seeds added on, which errs on the wide side.
+scenarios with the one for the seeds added on, which errs on the wide side. It is None if the seeds
+are too few to give one.
 """
 
 import itertools
@@ -14,6 +15,13 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.experiments.leaderboard.records import Record, Results
+from exactgym.experiments.leaderboard.seeds import (
+    deviation,
+    interquartile_interval,
+    interquartile_mean,
+    long_tail,
+    seed_margin,
+)
 from exactgym.experiments.scoring.result import (
     RARE_LOSSES,
     ROUNDING,
@@ -21,9 +29,10 @@ from exactgym.experiments.scoring.result import (
     relative,
     relative_interval,
 )
-from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, t_quantile
+from exactgym.oracle.sampling.moments import Interval, Moments
 
-_RESAMPLES = 5000
+_BLOCK_ROUNDING = 1e-7
+"""A record keeps nine digits of each block, so blocks this close may be equal."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Difference:
     agent: str
     other: str
     gap: float
-    interval: Interval
+    interval: Interval | None
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,7 @@ class Aggregate:
 
     agent: str
     gap: float
-    interval: Interval
+    interval: Interval | None
     envs: int
 
 
@@ -76,8 +85,12 @@ class _Runs:
         return [record.score for record in self.records if record.score is not None]
 
     @property
+    def regrets(self) -> Floats:
+        return np.array([score.regret for score in self.scores])
+
+    @property
     def regret(self) -> float:
-        return float(np.mean([score.regret for score in self.scores]))
+        return float(self.regrets.mean())
 
     @property
     def interval(self) -> Interval:
@@ -86,15 +99,9 @@ class _Runs:
         return float(low), float(high)
 
     @property
-    def spread(self) -> float:
-        regrets = [score.regret for score in self.scores]
-        return float(np.std(regrets, ddof=1)) if len(set(regrets)) > 1 else 0.0
-
-    @property
-    def blocks(self) -> Floats | None:
-        """The seeds' mean regret in each block of episodes, unless any was enumerated."""
-        blocks = [record.blocks for record in self.records if record.score is not None]
-        return np.mean(blocks, axis=0) if all(blocks) else None
+    def blocks(self) -> list[tuple[float, ...]]:
+        """Each seed's mean regret in each block of episodes or runs. An enumeration has none."""
+        return [record.blocks for record in self.records if record.score is not None]
 
 
 def standings(results: Results) -> list[Standing]:
@@ -114,10 +121,7 @@ def paired_differences(results: Results) -> list[Difference]:
 
 
 def interquartile_means(results: Results) -> list[Aggregate]:
-    """Each agent over the environments where it has a finite gap: those in most first, best first.
-
-    The interval is a percentile bootstrap that draws seeds again within each environment.
-    """
+    """Each agent over the environments where its gap is finite: those in most first, best first."""
     strata: dict[str, list[list[Score]]] = {}
     for (_, agent), runs in _grouped(results).items():
         if runs.scores and math.prod(runs.scores[0].optimal_interval) > 0:
@@ -126,27 +130,11 @@ def interquartile_means(results: Results) -> list[Aggregate]:
     for agent, envs in strata.items():
         gaps = [np.array([score.gap for score in scores]) for scores in envs]
         ends = [np.array([score.gap_interval for score in scores]) for scores in envs]
-        low = _bootstrap([each[:, 0] for each in ends])[0]
-        high = _bootstrap([each[:, 1] for each in ends])[1]
-        aggregates.append(
-            Aggregate(agent, float(interquartile_mean(*gaps)), (low, high), len(envs))
-        )
+        lows, highs = (interquartile_interval([e[:, end] for e in ends]) for end in (0, 1))
+        interval = (lows[0], highs[1]) if lows and highs else None
+        gap = float(interquartile_mean(*gaps))
+        aggregates.append(Aggregate(agent, gap, interval, len(envs)))
     return sorted(aggregates, key=lambda aggregate: (-aggregate.envs, aggregate.gap))
-
-
-def interquartile_mean(*strata: Floats, axis: int = -1) -> Floats:
-    """The mean of the middle half, along the last axis, where every stratum weighs the same.
-
-    A value that straddles a quartile counts in part. So one run of a deterministic agent gives the
-    same as five equal runs would.
-    """
-    assert axis == -1  # SciPy's bootstrap insists on the parameter.
-    values = np.concatenate(strata, axis=-1)
-    sizes = [stratum.shape[-1] for stratum in strata]
-    order = np.argsort(values, axis=-1)
-    weights = np.repeat(1 / np.array(sizes) / len(sizes), sizes)[order]
-    shares = np.diff(np.clip(np.cumsum(weights, axis=-1), 0.25, 0.75), prepend=0.25, axis=-1)
-    return 2 * np.sum(shares * np.take_along_axis(values, order, axis=-1), axis=-1)
 
 
 def _grouped(results: Results) -> dict[tuple[str, str], _Runs]:
@@ -160,14 +148,18 @@ def _standing(env: str, agent: str, runs: _Runs) -> Standing:
     scores, reason = runs.scores, _reason(runs.records)
     if not scores:
         return Standing(env, agent, reason=reason)
-    optimum, (low, high), margin = scores[0], runs.interval, _seed_margin(runs)
+    optimum, (low, high), interval = scores[0], runs.interval, None
+    margin, tail = seed_margin(runs.regrets), long_tail(runs.regrets)
+    if tail is not None:
+        ends = max(low - margin, 0.0), high + margin + tail
+        interval = relative_interval(ends, optimum.optimal_interval)
     return Standing(
         env,
         agent,
         optimum.optimal_cost,
         relative(runs.regret, optimum.optimal_cost),
-        relative_interval((max(low - margin, 0.0), high + margin), optimum.optimal_interval),
-        relative(runs.spread, optimum.optimal_cost) if len(scores) > 1 else None,
+        interval,
+        relative(deviation(runs.regrets), optimum.optimal_cost) if len(scores) > 1 else None,
         len(scores),
         exact=margin == 0 and all(score.exact for score in scores),
         reason=reason,
@@ -185,55 +177,40 @@ def _reason(records: Sequence[Record]) -> str:
     return f"{which}failed: {unscored[0].reason}"
 
 
-def _seed_margin(*agents: _Runs) -> float:
-    """Half of Welch's interval for a sum or difference of these agents' means over seeds."""
-    varying = [runs for runs in agents if runs.spread > 0]
-    if not varying:
-        return 0.0
-    counts = np.array([len(runs.scores) for runs in varying])
-    variances = np.array([runs.spread for runs in varying]) ** 2 / counts
-    freedom = 1 / np.sum((variances / variances.sum()) ** 2 / (counts - 1))
-    return t_quantile(freedom) * math.sqrt(variances.sum())
-
-
-def _less(first: _Runs, second: _Runs) -> tuple[float, Interval]:
-    """A difference in gap and its interval, with zero for what is only rounding error."""
-    optimum = first.scores[0]
+def _less(first: _Runs, second: _Runs) -> tuple[float, Interval | None]:
+    """A difference in gap and its interval. Rounding error never decides which is the better."""
+    optimum, regret = first.scores[0], first.regret - second.regret
     rounding = ROUNDING * max(abs(optimum.optimal_cost), first.regret, second.regret)
-    regret, low, high = (
-        0.0 if abs(each) <= rounding else each
-        for each in (first.regret - second.regret, *_paired(first, second))
-    )
-    return (
-        relative(regret, optimum.optimal_cost),
-        relative_interval((low, high), optimum.optimal_interval),
-    )
+    gap = relative(regret if abs(regret) > rounding else 0.0, optimum.optimal_cost)
+    above, below = long_tail(first.regrets), long_tail(second.regrets)
+    if above is None or below is None:
+        return gap, None
+    (low, high), margin = _paired(first, second), seed_margin(first.regrets, second.regrets)
+    low, high = low - margin - below, high + margin + above
+    if any(score.method == "sampled" for score in first.scores + second.scores):
+        low, high = min(low, regret - rounding), max(high, regret + rounding)
+    else:
+        low, high = (0.0 if abs(end) <= rounding else end for end in (low, high))
+    return gap, relative_interval((low, high), optimum.optimal_interval)
 
 
 def _paired(first: _Runs, second: _Runs) -> Interval:
-    """The interval of a difference in regret. A bounded solution's error cancels in it."""
-    margin, a, b = _seed_margin(first, second), first.blocks, second.blocks
-    if a is None or b is None or np.ptp(a - b) == 0:  # Nothing to pair, or nothing seen to vary.
-        (low, high), (other_low, other_high) = first.interval, second.interval
-        return low - other_high - margin, high - other_low + margin
-    margin += t_quantile(len(a) - 1) * float(np.std(a - b, ddof=1)) / math.sqrt(len(a))
-    return first.regret - second.regret - margin, first.regret - second.regret + margin
+    """The interval of the difference in regret between these very seeds.
+
+    It is from the blocks, in which a bounded solution's error cancels. If there are none, or they
+    do not vary, or a few of them carry the difference, it is from the agents' own intervals.
+    """
+    if count := min(map(len, first.blocks + second.blocks)):
+        a, b = (np.mean([_folded(x, count) for x in runs.blocks], 0) for runs in (first, second))
+        moments = Moments.of(a - b)
+        if np.ptp(a - b) > _BLOCK_ROUNDING * np.abs([a, b]).max() and moments.is_near_normal:
+            (low, high), shift = moments.interval(), first.regret - second.regret - moments.mean
+            return low + shift, high + shift
+    (low, high), (other_low, other_high) = first.interval, second.interval
+    return low - other_high, high - other_low
 
 
-def _bootstrap(strata: list[Floats]) -> Interval:
-    if all(np.ptp(stratum) == 0 for stratum in strata):
-        return (float(interquartile_mean(*strata)),) * 2
-    from scipy.stats import bootstrap
-
-    # SciPy wants two values in each sample, and a lone one twice is the same stratum.
-    samples = [np.resize(stratum, max(len(stratum), 2)) for stratum in strata]
-    low, high = bootstrap(
-        samples,
-        interquartile_mean,
-        n_resamples=_RESAMPLES,
-        batch=500,
-        confidence_level=CONFIDENCE,
-        method="percentile",
-        random_state=np.random.default_rng(0),
-    ).confidence_interval
-    return float(low), float(high)
+def _folded(blocks: Sequence[float], count: int) -> Floats:
+    """Block i joins block i mod `count`, for a search has fewer blocks than plain episodes."""
+    places = np.arange(len(blocks)) % count
+    return np.bincount(places, blocks) / np.bincount(places)

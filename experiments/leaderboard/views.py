@@ -6,12 +6,14 @@ from typing import Any
 from exactgym.experiments.formatting import as_json, percent, percent_span, within
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.leaderboard.statistics import (
+    Difference,
     Standing,
     interquartile_means,
     paired_differences,
     standings,
 )
 from exactgym.experiments.tables import Cell, Table
+from exactgym.oracle.sampling.moments import Interval
 
 _OF_RECORD = ("env", "agent", "seed", "status", "steps", "seconds", "reason")
 _OF_SCORE = ("optimal_cost", "cost", "regret", "gap", "method", "episodes", "error_bound")
@@ -36,8 +38,8 @@ def differences_table(results: Results) -> Table:
         ["environment", "agent", "against", "difference in gap", "95% interval", "better"],
         [
             [
-                *(each.env, each.agent, each.other, percent(each.gap), percent_span(each.interval)),
-                each.agent if each.interval[1] < 0 else each.other if each.interval[0] > 0 else "",
+                *(each.env, each.agent, each.other, percent(each.gap), _span(each.interval)),
+                _better(each),
             ]
             for each in paired_differences(results)
             if each.other != "oracle"
@@ -51,7 +53,7 @@ def aggregate_table(results: Results) -> Table:
     return Table(
         ["agent", "interquartile mean gap", "95% interval", "environments"],
         [
-            [each.agent, percent(each.gap), percent_span(each.interval), f"{each.envs} of {total}"]
+            [each.agent, percent(each.gap), _span(each.interval), f"{each.envs} of {total}"]
             for each in interquartile_means(results)
         ],
     )
@@ -88,12 +90,21 @@ def summary(results: Results) -> dict[str, Any]:
     )
 
 
+def _span(interval: Interval | None) -> str:
+    return "too few seeds" if interval is None else percent_span(interval)
+
+
+def _better(difference: Difference) -> str:
+    low, high = difference.interval or (0, 0)
+    return difference.agent if high < 0 else difference.other if low > 0 else ""
+
+
 def _gap_cells(standing: Standing) -> list[Cell]:
-    if standing.gap is None or standing.interval is None:
+    if standing.gap is None:
         return [None, None, None]
     return [
         percent(standing.gap),
-        "exact" if standing.exact else percent_span(standing.interval),
+        "exact" if standing.exact else _span(standing.interval),
         None if standing.spread is None else percent(standing.spread),
     ]
 

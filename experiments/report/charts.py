@@ -84,14 +84,17 @@ def _cell(axes: Axes, column: int, row: int, standing: Standing) -> None:
 def _gaps(axes: Axes, ranked: Sequence[Standing], colours: dict[str, str]) -> None:
     for row, each in enumerate(ranked):
         assert each.gap is not None
-        assert each.interval is not None
         colour = colours.get(each.agent, MUTED)
+        if each.interval is None:  # A bare dot would pass for an exact gap.
+            axes.plot(each.gap, row, "o", color=colour, ms=5, markerfacecolor="none")
+            continue
         low, high = each.interval
         # An interval that reaches zero has no end on this scale, so it fades out.
         span = low if low > 0 else each.gap / 10, high
         axes.plot(span, (row, row), color=colour, alpha=0.5, lw=2, ls="-" if low > 0 else ":")
         axes.plot(each.gap, row, "o", color=colour, ms=5)
-    axes.set_yticks(range(len(ranked)), [label(each.agent) for each in ranked], color=INK)
+    names = [label(each.agent) + ("" if each.interval else " (no interval)") for each in ranked]
+    axes.set_yticks(range(len(ranked)), names, color=INK)
     axes.set(xscale="log", ylim=(max(len(ranked), 1) - 0.4, -0.6), title="Gap, with 95% interval")
     _percent_scale(axes.xaxis)
 

@@ -18,8 +18,6 @@ from exactgym.oracle.solution import Solution
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
-_COCHRAN = 25
-"""A mean is close to normal once the sample has this many times its squared skewness."""
 _LOPSIDED = 3.0
 """The skewness of a search's runs at which one of them stands far from all the others."""
 
@@ -136,6 +134,5 @@ def _sampling_interval(
         each = "run" if estimate.particles else "episode"
         return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
     low, high = moments.interval()
-    most = _LOPSIDED if estimate.particles else math.sqrt(moments.count / _COCHRAN)
-    caution = RARE_LOSSES if abs(moments.skewness) > most else ""
-    return (min(low, regret), max(high, regret)), caution
+    even = abs(moments.skewness) <= _LOPSIDED if estimate.particles else moments.is_near_normal
+    return (min(low, regret), max(high, regret)), "" if even else RARE_LOSSES

@@ -90,7 +90,8 @@ def _from_search(
         for first in track(range(0, runs, at_once), "Batches of runs"):
             count = min(at_once, runs - first)
             by_stage, regrets = np.zeros(task.problem.n_stages), np.zeros(count)
-            for decisions, owners, _ in along_particles(task, solution, act, count, size, rng):
+            (own,) = rng.spawn(1)  # So run i of two agents shares numbers with no other run.
+            for decisions, owners, _ in along_particles(task, solution, act, count, size, own):
                 nodes = decisions.nodes
                 observe(replace(decisions, nodes=replace(nodes, weights=nodes.weights / runs)))
                 losses = nodes.weights * decisions.advantages

@@ -12,6 +12,7 @@ from exactgym._support.arrays import Floats
 Interval: TypeAlias = tuple[float, float]
 
 CONFIDENCE = 0.95
+_COCHRAN = 25
 _MANY_DEGREES = 999
 """From here Fisher's series gives Student's quantile to 1e-8, and saves importing SciPy."""
 
@@ -50,6 +51,11 @@ class Moments:
     def skewness(self) -> float:
         scale = (self.squares / self.count) ** 1.5
         return self.cubes / self.count / scale if scale else 0.0
+
+    @property
+    def is_near_normal(self) -> bool:
+        """Whether the mean is, by Cochran's rule. If not, a few large values carry it."""
+        return self.count >= _COCHRAN * self.skewness**2
 
     def interval(self) -> Interval:
         """Student's interval for the mean, with its end on the side of the long tail moved out.

@@ -1,4 +1,3 @@
-import itertools
 import json
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ from scipy import stats
 
 from exactgym.experiments import leaderboard
 from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
-from exactgym.experiments.leaderboard.statistics import interquartile_mean
+from exactgym.experiments.leaderboard.seeds import interquartile_mean
 from exactgym.experiments.scoring.result import RARE_LOSSES
 from tests.experiments.leaderboard.fakes import record, results, unscored
 
@@ -44,12 +43,42 @@ def test_a_difference_over_seeds_gets_welchs_interval():
 def test_a_difference_on_shared_scenarios_gets_the_paired_interval():
     rng = np.random.default_rng(0)
     a = 5 + rng.normal(size=100)
-    b = a + 0.05 + 0.01 * rng.normal(size=100)
+    b = a + 0.05 + 0.01 * np.outer([-1, 1], rng.normal(size=50)).ravel()  # With no skew.
     both = [record(name, x.mean(), margin=0.2, blocks=x) for name, x in [("a", a), ("b", b)]]
     (difference,) = paired_differences(results(*both))
-    assert difference.interval == pytest.approx(
-        stats.ttest_rel(b / 100, a / 100).confidence_interval()
-    )
+    low, high = stats.ttest_rel(b / 100, a / 100).confidence_interval()
+    assert difference.interval == pytest.approx((low, high), rel=1e-12, abs=1e-15)
+
+
+def difference_of(a, b, margin=1.0):
+    both = [record(name, np.mean(x), margin=margin, blocks=x) for name, x in [("a", a), ("b", b)]]
+    return paired_differences(results(*both))[0]
+
+
+def test_a_search_and_plain_episodes_differ_by_an_interval_that_covers():
+    rng = np.random.default_rng(0)
+    pairs = [(rng.normal(5, 1, 100), rng.normal(6, 0.3, 20)) for _ in range(1000)]
+    ends = np.array([difference_of(a, b).interval for a, b in pairs])
+    assert 0.935 < np.mean((ends[:, 0] <= 0.01) & (ends[:, 1] >= 0.01)) < 0.98
+
+
+def test_seeds_that_were_sampled_in_different_ways_are_paired():
+    blocks = np.resize([4.0, 6.0], 100)
+    runs = [record("a", 5.0, seed=n, margin=1, blocks=blocks[:n]) for n in (20, 100)]
+    other = record("b", 7.0, margin=1, blocks=blocks + np.resize([1.9, 2.1], 100))
+    expected = stats.ttest_1samp(np.resize([0.019, 0.021], 20), 0).confidence_interval()
+    assert paired_differences(results(*runs, other))[0].interval == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("extra", [[0.0] * 99 + [3.0], [0.03 - 1e-9, 0.03 + 1e-9] * 50])
+def test_a_difference_in_one_block_or_in_none_keeps_the_agents_own_errors(extra):
+    a = np.linspace(4, 6, 100)
+    assert difference_of(a, a + extra).interval == pytest.approx((-0.0197, 0.0203))
+
+
+def test_two_sampled_optimal_agents_differ_by_the_width_of_rounding():
+    tie = difference_of([0.0] * 100, [0.0] * 100, margin=1e-14)
+    assert (tie.gap, *tie.interval) == pytest.approx((0, -1e-12, 1e-12), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("regret", [1e-3, 8.6, 1e9])
@@ -81,13 +110,44 @@ def test_an_environment_with_more_seeds_weighs_no_more():
 
 
 def test_the_bootstrap_draws_seeds_within_each_environment():
-    table = {"A": [1.0, 2.0, 4.0, 5.0], "B": [20.0, 22.0, 23.0, 27.0]}
+    table = {"A": np.linspace(1, 2, 10), "B": np.linspace(21, 22, 10)}
     runs = [each for env, regrets in table.items() for each in seeds("ppo", regrets, env=env)]
     (aggregate,) = interquartile_means(results(*runs))
-    draws = itertools.product(*(itertools.product(row, repeat=4) for row in table.values()))
-    every = stats.trim_mean(np.reshape(list(draws), (-1, 8)), 0.25, axis=1) / 100
-    assert aggregate.gap == pytest.approx((4 + 5 + 20 + 22) / 4 / 100)
-    assert aggregate.interval == pytest.approx(np.quantile(every, [0.025, 0.975]), abs=0.003)
+    assert aggregate.gap == pytest.approx(0.115)
+    assert 0.11 < aggregate.interval[0] < 0.114 < 0.116 < aggregate.interval[1] < 0.12
+
+
+@pytest.mark.parametrize("count", [2, 5, 9])
+def test_an_interquartile_mean_of_few_seeds_has_no_interval(count):
+    runs = results(*seeds("ppo", np.linspace(1, 2, count)), *seeds("same", [3.0] * count))
+    assert [each.interval for each in interquartile_means(runs)] == [None, (0.03, 0.03)]
+    assert leaderboard.aggregate_table(runs).rows[0] == ["ppo", "1.5%", "too few seeds", "1 of 1"]
+
+
+def test_the_interquartile_mean_of_ten_skewed_seeds_is_covered(monkeypatch):
+    monkeypatch.setattr("exactgym.experiments.leaderboard.seeds._RESAMPLES", 500)
+    truth = 2 * stats.lognorm(1).expect(lb=np.exp(-0.6745), ub=np.exp(0.6745)) / 100
+    draws = np.random.default_rng(0).lognormal(size=(300, 10))
+    ends = np.array([interquartile_means(results(*seeds("a", x)))[0].interval for x in draws])
+    covered = int(np.sum((ends[:, 0] <= truth) & (truth <= ends[:, 1])))
+    assert stats.binomtest(covered, 300, 0.95).pvalue > 0.01
+
+
+def test_five_skewed_seeds_seldom_get_a_wrong_interval_where_students_often_is():
+    draws, truth = np.random.default_rng(0).lognormal(size=(400, 5)), np.exp(0.5)
+    given = [standings(results(*seeds("a", x)))[0].interval for x in draws]
+    wrong = [not low <= truth / 100 <= high for low, high in filter(None, given)]
+    assert np.mean(stats.ttest_1samp(draws, truth, axis=1).pvalue > 0.05) < 0.87
+    assert len(wrong) > 200
+    assert sum(wrong) <= 0.05 * 400
+
+
+@pytest.mark.parametrize("regrets", [[1.0, 50.0], [0.0, 1.0, 1.2]])
+def test_a_few_seeds_far_apart_give_no_interval_and_no_winner(regrets):
+    runs = results(*seeds("ppo", regrets), record("naive", 5000.0))
+    assert leaderboard.leaderboard_table(runs).rows[0][4] == "too few seeds"
+    assert leaderboard.differences_table(runs).rows[0][-2:] == ["too few seeds", ""]
+    assert leaderboard.summary(runs)["differences"][0]["interval"] is None
 
 
 def test_agents_that_miss_an_environment_rank_after_those_that_miss_none():

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from exactgym import InputError
-from exactgym.experiments.leaderboard import read_results
+from exactgym.experiments.leaderboard import read_results, standings
 from exactgym.experiments.report import write_headline, write_report
 from exactgym.experiments.report.charts import comparison, gap_matrix
 from exactgym.experiments.report.diagnosis import diagnosis
@@ -153,3 +153,9 @@ def test_no_file_is_replaced_unasked(write, tmp_path):
     with pytest.raises(InputError, match="exists already"):
         write(RESULTS, tmp_path / "mine")
     assert (tmp_path / "mine").read_text() == "precious"
+
+
+def test_a_gap_without_an_interval_says_so_in_the_chart_and_the_page():
+    runs = results(record("ppo", 1.0, seed=0), record("ppo", 50.0, seed=1))
+    assert "ppo (no interval)" in texts(as_data_url(comparison, standings(runs), runs.records))
+    assert "too few seeds" in render(runs)
