@@ -1,8 +1,9 @@
 """What every baseline shares: the way from an observation to a state, and back to an action."""
 
+import copy
 import reprlib
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +51,12 @@ class Agent(ABC):
             place = (stage, modes[rows], x[rows])
             actions[rows] = self.task.from_physical(*place, self._decide(*place))
         return (actions if given.ndim == 2 else actions[0]), None
+
+    def _in_physical_mode(self) -> Self:
+        """The same agent, answering with the very actions that it chooses."""
+        twin = copy.copy(self)
+        twin.task = self.task.in_physical_mode()
+        return twin
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.task.name})"

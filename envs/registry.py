@@ -23,13 +23,16 @@ _MODELS = {
     "InventoryLong-v0": "inventory:LongInventory",
     "RandomLQ-v0": "random_lq:RandomLQ",
     "LQ-v0": "own:OwnProblem",
+    "LQ-v1": "own:OwnProblemV1",
 }
 
 IDS = tuple(_MODELS)
 PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
 LARGE_IDS = ("ElectricityHourly-v0", "MultiVenueLOBLarge-v0", "InventoryLong-v0")
 OWN_ID = "LQ-v0"
-"""The one id that cannot be made without an argument: `problem`."""
+"""What a bare `Problem` or problem file means."""
+OWN_IDS = (OWN_ID, "LQ-v1")
+"""The ids that cannot be made without an argument: `problem`."""
 
 
 def register() -> None:

@@ -114,7 +114,11 @@ def _play(
     taken, earned, labels = [], [], []
     for stage in range(stages):
         wanted = policy(stage, seen[-1]) + noise[:, stage]
-        taken.append(wanted.clip(space.low, space.high).astype(space.dtype))
+        low, high = space.low, space.high
+        if task.action_mode == "physical":  # A feasible action may lie outside the space.
+            executed = task.clip(stage, *task.decode(seen[-1])[1:], wanted)
+            low, high = np.minimum(low, executed), np.maximum(high, executed)
+        taken.append(wanted.clip(low, high).astype(space.dtype))
         labels.append(_labels(task, solution, stage, seen[-1], taken[-1].astype(np.float64)))
         steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
         seen.append(np.array([step[0] for step in steps]))

@@ -89,11 +89,10 @@ def _try_schedule(model: GridModel) -> tuple[float, Floats] | None:
     if task.problem.n_stages * task.problem.n_actions > _MOST_PLANNED:
         return None
     try:
-        agent = FixedPlanAgent(task)
+        agent = FixedPlanAgent(task.in_physical_mode())
 
         def follow(stage: int, modes: Ints, x: Floats) -> Floats:
-            actions, _ = agent.predict(task.observe(stage, modes, x))
-            return task.to_physical(stage, modes, x, actions)
+            return agent.predict(task.observe(stage, modes, x))[0]
 
         return _try(model, follow)
     except (NotApplicableError, TooLargeError):

@@ -16,7 +16,7 @@ import gymnasium as gym
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import WrappedTask, wrapped_task
 from exactgym.envs.lookup.tasks import is_file_name, is_task_name, named_task
-from exactgym.envs.registry import NAMESPACE, OWN_ID
+from exactgym.envs.registry import NAMESPACE, OWN_IDS
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
@@ -50,11 +50,12 @@ def task_of(target: Any, /, **arguments: Any) -> Task:
 def make(target: Any, /, **arguments: Any) -> gym.Env[Any, Any]:
     """`gym.make` for anything that `task_of` takes. Its `spec` is JSON, and needs no file."""
     task = task_of(target, **arguments)
-    if task.name != OWN_ID:
+    if task.name not in OWN_IDS:
         return gym.make(f"{NAMESPACE}/{task.name}", **task.arguments)
     others = {key: value for key, value in task.arguments.items() if key != "parameters"}
     others["problem"] = task.problem
-    env = gym.make(f"{NAMESPACE}/{OWN_ID}", **others)
+    # By its spec, or Gymnasium would warn of a version that the caller never named.
+    env = gym.make(gym.spec(f"{NAMESPACE}/{task.name}"), **others)
     assert env.unwrapped.spec is not None
     with suppress(InputError, TooLargeError):  # Not every problem can be written as a file.
         env.unwrapped.spec.kwargs["problem"] = _document(task.problem)
@@ -89,7 +90,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     task = task_of(target)
     own = tolerance is None and task.tolerance is not None
     solution = solver.solve(task.problem, tolerance=task.tolerance if own else tolerance, **options)
-    if own and solution.error_bound and task.name != OWN_ID:
+    if own and solution.error_bound and task.name not in OWN_IDS:
         _say_bounded(task.name, task.tolerance, solution.error_bound)
     return solution
 

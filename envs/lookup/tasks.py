@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, get_args
 
 from exactgym.envs.models.base import Model, as_plain
-from exactgym.envs.registry import IDS, OWN_ID, model_class, without_namespace
+from exactgym.envs.registry import IDS, OWN_ID, OWN_IDS, model_class, without_namespace
 from exactgym.envs.simulation.plant import ActionMode
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError
@@ -70,7 +70,7 @@ def _task(name: str, given: dict[str, Any]) -> Task:
     own = {key: value for key, value in arguments.items() if key != "action_mode"}
     model = model_class(name).from_arguments(name, own)
     # A file may have changed since the last request, so it is read each time.
-    problem = model.build() if name == OWN_ID else None
+    problem = model.build() if name in OWN_IDS else None
     return _build(_Request(name, repr(arguments), problem, arguments, model))
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import Field, InstanceOf
 
 from exactgym.envs.models.base import Model
+from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.file import read_problem
@@ -44,3 +45,19 @@ class OwnProblem(Model):
 
     def default_tolerance(self) -> float | None:
         return self.tolerance
+
+
+class OwnProblemV1(OwnProblem):
+    """Your own problem, with wider ranges for the actions that it leaves unbounded.
+
+    It differs from LQ-v0 only where an action lacks a bound. The range is then about eight times
+    the size that the action may need, with fine steps near the naive choice, and takes no solve.
+
+    Args:
+        problem: A `Problem` with a start, the path of a problem file, or that file's content.
+        parameters: Values to use in place of those in the file's `parameters` table.
+        tolerance: The relative error that a solve accepts. By default it is exact.
+    """
+
+    def interface(self, problem: Problem) -> Interface:
+        return Interface(solves_for_box=False)

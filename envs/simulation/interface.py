@@ -36,8 +36,12 @@ class Interface:
     action_box: tuple[ArrayLike, ArrayLike] | None = None
     """[stage, action], lowest and highest: stands in for any bound that the problem lacks.
 
-    It must hold every action on an optimal path. By default the problem is solved to find it.
+    It must hold every action on an optimal path. It shapes the normalised map and the spaces, and
+    never changes a physical action. By default `stand_ins.py` finds it.
     """
+
+    solves_for_box: bool = True
+    """Whether a missing `action_box` is found by solving the problem, and not by an estimate."""
 
     state_box: tuple[ArrayLike, ArrayLike] | None = None
     """[state], lowest and highest under any actions. By default from interval arithmetic."""

@@ -42,6 +42,11 @@ class Steering(NamedTuple):
     """[stage, action, mode]: whether the lower bound only stands in for one that is missing."""
     rates: Floats
     """[stage, action, below or above]: the logarithm of `Interface.growth`."""
+    passable: Bools = np.zeros((0, 0, 0, 0), dtype=bool)
+    """[stage, action, below or above, mode]: the stand-ins, which a physical action may pass.
+
+    The default lets a pickle of 0.1.0 open.
+    """
 
 
 class Physics(NamedTuple):
@@ -169,6 +174,13 @@ def steer(
             u[n] = given[n, action]
         if not physical:
             _unfold(u, z, steering.rates[stage, action, 0], steering.rates[stage, action, 1])
+        else:
+            for n in range(len(modes)):
+                if abs(u[n]) < np.inf:  # An infinite action asks for the end of the range.
+                    if steering.passable[stage, action, 0, np.uint64(modes[n])]:
+                        low[n] = -np.inf
+                    if steering.passable[stage, action, 1, np.uint64(modes[n])]:
+                        high[n] = np.inf
         for n in range(len(modes)):
             u[n] = min(max(u[n], low[n]), high[n])
 

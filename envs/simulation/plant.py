@@ -1,13 +1,15 @@
 """A problem as it is steered and simulated, in physical units."""
 
+import copy
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints, as_integer
-from exactgym.envs.simulation import kernels
+from exactgym._support.arrays import Bools, Floats, Ints, as_integer
+from exactgym.envs.simulation import kernels, stand_ins
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.kernels import (
     HIGH,
@@ -17,13 +19,17 @@ from exactgym.envs.simulation.kernels import (
     Physics,
     Steering,
 )
-from exactgym.envs.simulation.ranges import Reach, bounds_of, reach_of
-from exactgym.envs.simulation.tables import Bounds, physics_of, steering_of
+from exactgym.envs.simulation.ranges import Reach, bounds_of, reach_of, reachable_modes
+from exactgym.envs.simulation.tables import Bounds, by_stage_and_action, physics_of, steering_of
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
+from exactgym.oracle.problem.units import natural_units
 
 ActionMode: TypeAlias = Literal["normalized", "physical"]
+
+ACTION_ROUNDING = 1e-6
+"""An action that moves by less was only rounded, as to float32. Relative to it, or to its unit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +56,17 @@ class Plant:
 
     @cached_property
     def bounds(self) -> Bounds:
-        return bounds_of(self.problem, self.start, self.interface, self.tolerance)
+        """The bounds of every action, with a stand-in wherever the problem has none."""
+        problem, start, interface = self.problem, self.start, self.interface
+        known = bounds_of(problem, start, interface)
+        if interface.action_box is not None:
+            return known.filled(by_stage_and_action(interface.action_box, problem))
+        if not known.missing[reachable_modes(problem, start)].any():
+            return known
+        if interface.solves_for_box:
+            return stand_ins.solved(known, problem, start, self.tolerance)
+        pilot = self._with(bounds=known)
+        return stand_ins.estimated(known, problem, start, pilot.clip, pilot.from_normalized)
 
     @cached_property
     def reach(self) -> Reach:
@@ -77,10 +93,16 @@ class Plant:
         return self.from_normalized(stage, modes, x, np.zeros((len(x), self.problem.n_actions)))
 
     def from_physical(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
-        """The actions that make the environment execute `u`, or the nearest that it allows."""
+        """The actions that make the environment execute `u`, or the nearest that it allows.
+
+        A normalised action cannot pass a stand-in. The first time that matters, a warning says so.
+        """
         executed = self.clip(stage, modes, x, u)
         if self.action_mode == "physical":
             return executed
+        if self.bounds.missing[stage].any():
+            wanted, executed = executed, self._confined.clip(stage, modes, x, executed)
+            self._say_if_cut_short(stage, wanted, executed)
         low, high, naive = self.action_range(stage, modes, x, executed)
         above = executed > naive
         room = np.where(above, high - naive, naive - low)
@@ -90,8 +112,13 @@ class Plant:
         return np.where(above, 1, -1) * np.where(shares < 1, np.minimum(sizes, 1), 1) + 0.0
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
-        """Physical actions, each moved in its turn into the range that the environment allows."""
+        """Physical actions, each moved in its turn into its feasible range. No stand-in counts."""
         return self._steer(stage, modes, x, u, physical=True)
+
+    def differ(self, given: Floats, executed: Floats) -> Bools:
+        """[N, actions]: where two batches of physical actions differ by more than rounding."""
+        sizes = np.maximum(np.abs(executed), self._action_units)
+        return np.abs(given - executed) > ACTION_ROUNDING * sizes
 
     def action_range(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """[3, N, actions]: each action's lowest, highest and naive value, given `u` before it."""
@@ -131,6 +158,39 @@ class Plant:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "steering" in state and state["steering"].passable.size == 0:  # From 0.1.0.
+            del vars(self)["steering"]
+
+    def _with(self, **attributes: Any) -> Self:
+        """A copy that shares all that has been worked out so far."""
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+    @cached_property
+    def _confined(self) -> Self:
+        """The same plant, with stand-ins that no action passes."""
+        steering = self.steering
+        return self._with(steering=steering._replace(passable=np.zeros_like(steering.passable)))
+
+    @cached_property
+    def _action_units(self) -> Floats:
+        return natural_units(self.problem).actions
+
+    def _say_if_cut_short(self, stage: int, wanted: Floats, executed: Floats) -> None:
+        if "_has_said" in vars(self) or not (beyond := self.differ(wanted, executed)).any():
+            return
+        vars(self)["_has_said"] = True
+        row, action = np.argwhere(beyond)[0]
+        logging.getLogger("exactgym").warning(
+            f"{self.name}: {self.problem.action_names[action]} = {wanted[row, action]:.6g} is "
+            f"feasible at stage {stage}, but a normalised action reaches no further than "
+            f"{executed[row, action]:.6g}, which takes its place. "
+            'With action_mode="physical", every feasible action is executed as given.'
+        )
 
     def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
         stage, modes, z = self._batch(stage, modes, x)

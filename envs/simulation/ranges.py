@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.kernels import LARGEST
-from exactgym.envs.simulation.tables import Bounds, by_stage_and_action
+from exactgym.envs.simulation.tables import Bounds
 from exactgym.errors import InputError
 from exactgym.oracle.geometry.feasibility import action_bounds, feasible_states
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
-
-_PATHS = 2048
-"""The most states of one stage that the search for the largest optimal actions follows."""
 
 
 class Reach(NamedTuple):
@@ -26,20 +23,12 @@ class Reach(NamedTuple):
     actions: Floats
 
 
-def bounds_of(
-    problem: Problem, start: Start, interface: Interface, tolerance: float | None
-) -> Bounds:
-    """The bounds of every action, with a stand-in wherever the problem has none."""
-    if interface.lookahead:
-        _check_start(problem, start)
-        bounds = _projected_bounds(problem)
-    else:
-        bounds = _own_bounds(problem)
-    if interface.action_box is not None:
-        return bounds.filled(by_stage_and_action(interface.action_box, problem))
-    if bounds.missing[reachable_modes(problem, start)].any():
-        return bounds.filled(_optimal_box(problem, start, tolerance))
-    return bounds
+def bounds_of(problem: Problem, start: Start, interface: Interface) -> Bounds:
+    """The bounds that the problem itself puts on every action."""
+    if not interface.lookahead:
+        return _own_bounds(problem)
+    _check_start(problem, start)
+    return _projected_bounds(problem)
 
 
 def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bounds) -> Reach:
@@ -112,7 +101,8 @@ def _own_bounds(problem: Problem) -> Bounds:
         start=None,
         kinks=None,
     )
-    return Bounds(*(array[0, which.reshape(places)] for array in _projected_bounds(bare)))
+    found, which = _projected_bounds(bare), which.reshape(places)
+    return Bounds(found.rows[0, which], found.missing[0, which])
 
 
 def _projected_bounds(problem: Problem) -> Bounds:
@@ -141,48 +131,3 @@ def _check_start(problem: Problem, start: Start) -> None:
                     f"the start is infeasible: from {state} in mode {mode}, no policy meets the "
                     "constraints in every scenario. Move the start, or loosen a constraint."
                 )
-
-
-def _optimal_box(problem: Problem, start: Start, tolerance: float | None) -> Floats:
-    """[stage, action, 2]: at least twice the largest size of each action on optimal paths.
-
-    Every path from a fixed start is followed while they are few. After that, those that reach
-    furthest in some direction are, since under a linear policy they lead to the extremes.
-    """
-    from exactgym.oracle.solve import solve
-
-    solution, rng = solve(problem, tolerance=tolerance), np.random.default_rng(0)
-    modes, x = _extreme_starts(start, rng)
-    largest = np.zeros(problem.n_actions)
-    for stage in range(problem.n_stages):
-        u = solution.action(stage, modes, x)
-        largest = np.maximum(largest, np.abs(u).max(axis=0))
-        modes, x = _outermost(*problem.successors(stage, modes, x, u)[2:], rng)
-    ends = power_of_two(largest * 2**1.5)[:, None] * [-1, 1]
-    return np.broadcast_to(ends, (problem.n_stages, *ends.shape))
-
-
-def _extreme_starts(start: Start, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """Corners and inner points of the start's box, in each first mode."""
-    (low, high), (_, modes, shifts) = start.unshifted_box, start.cases
-    shares = rng.random((max(_PATHS // len(modes), 2), len(low)))
-    shares[::2] = shares[::2].round()
-    x = np.unique(low + shares * (high - low), axis=0)
-    return np.repeat(modes, len(x)), (shifts[:, None] + x).reshape(-1, len(low))
-
-
-def _outermost(modes: Ints, x: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    if len(x) <= _PATHS:
-        return modes, x
-    present, states = np.unique(modes), x.shape[1]
-    directions = np.vstack(
-        [np.eye(states), rng.random((_PATHS // 8 // len(present), states)) - 0.5]
-    )
-    directions /= power_of_two(np.ptp(x, axis=0))
-    kept = [np.arange(0, len(x), 2 * len(x) // _PATHS)]
-    for mode in present:
-        rows = np.flatnonzero(modes == mode)
-        along = x[rows] @ directions.T
-        kept += [rows[along.argmin(axis=0)], rows[along.argmax(axis=0)]]
-    rows = np.unique(np.concatenate(kept))
-    return modes[rows], x[rows]

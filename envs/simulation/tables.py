@@ -18,6 +18,8 @@ class Bounds(NamedTuple):
     """[stage, mode, action, row, lower or upper, z]. A short list repeats its first row."""
     missing: Bools
     """[stage, mode, action, lower or upper]: where the problem itself has no bound."""
+    growth: float = 1.0
+    """How the action map curves towards a stand-in, on top of `Interface.growth`."""
 
     @classmethod
     def of(cls, inequalities: Floats, n_states: int) -> "Bounds":
@@ -37,11 +39,11 @@ class Bounds(NamedTuple):
         missing = np.stack([np.count_nonzero(side, axis=-1) == 0 for side in sides], axis=-1)
         return cls(np.stack(rows, axis=4), missing)
 
-    def filled(self, box: Floats) -> "Bounds":
+    def filled(self, box: Floats, growth: float = 1.0) -> "Bounds":
         """With the constants in `box` [stage, action, lower or upper] where a bound is missing."""
-        rows = self.rows.copy()
-        rows[..., -1] += (self.missing * box[:, None])[:, :, :, None]
-        return Bounds(rows, self.missing)
+        rows, box = self.rows.copy(), np.broadcast_to(box, self.missing[:, 0].shape)
+        np.copyto(rows[..., -1], box[:, None, :, None], where=self.missing[:, :, :, None])
+        return Bounds(rows, self.missing, growth)
 
 
 def by_stage_and_action(pair: tuple[object, object], problem: Problem) -> Floats:
@@ -59,10 +61,12 @@ def steering_of(problem: Problem, interface: Interface, bounds: Bounds) -> Steer
         table[..., -1, width:] = np.where(bounds.missing.any(axis=-1, keepdims=True), 0.0, 0.5)
     else:
         table[..., -1, :width] = interface.naive
+    growth = by_stage_and_action(interface.growth, problem)
     return Steering(
         _linear(table.reshape(stages, modes, -1, width + 2), np.ones((stages, modes), dtype=bool)),
         bounds.missing[..., 0].swapaxes(1, 2).copy(),
-        np.log(by_stage_and_action(interface.growth, problem)).clip(FLATTEST, STEEPEST),
+        np.log(growth * bounds.growth ** bounds.missing.any(axis=1)).clip(FLATTEST, STEEPEST),
+        np.moveaxis(bounds.missing, 1, -1).copy(),
     )
 
 

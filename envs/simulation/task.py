@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -13,7 +14,7 @@ from exactgym.envs.simulation.kernels import (
     View,
 )
 from exactgym.envs.simulation.plant import Plant
-from exactgym.envs.simulation.ranges import interval
+from exactgym.envs.simulation.ranges import interval, reach_of
 from exactgym.envs.simulation.scales import typical_sizes
 from exactgym.envs.simulation.tables import view_of
 from exactgym.errors import InputError
@@ -28,7 +29,7 @@ class Task(Plant):
 
     @cached_property
     def observation_space(self) -> Box:
-        view, states = self.view, self.reach.states
+        view, states = self.view, self._observed_states()
         features = interval(view.features, np.column_stack([states, np.ones(2)]))
         ends = np.hstack([states / view.scales, features])
         ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -LARGEST, LARGEST)
@@ -39,7 +40,7 @@ class Task(Plant):
     @cached_property
     def action_space(self) -> Box:
         if self.action_mode == "physical":
-            return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
+            return self._physical_space()
         return Box(-1, 1, (self.problem.n_actions,), np.float32)
 
     @cached_property
@@ -79,6 +80,25 @@ class Task(Plant):
                 f"{self.name}: it holds no stage and mode. Has a wrapper changed it?"
             )
         return stages, modes, observations[:, first : first + problem.n_states] * view.scales
+
+    def in_physical_mode(self) -> Self:
+        """The same task under the same name and arguments, but taking physical actions."""
+        shared = {name: getattr(self, name) for name in ("view", "steering", "observation_space")}
+        return self._with(action_mode="physical", action_space=self._physical_space(), **shared)
+
+    def _physical_space(self) -> Box:
+        return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
+
+    def _observed_states(self) -> Floats:
+        """[lowest or highest, state]. Physical actions can pass the stand-ins, and lead further."""
+        interface, limits = self.interface, self.reach.actions.T
+        if interface.action_box is None and not interface.solves_for_box:
+            limits = np.array([-LARGEST, LARGEST])
+        elif interface.action_box is None:  # The spaces of LQ-v0 are frozen.
+            return self.reach.states
+        if self.action_mode == "normalized":
+            return self.reach.states
+        return reach_of(self.problem, self.start, interface, self.bounds.filled(limits)).states
 
     @cached_property
     def _trial_sizes(self) -> Floats:

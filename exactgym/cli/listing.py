@@ -9,7 +9,7 @@ import typer
 from exactgym.cli.options import AsJson, Settings, is_problem_file, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
-from exactgym.envs.registry import IDS, OWN_ID, model_class, summary, without_namespace
+from exactgym.envs.registry import IDS, OWN_IDS, model_class, summary, without_namespace
 from exactgym.errors import InputError
 from exactgym.experiments.tables import Table
 
@@ -39,9 +39,9 @@ def _catalogue() -> tuple[dict[str, Any], list[str | Table]]:
 def _description(
     target: str, settings: list[str] | None
 ) -> tuple[dict[str, Any], list[str | Table]]:
-    if without_namespace(target) == OWN_ID and not settings:
-        manual = _manual(OWN_ID)
-        return {"id": OWN_ID, "manual": manual}, [manual]
+    if (name := without_namespace(target)) in OWN_IDS and not settings:
+        manual = _manual(name)
+        return {"id": name, "manual": manual}, [manual]
     task = task_from(target, settings)
     problem = task.problem
     data: dict[str, Any] = {

@@ -13,7 +13,7 @@ from exactgym._support.arrays import as_integer
 from exactgym._support.extras import has_extra, missing_extra
 from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.learned import ALGORITHMS, LARGEST_SEED
-from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID, without_namespace
+from exactgym.envs.registry import IDS, LARGE_IDS, OWN_IDS, without_namespace
 from exactgym.errors import InputError
 
 _MAX_SEEDS = 1000
@@ -43,7 +43,7 @@ class Settings:
 
 def choose_envs(envs: Iterable[Any] | None, *, large: bool) -> list[str]:
     if envs is None:
-        envs = [name for name in IDS if name not in (*LARGE_IDS, OWN_ID)]
+        envs = [name for name in IDS if name not in (*LARGE_IDS, *OWN_IDS)]
     given = [*_strings(envs, "envs"), *(LARGE_IDS if large else ())]
     names = (short if (short := without_namespace(name)) in IDS else name for name in given)
     return list(dict.fromkeys(names))

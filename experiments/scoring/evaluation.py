@@ -20,7 +20,7 @@ from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.optimum import all_starts
 from exactgym.experiments.scoring.player import Impure, Player
-from exactgym.experiments.scoring.policy import Policy
+from exactgym.experiments.scoring.policy import Policy, as_chosen
 from exactgym.experiments.scoring.result import Score
 from exactgym.experiments.scoring.sampling import sample
 from exactgym.oracle.problem import Problem
@@ -33,7 +33,12 @@ _FEW_NODES = 100_000
 """A tree this small is enumerated even if sampling would take fewer decisions."""
 _MAX_NODES = 100_000_000
 _MAX_ROLLOUT_ENTRIES = 250_000_000
-_CLIPPED = 'Some actions were clipped to [-1, 1]; physical units need action_mode="physical".'
+_CLIPPED = {
+    "normalized": (
+        'Some actions were clipped to [-1, 1]; physical units need action_mode="physical".'
+    ),
+    "physical": "Some actions were infeasible, and were clipped to feasible ones.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +100,7 @@ def score(
 def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
     """The plain episodes that `score` samples with this seed. It needs no solution."""
     episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
-    policy = Policy(agent, as_met_by(agent, env), batched=batched)
+    policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
     most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.wrapped.task.problem)
     if episodes > most:
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
@@ -125,7 +130,7 @@ def evaluate(
     episodes, seed = as_integer(episodes, "episodes", 2, MAX_EPISODES), as_integer(seed, "seed", 0)
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
-    policy = Policy(agent, as_met_by(agent, env), batched=batched)
+    policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
     task = policy.wrapped.task
     obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
     solution = _solution_of(task, solution)
@@ -147,7 +152,7 @@ def evaluate(
             continue
         wrapped = policy.wrapped
         if policy.clipped:
-            wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED))
+            wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED[task.action_mode]))
         result = to_score(estimate, wrapped, solution, reason, deterministic=not player.doubt)
         return Evaluation(result, estimate.blocks)
 

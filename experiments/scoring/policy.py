@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import numpy as np
 from exactgym._support.arrays import Floats, as_floats
 from exactgym._support.libraries import is_built_in, is_sb3
 from exactgym._support.signatures import parameters_of
+from exactgym.baselines.agent import Agent
 from exactgym.envs.lookup.maps import WrappedTask
+from exactgym.envs.simulation.plant import ACTION_ROUNDING
 from exactgym.envs.simulation.task import Task
 from exactgym.envs.single import asked_by
 from exactgym.errors import AgentError, InputError, NotApplicableError
@@ -29,7 +32,7 @@ class Policy:
         batched: Whether the agent takes many observations in one call.
         built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
         memory: The recurrent state that the agent last returned beside its action.
-        clipped: Whether a normalised action has been outside its box.
+        clipped: Whether the environment has had to move an action, by more than rounding.
     """
 
     def __init__(self, agent: Any, wrapped: WrappedTask, *, batched: bool) -> None:
@@ -85,9 +88,17 @@ class Policy:
                 f"the agent returned {actions[row].tolist()} {_place(stage, observations[row])}; "
                 "an action cannot hold NaN or infinity"
             )
-        if not self.clipped and self.wrapped.task.action_mode == "normalized":
-            self.clipped = bool(np.abs(actions).max(initial=0) > 1)
+        self.clipped = self.clipped or self._is_clipped(stage, observations, actions)
         return actions
+
+    def _is_clipped(self, stage: int, observations: Floats, actions: Floats) -> bool:
+        task = self.wrapped.task
+        if task.action_mode == "normalized":
+            return bool(np.abs(actions).max(initial=0) > 1 + ACTION_ROUNDING)
+        if _is_at_home(self.agent, self.wrapped):  # It has made its action feasible itself.
+            return False
+        executed = task.clip(stage, *task.decode(observations)[1:], actions)
+        return bool(task.differ(actions, executed).any())
 
     def _call(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
         token = asked_by.set(self._number)
@@ -143,6 +154,24 @@ class Policy:
             else:
                 observations = second
         return observations[0]
+
+
+def as_chosen(agent: Any, wrapped: WrappedTask) -> tuple[Any, WrappedTask]:
+    """An agent and its task, in physical mode if it is a baseline that chooses physical actions.
+
+    A normalised action cannot pass a stand-in, and the baseline would be scored for another.
+    """
+    if not _is_at_home(agent, wrapped):
+        return agent, wrapped
+    _check_action_mode(agent, wrapped.task)
+    return agent._in_physical_mode(), replace(wrapped, task=wrapped.task.in_physical_mode())
+
+
+def _is_at_home(agent: Any, wrapped: WrappedTask) -> bool:
+    """Whether this is a baseline of this very problem, with no wrapper's map in between."""
+    is_baseline = isinstance(agent, Agent) and is_built_in(agent)
+    is_bare = not (wrapped.observation_maps or wrapped.action_maps)
+    return is_baseline and is_bare and agent.task.problem == wrapped.task.problem
 
 
 def describe(error: BaseException) -> str:

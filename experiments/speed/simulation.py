@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from exactgym.envs.registry import IDS, NAMESPACE, OWN_ID
+from exactgym.envs.registry import IDS, NAMESPACE, OWN_IDS
 from exactgym.experiments.speed.timing import Row, best_time
 
 _PEER = "CartPole-v1"
@@ -16,7 +16,7 @@ _AS_FAST = ("LOB-v0", "Electricity-v0")
 
 
 def measure() -> list[Row]:
-    names = [name for name in IDS if name != OWN_ID]
+    names = [name for name in IDS if name not in OWN_IDS]
     rows = [_row(name, "one environment", _single, "≥ 0.5×") for name in names]
     for name in names:
         goal = "≥ 1×" if name in _AS_FAST else "≥ 0.5×"

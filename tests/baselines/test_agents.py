@@ -12,12 +12,12 @@ from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, OWN_ID
+from exactgym.envs.registry import IDS, OWN_IDS
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
 
 BATTERY = Path(__file__).parents[2] / "examples" / "battery.toml"
 CLASSIC = ["qp", "mpc", "mlq", "grid"]
-SHORT_IDS = [name for name in IDS if name not in (OWN_ID, "LOBHighFrequency-v0")]
+SHORT_IDS = [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
 
 
 def small(name, target):

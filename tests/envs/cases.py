@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from exactgym.envs.registry import IDS, OWN_ID
+from exactgym.envs.registry import IDS, OWN_IDS
 
 BATTERY = str(Path(__file__).parents[2] / "examples" / "battery.toml")
 
@@ -14,7 +14,7 @@ every_id = pytest.mark.parametrize("name", IDS)
 
 
 def needed(name):
-    return {"problem": BATTERY} if name == OWN_ID else {}
+    return {"problem": BATTERY} if name in OWN_IDS else {}
 
 
 def make(name, **arguments):
@@ -130,7 +130,7 @@ def random_arguments(name, rng):
             "start_level": rng.integers(2),
             "start": [u(-9, 6), *u(0, 4, 2)] if rng.random() < 0.5 else None,
         }
-    if name == OWN_ID:
+    if name in OWN_IDS:
         return {"parameters": {"hours": periods + 1, "capacity": u(1, 6), "wear": u(1, 20)}}
     states, modes = rng.integers(1, 4, 2)
     return {"instance": rng.integers(10**6), "states": states, "modes": modes, "periods": periods}

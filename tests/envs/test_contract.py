@@ -227,7 +227,7 @@ def test_arguments_can_be_json_or_arrays(name):
     assert task_of(gym.make(env.spec.from_json(env.spec.to_json()))).problem == task_of(env).problem
 
 
-@pytest.mark.parametrize("name", IDS[:-1])
+@pytest.mark.parametrize("name", IDS[:-2])
 def test_each_argument_has_an_effect(name):
     draws = [as_plain(random_arguments(name, np.random.default_rng(i)), "") for i in range(30)]
     effective = set()
@@ -288,7 +288,7 @@ def test_a_step_neither_changes_its_action_nor_reuses_an_observation():
 def test_making_and_stepping_a_built_in_environment_loads_no_solver():
     script = f"""
 import sys, gymnasium as gym
-for name in {IDS[:-1]}:
+for name in {IDS[:-2]}:
     env = gym.make("exactgym:exactgym/" + name)
     env.reset()
     env.step(env.action_space.sample())

@@ -40,7 +40,7 @@ def assert_refused_or_sound(name, arguments):
         assert observations[-1, :, 2 + envs.task.view.modes.shape[1]] == pytest.approx(0, abs=1e-14)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*LQ-v0 is out of date")
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=40)
 @given(data=st.data())
@@ -83,7 +83,7 @@ def test_any_action_is_refused_or_feasible(action):
 
 
 @pytest.mark.parametrize("size", [10**6, 10**12, 10**30])
-@pytest.mark.parametrize("name", IDS[:-1])
+@pytest.mark.parametrize("name", IDS[:-2])
 def test_a_huge_size_is_refused_before_anything_is_built(name, size):
     counts = {"periods": size, "orders": size, "states": size, "modes": size, "lead_times": [size]}
     for key in counts.keys() & model_class(name).model_fields.keys():

@@ -11,7 +11,7 @@ from scipy import stats
 import exactgym
 from exactgym import InputError, NotApplicableError, Start, TooLargeError, baseline, score, solve
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, LARGE_IDS, OWN_ID
+from exactgym.envs.registry import IDS, LARGE_IDS, OWN_IDS
 from exactgym.experiments.scoring import episodes as episodes_module
 from exactgym.experiments.scoring import rollout
 from exactgym.experiments.scoring.evaluation import evaluate
@@ -24,7 +24,7 @@ SLOW_IDS = ("LOBHighFrequency-v0", *LARGE_IDS)
 EVERY_ID = [
     pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_IDS))
     for name in IDS
-    if name != OWN_ID
+    if name not in OWN_IDS
 ]
 
 
