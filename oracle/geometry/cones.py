@@ -82,10 +82,13 @@ def depth(cones: Floats, i: Ints, rows: Floats) -> Floats:
     return lengths(projections(cones, i, rows))
 
 
-def pruned(cones: Floats) -> Floats:
-    """The same cones with their facets only, and the padding last. Each must have an interior."""
+def pruned(cones: Floats, known: int = 0) -> Floats:
+    """The same cones with their facets only, and the padding last. Each must have an interior.
+
+    The first `known` rows of each are facets for certain, and are not tested.
+    """
     cones = np.ascontiguousarray(cones)
-    parts = in_slices(lambda k: projection.facets(cones[k]), len(cones), cones.shape[1] ** 2)
+    parts = in_slices(lambda k: projection.facets(cones[k], known), len(cones), cones.shape[1] ** 2)
     needed = np.concatenate(parts)
     counts = needed.sum(axis=1)
     result = np.zeros((len(cones), counts.max(initial=0), cones.shape[2]))

@@ -60,9 +60,10 @@ class Domain:
         _check_count(len(upper) * len(lower))
         rules = upper / -upper[:, variable, None]
         crossings = cones.substituted(lower[None].repeat(len(upper), axis=0), variable, rules)
-        rows = np.vstack([self.rows[np.abs(slopes) <= THIN], *crossings])
+        kept = self.rows[np.abs(slopes) <= THIN]  # A facet without the variable stays a facet.
+        rows = np.vstack([kept, *crossings])
         rows[:, variable] = 0
-        return Domain(cones.pruned(cones.normalised(rows)[None])[0], self.substitution)
+        return Domain(cones.pruned(cones.normalised(rows)[None], len(kept))[0], self.substitution)
 
     def of_states(self, n_states: int) -> Domain:
         """The same set in (x, 1), once no row holds an action."""

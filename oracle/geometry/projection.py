@@ -190,15 +190,17 @@ def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:
 
 
 @kernel
-def facets(cones: Floats) -> Bools:
-    """Which rows of each cone are needed. Of two equal rows, the first."""
+def facets(cones: Floats, known: int) -> Bools:
+    """Which rows of each cone are needed, as the first `known` are. Of equal rows, the first."""
     n = cones.shape[2]
     work = _workspace(cones.shape[1], n)
     rows, v = work[0], work[2]
     needed = np.zeros((len(cones), cones.shape[1]), np.bool_)
     for cone in range(len(cones)):
         count = place = _load(rows, 0, cones, cone)
-        for r in range(cones.shape[1] - 1, -1, -1):
+        for r in range(known):
+            needed[cone, r] = True
+        for r in range(cones.shape[1] - 1, known - 1, -1):
             present = False
             for k in range(n):
                 v[_TARGET, k] = cones[cone, r, k]
