@@ -12,6 +12,12 @@ FEASIBILITY = 1e-9
 Relative to the constraint's norm times the point's largest entry, both in the solvers' units.
 """
 
+GUARD_SLACK = 2e-10
+"""How far a plan that the guard accepts may break a unit row. In the solvers' units."""
+
+GUARD_MARGIN = 1e-7
+"""The room that a moved action leaves to a unit row, for each stage ahead. In the same units."""
+
 CANCELLATION = 1e-12
 """A sum this small is rounding error and is set to zero. Relative to the size of its terms."""
 

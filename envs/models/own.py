@@ -50,8 +50,8 @@ class OwnProblem(Model):
 class OwnProblemV1(OwnProblem):
     """Your own problem, with wider ranges for the actions that it leaves unbounded.
 
-    It differs from LQ-v0 only where an action lacks a bound. The range is then about eight times
-    the size that the action may need, with fine steps near the naive choice, and takes no solve.
+    Such a range is about eight times the size that the action may need, with fine steps near the
+    naive choice, and takes no solve.
 
     Args:
         problem: A `Problem` with a start, the path of a problem file, or that file's content.
@@ -60,4 +60,4 @@ class OwnProblemV1(OwnProblem):
     """
 
     def interface(self, problem: Problem) -> Interface:
-        return Interface(solves_for_box=False)
+        return Interface(patient=False, solves_for_box=False)

@@ -19,6 +19,9 @@ class Interface:
     lookahead: bool = True
     """Whether later stages can constrain an action. False saves projecting their constraints."""
 
+    patient: bool = True
+    """Whether that projection may take a minute, and not seconds, before a guard takes over."""
+
     naive: ArrayLike | None = None
     """[stage, mode, action, z]: the naive choice as a linear function of z = (x, u, 1).
 

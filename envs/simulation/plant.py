@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self, TypeAlias
@@ -64,8 +65,9 @@ class Plant:
         if not known.missing[reachable_modes(problem, start)].any():
             return known
         if interface.solves_for_box:
-            return stand_ins.solved(known, problem, start, self.tolerance)
-        pilot = self._with(bounds=known)
+            with suppress(TooLargeError):
+                return stand_ins.solved(known, problem, start, self.tolerance)
+        pilot = self._with(bounds=known).unguarded()
         return stand_ins.estimated(known, problem, start, pilot.clip, pilot.from_normalized)
 
     @cached_property
@@ -141,6 +143,10 @@ class Plant:
             raise self.overflow(stage)
         return costs, modes, following.T.copy()
 
+    def unguarded(self) -> Self:
+        """The same plant without its guard: quick, but its episodes may become infeasible."""
+        return self._with(bounds=self.bounds._replace(guard=None)) if self.bounds.guard else self
+
     def blank(self, count: int) -> Floats:
         """The kernels' `z` for `count` episodes."""
         z = np.zeros((self.problem.n_states + self.problem.n_actions + 1 + SPARE, count))
@@ -197,7 +203,9 @@ class Plant:
         given = np.empty((len(modes), self.problem.n_actions))
         given[:] = actions
         kernels.steer(self.steering, stage, modes, z, given, physical)
-        return z[self.problem.n_states : -SPARE - 1].T.copy()
+        states, guard = self.problem.n_states, self.bounds.guard
+        u = z[states : -SPARE - 1].T.copy()
+        return u if guard is None else guard.nearest(stage, modes, z[:states].T, u)
 
     def _batch(
         self, stage: int, modes: Ints, x: Floats, u: Floats | None = None, last: int | None = None

@@ -9,11 +9,15 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.kernels import LARGEST
 from exactgym.envs.simulation.tables import Bounds
-from exactgym.errors import InputError
+from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.geometry.feasibility import action_bounds, feasible_states
+from exactgym.oracle.geometry.guard import Guard
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.tolerances import FEASIBILITY, LAST_DIGITS
+
+_CORNERS = 64
+"""So many corners of the start's box are put to a guard."""
 
 
 class Reach(NamedTuple):
@@ -24,11 +28,21 @@ class Reach(NamedTuple):
 
 
 def bounds_of(problem: Problem, start: Start, interface: Interface) -> Bounds:
-    """The bounds that the problem itself puts on every action."""
+    """The bounds that the problem itself puts on every action, or a guard if they are too many."""
     if not interface.lookahead:
         return _own_bounds(problem)
-    _check_start(problem, start)
-    return _projected_bounds(problem)
+    patient = interface.patient
+    try:
+        feasible = feasible_states(problem, patient=patient)
+    except TooLargeError:
+        if (guard := Guard.of(problem)) is not None:
+            _check_corners(problem, start, guard)
+            return _own_bounds(problem)._replace(guard=guard)
+        if patient:
+            raise
+        return bounds_of(problem, start, replace(interface, patient=True))
+    _check_start(problem, start, feasible[0])
+    return _projected_bounds(problem, patient)
 
 
 def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bounds) -> Reach:
@@ -101,13 +115,13 @@ def _own_bounds(problem: Problem) -> Bounds:
         start=None,
         kinks=None,
     )
-    found, which = _projected_bounds(bare), which.reshape(places)
+    found, which = _projected_bounds(bare, patient=True), which.reshape(places)
     return Bounds(found.rows[0, which], found.missing[0, which])
 
 
-def _projected_bounds(problem: Problem) -> Bounds:
+def _projected_bounds(problem: Problem, patient: bool) -> Bounds:
     """Projecting rounds, so each bound that the problem states is put back as it was given."""
-    rows = action_bounds(problem)
+    rows = action_bounds(problem, patient=patient)
     stated = np.concatenate([problem.inequalities, problem.equalities, -problem.equalities], axis=2)
     for action, bounds in enumerate(np.moveaxis(rows, 2, 0)):
         slopes = np.abs(stated[..., problem.n_states + action, None])
@@ -119,15 +133,27 @@ def _projected_bounds(problem: Problem) -> Bounds:
     return Bounds.of(rows, problem.n_states)
 
 
-def _check_start(problem: Problem, start: Start) -> None:
-    by_mode = feasible_states(problem)[0]
+def _check_start(problem: Problem, start: Start, by_mode: list[Floats]) -> None:
     for _, mode, shift in zip(*start.cases, strict=True):
         box = np.column_stack([np.array(start.unshifted_box) + shift, np.ones(2)])
         for row in by_mode[mode]:
             corner = np.where(row > 0, box[1], box[0])
             if row @ corner > FEASIBILITY * np.abs(row * corner).sum():
-                state = dict(zip(problem.state_names, corner[:-1].tolist(), strict=True))
-                raise InputError(
-                    f"the start is infeasible: from {state} in mode {mode}, no policy meets the "
-                    "constraints in every scenario. Move the start, or loosen a constraint."
-                )
+                raise _infeasible_start(problem, mode, corner[:-1])
+
+
+def _check_corners(problem: Problem, start: Start, guard: Guard) -> None:
+    is_high = np.random.default_rng(0).random((_CORNERS, problem.n_states)) < 0.5
+    corners = np.unique(np.where(is_high, *start.unshifted_box[::-1]), axis=0)
+    for _, mode, shift in zip(*start.cases, strict=True):
+        allowed = guard.allows(0, np.full(len(corners), mode), corners + shift)
+        if not allowed.all():
+            raise _infeasible_start(problem, mode, corners[allowed.argmin()] + shift)
+
+
+def _infeasible_start(problem: Problem, mode: int, x: Floats) -> InputError:
+    state = dict(zip(problem.state_names, x.tolist(), strict=True))
+    return InputError(
+        f"the start is infeasible: from {state} in mode {mode}, no policy meets the "
+        "constraints in every scenario. Move the start, or loosen a constraint."
+    )

@@ -20,13 +20,14 @@ _BROKEN = 1e-6
 def typical_sizes(plant: Plant) -> Floats:
     """The size of each state, and then of an episode's cost, as powers of two."""
     problem, rng = plant.problem, np.random.Generator(np.random.PCG64(0))
-    largest = np.zeros(problem.costs.shape[-1])
+    quick, largest = plant.unguarded(), np.zeros(problem.costs.shape[-1])
 
     def at_random(stage: int, modes: Ints, x: Floats) -> Floats:
-        u = plant.from_normalized(stage, modes, x, 2 * rng.random((len(x), problem.n_actions)) - 1)
+        u = quick.from_normalized(stage, modes, x, 2 * rng.random((len(x), problem.n_actions)) - 1)
         z = with_constant(x, u)
         np.maximum(largest, np.abs(z).max(axis=0), out=largest)
-        _check_constraints(problem, stage, modes, z, largest)
+        if plant.bounds.guard is None:
+            _check_constraints(problem, stage, modes, z, largest)
         return u
 
     modes, x = plant.start.draw(rng, _EPISODES)

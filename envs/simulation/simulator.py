@@ -172,7 +172,9 @@ class Simulator:
         observations, costs = np.empty((len(keys), self._observations[1])), np.empty(len(keys))
         if history is not None:
             history[rows, stage, :states], history[rows, stage, -2] = z[:states].T, modes
-        rules = task.steering, task.physics, task.view, self._physical
+        if guarded := task.bounds.guard is not None:
+            actions = task.to_physical(stage, modes, z[:states].T, actions)
+        rules = task.steering, task.physics, task.view, self._physical or guarded
         if not kernels.step(*rules, stage, keys, modes, z, following, actions, costs, observations):
             self.stages.fill(self._end)
             self.stage = self._end

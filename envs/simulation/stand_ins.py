@@ -4,6 +4,8 @@ The numbers here are part of the frozen behaviour of `LQ-v0` and `LQ-v1`.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +14,10 @@ from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.envs.simulation.kernels import LARGEST
 from exactgym.envs.simulation.ranges import power_of_two
 from exactgym.envs.simulation.tables import Bounds
+from exactgym.errors import InputError, UnsolvableError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.definition import ARRAY_FIELDS
+from exactgym.oracle.problem.scenarios import count_nodes
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.tolerances import LEVEL
 
@@ -25,12 +30,25 @@ _ROOM = 8
 """An estimated stand-in over the size that its action is expected to have."""
 _GROWTH = (_ROOM - 1) ** 2
 """With this curve, a normalised action of one half has that expected size."""
+_TAIL, _TAIL_MEMORY = 3, 500_000_000
+"""If so few last stages take a quarter of the oracle's memory, four times as many will not fit."""
+_TOO_MANY_NODES = 1e8
+"""No scenario tree of this size is solved."""
 
 
 def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | None) -> Bounds:
-    """With stand-ins of at least twice the largest size of each action on optimal paths."""
+    """With stand-ins of at least twice the largest size of each action on optimal paths.
+
+    Raises:
+        TooLargeError: The problem is too large to solve exactly, or to its tolerance.
+    """
     from exactgym.oracle.solve import solve
 
+    if problem.n_stages >= 4 * _TAIL and count_nodes(problem) > _TOO_MANY_NODES:
+        # The whole solve can take a minute to find that it is too large.
+        with suppress(InputError, UnsolvableError):
+            tail, most = _tail(problem), _TAIL_MEMORY
+            solve(tail, method="partition", tolerance=tolerance or 0, cache=False, max_memory=most)
     solution = solve(problem, tolerance=tolerance or 0)
     sizes = np.max([*_sizes_along(problem, start, solution.action, _OPTIMAL_PATHS)], axis=0)
     return bounds.filled(power_of_two(sizes[problem.n_states : -1] * 2**1.5)[:, None] * [-1, 1])
@@ -55,6 +73,15 @@ def estimated(
     sizes = np.max([*_sizes_along(problem, start, pilot, _PILOT_PATHS)], axis=0)
     needed = _needed_sizes(problem, sizes, np.asarray(bounds.missing.any(axis=(0, 1))))
     return bounds.filled(_ROOM * power_of_two(needed)[:, None] * [-1, 1], _GROWTH)
+
+
+def _tail(problem: Problem) -> Problem:
+    kinks = problem.kinks
+    return replace(
+        problem,
+        **{name: getattr(problem, name)[-_TAIL:] for name in ARRAY_FIELDS},
+        kinks=None if kinks is None else replace(kinks, pieces=kinks.pieces[-_TAIL:]),
+    )
 
 
 def _unconstrained_gains(problem: Problem) -> Floats:
@@ -86,6 +113,9 @@ def _needed_sizes(problem: Problem, sizes: Floats, is_open: Bools) -> Floats:
     """
     n, width = problem.n_states, len(sizes)
     stated = np.concatenate([problem.inequalities, problem.equalities], axis=2).reshape(-1, width)
+    if problem.kinks is not None:  # Where two pieces of a cost meet is like a constraint.
+        pieces = problem.kinks.pieces
+        stated = np.vstack([stated, (pieces - pieces[..., :1, :]).reshape(-1, width)])
     moves = np.abs(problem.dynamics).max(axis=(0, 1, 2))
     rows = np.unique(np.abs(stated), axis=0)
     bends = np.diagonal(problem.costs, axis1=2, axis2=3).mean(axis=(0, 1))[n:-1]

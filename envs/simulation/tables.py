@@ -7,6 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.kernels import FLATTEST, STEEPEST, Linear, Physics, Steering, View
+from exactgym.oracle.geometry.guard import Guard
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.kinks import kink_tables
 
@@ -20,6 +21,8 @@ class Bounds(NamedTuple):
     """[stage, mode, action, lower or upper]: where the problem itself has no bound."""
     growth: float = 1.0
     """How the action map curves towards a stand-in, on top of `Interface.growth`."""
+    guard: Guard | None = None
+    """If the rows know only their own stage although later ones matter, what sees to those."""
 
     @classmethod
     def of(cls, inequalities: Floats, n_states: int) -> "Bounds":
@@ -43,7 +46,7 @@ class Bounds(NamedTuple):
         """With the constants in `box` [stage, action, lower or upper] where a bound is missing."""
         rows, box = self.rows.copy(), np.broadcast_to(box, self.missing[:, 0].shape)
         np.copyto(rows[..., -1], box[:, None, :, None], where=self.missing[:, :, :, None])
-        return Bounds(rows, self.missing, growth)
+        return self._replace(rows=rows, growth=growth)
 
 
 def by_stage_and_action(pair: tuple[object, object], problem: Problem) -> Floats:

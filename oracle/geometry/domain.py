@@ -57,13 +57,18 @@ class Domain:
         """The set where some value of a free variable is feasible (Fourier and Motzkin)."""
         slopes = self.rows[:, variable]
         upper, lower = self.rows[slopes > THIN], self.rows[slopes < -THIN]
-        _check_count(len(upper) * len(lower))
+        _check_count(self.crossings(variable))
         rules = upper / -upper[:, variable, None]
         crossings = cones.substituted(lower[None].repeat(len(upper), axis=0), variable, rules)
         kept = self.rows[np.abs(slopes) <= THIN]  # A facet without the variable stays a facet.
         rows = np.vstack([kept, *crossings])
         rows[:, variable] = 0
         return Domain(cones.pruned(cones.normalised(rows)[None], len(kept))[0], self.substitution)
+
+    def crossings(self, variable: int) -> int:
+        """How many new rows `without` has to test."""
+        slopes = self.rows[:, variable]
+        return int(np.count_nonzero(slopes > THIN) * np.count_nonzero(slopes < -THIN))
 
     def of_states(self, n_states: int) -> Domain:
         """The same set in (x, 1), once no row holds an action."""

@@ -65,7 +65,7 @@ class Verification:
 def verify(solution: Queries, units: Units, samples: int, seed: int) -> Verification:
     """Check about `samples` states: some on optimal paths, the rest anywhere, edges included."""
     problem, rng = solution.problem, np.random.default_rng(seed)
-    feasible, bounds = feasible_states(problem), action_bounds(problem)
+    feasible, bounds = feasible_states(problem, patient=True), action_bounds(problem, patient=True)
     wanted = min(max(samples // _STATES_A_STAGE, 2), problem.n_stages)
     stages = {0, problem.n_stages - 1, *rng.permutation(problem.n_stages)[:wanted].tolist()}
     count = -(-samples // len(stages))
