@@ -13,7 +13,6 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
-from exactgym.baselines.moments import start_of
 from exactgym.envs.simulation.episodes import Step
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InfeasibleError
@@ -98,15 +97,19 @@ def over_tree(task: Task, solution: Solution, act: Act, roots: Nodes) -> Iterato
 
 
 def along_particles(
-    task: Task, solution: Solution, act: Act, runs: int, size: int, rng: np.random.Generator
+    task: Task,
+    solution: Solution,
+    act: Act,
+    particles: Particles,
+    size: int,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Decisions, Ints, Ints]]:
-    """The decisions of some runs of `size` particles, thinned so as to keep the unusual ones.
+    """The decisions from these first particles on, thinned to `size` a run with the unusual kept.
 
     With each stage's come the run of each, and the row of the decision before it. The weights of
     each run add up to one on average.
     """
     problem = task.problem
-    particles = Particles.first(start_of(problem), runs, size, rng)
     values = values_of(solution, 0, particles.modes, particles.states)
     parents = np.arange(len(values))
     for stage in track(range(problem.n_stages), "Searching for rare losses"):

@@ -8,13 +8,14 @@ choice biases neither estimate. A search splits histories, and so needs an agent
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
+from exactgym.baselines.moments import start_of
 from exactgym.envs.simulation.task import Task
 from exactgym.experiments.scoring.advantages import Decisions, along_episodes, along_particles
 from exactgym.experiments.scoring.episodes import Act, batch_size
@@ -23,6 +24,7 @@ from exactgym.experiments.scoring.player import Player
 from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.result import ROUNDING
 from exactgym.oracle.sampling.moments import Moments
+from exactgym.oracle.sampling.particles import Particles
 from exactgym.oracle.solution import Solution
 
 Observe: TypeAlias = Callable[[Decisions], None]
@@ -35,6 +37,22 @@ _EPISODES_PER_SQUARED_SKEWNESS = 100
 _PROBE_SHARE, _PROBE_PARTICLES = 5, (200, 1000)
 _RUNS, _RUN_PARTICLES = 20, (50, 1000)
 _PROBE_STREAM, _SEARCH_STREAM = 0x9B0BE, 0x7A115
+
+
+@dataclass(frozen=True)
+class _Search:
+    task: Task
+    solution: Solution
+    act: Act
+    is_random: bool
+
+    def play(
+        self, runs: int, size: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Decisions, Ints, Ints]]:
+        first = Particles.first(start_of(self.task.problem), runs, size, rng)
+        if self.is_random:  # One particle for a state would be one draw of the agent's own chance.
+            first = first.filled(size)
+        return along_particles(self.task, self.solution, self.act, first, size, rng)
 
 
 def sample(
@@ -51,13 +69,13 @@ def sample(
     has_no_memory = policy.built_in or not player.doubt
     if plain or not has_no_memory or episodes < _FEWEST_EPISODES:
         return _from_episodes(player, solution, episodes, observe)
-    task, size = policy.wrapped.task, _within(episodes // _PROBE_SHARE, _PROBE_PARTICLES)
-    act = _twin(policy) if player.doubt else player.act
-    skewness = _probe(task, solution, act, size, _stream(seed, _PROBE_STREAM))
+    search = _Search(policy.wrapped.task, solution, player.act, is_random=bool(player.doubt))
+    probe = replace(search, act=_twin(policy)) if search.is_random else search
+    size = _within(episodes // _PROBE_SHARE, _PROBE_PARTICLES)
+    skewness = _skewness(probe, size, _stream(seed, _PROBE_STREAM))
     if episodes >= _EPISODES_PER_SQUARED_SKEWNESS * skewness**2:
         return replace(_from_episodes(player, solution, episodes, observe), probed=True)
-    rng = _stream(seed, _SEARCH_STREAM)
-    estimate = _from_search(task, solution, player.act, episodes, rng, observe)
+    estimate = _from_search(search, episodes, _stream(seed, _SEARCH_STREAM), observe)
     player.confirm()
     return estimate
 
@@ -76,22 +94,17 @@ def _from_episodes(player: Player, solution: Solution, episodes: int, observe: O
 
 
 def _from_search(
-    task: Task,
-    solution: Solution,
-    act: Act,
-    episodes: int,
-    rng: np.random.Generator,
-    observe: Observe,
+    search: _Search, episodes: int, rng: np.random.Generator, observe: Observe
 ) -> Estimate:
-    size = _within(episodes // _RUNS, _RUN_PARTICLES)
-    runs, at_once = max(episodes // size, _RUNS), max(batch_size(task.problem) // size, 1)
+    problem, size = search.task.problem, _within(episodes // _RUNS, _RUN_PARTICLES)
+    runs, at_once = max(episodes // size, _RUNS), max(batch_size(problem) // size, 1)
 
     def batches() -> Iterator[tuple[Floats, Floats]]:
         for first in track(range(0, runs, at_once), "Batches of runs"):
             count = min(at_once, runs - first)
-            by_stage, regrets = np.zeros(task.problem.n_stages), np.zeros(count)
+            by_stage, regrets = np.zeros(problem.n_stages), np.zeros(count)
             (own,) = rng.spawn(1)  # So run i of two agents shares numbers with no other run.
-            for decisions, owners, _ in along_particles(task, solution, act, count, size, own):
+            for decisions, owners, _ in search.play(count, size, own):
                 nodes = decisions.nodes
                 observe(replace(decisions, nodes=replace(nodes, weights=nodes.weights / runs)))
                 losses = nodes.weights * decisions.advantages
@@ -114,14 +127,14 @@ def _pooled(batches: Iterable[tuple[Floats, Floats]], count: int) -> Estimate:
     return Estimate(total / count, count, moments, sums / sizes)
 
 
-def _probe(task: Task, solution: Solution, act: Act, size: int, rng: np.random.Generator) -> float:
+def _skewness(search: _Search, size: int, rng: np.random.Generator) -> float:
     """The skewness of a plain episode's regret, from one run that searches the tails.
 
     What each stage adds to the moments is measured at that stage, so a loss counts even if its
     path is thinned out later.
     """
     sums, variance, third, scale = np.zeros(size), 0.0, 0.0, 0.0
-    for decisions, _, parents in along_particles(task, solution, act, 1, size, rng):
+    for decisions, _, parents in search.play(1, size, rng):
         weights = decisions.nodes.weights / decisions.nodes.weights.sum()
         before = sums[parents] - weights @ sums[parents]
         sums = before + decisions.advantages - weights @ decisions.advantages
@@ -130,7 +143,7 @@ def _probe(task: Task, solution: Solution, act: Act, size: int, rng: np.random.G
         scale += weights @ np.abs(decisions.nodes.values) + weights @ np.abs(decisions.advantages)
     deviation = math.sqrt(abs(variance))
     # Values that are only rounded, or within their bound, can be as skewed as they like.
-    if deviation <= ROUNDING * scale + solution.error_bound:
+    if deviation <= ROUNDING * scale + search.solution.error_bound:
         return 0.0
     return float(third / deviation**3)
 

@@ -42,6 +42,13 @@ class Particles:
         surprises = -np.log(start.mode_probabilities[modes])
         return cls(owners, weights, modes, states, surprises).thinned(size, rng)[0]
 
+    def filled(self, size: int) -> Self:
+        """Each particle split into equal ones, up to `size` in a run, for a random policy."""
+        copies = max(size // np.bincount(self.runs).max(), 1)
+        rows = np.repeat(np.arange(len(self.runs)), copies)
+        rest = self.modes[rows], self.states[rows], self.surprises[rows]
+        return type(self)(self.runs[rows], self.weights[rows] / copies, *rest)
+
     def branched(self, rows: Ints, chances: Floats, modes: Ints, states: Floats) -> Self:
         """All the successors, from what `Problem.successors` returns."""
         weights, surprises = self.weights[rows] * chances, self.surprises[rows] - np.log(chances)
