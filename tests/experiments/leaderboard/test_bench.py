@@ -74,12 +74,15 @@ def test_a_baseline_that_does_not_apply_has_its_reason_in_the_table():
 
 
 @pytest.mark.slow
-def test_a_trained_agent_brings_its_curve_and_its_critic():
+def test_a_trained_agent_brings_its_curve_and_a_critic_near_the_true_value():
     pytest.importorskip("stable_baselines3")
     (record,) = bench(envs=["LOB-v0"], baselines=[], steps=40_000, episodes=200).records
     assert (record.agent, record.curve[0][0], record.curve[-1][0]) == ("ppo", 0, record.steps)
     assert record.curve[-1][1] == pytest.approx(record.score.gap)
-    assert all(decision.critic is not None for decision in record.sample)
+    # So short a training leaves the critic rough, but it has the true value's unit, sign and trend.
+    critics, values = np.array([(each.critic, each.value) for each in record.sample]).T
+    assert critics.mean() == pytest.approx(values.mean(), rel=0.1)
+    assert np.corrcoef(critics, values)[0, 1] > 0.5
 
 
 @pytest.mark.parametrize(
