@@ -1,10 +1,22 @@
 """Telling whose code an object comes from, without importing any of it."""
 
+import os
 import sys
 import sysconfig
+from functools import reduce
+from types import MethodType
 from typing import Any
 
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+_STANDARD_FOLDERS = (os.path.dirname(os.__file__), sysconfig.get_path("stdlib"))
+_LIBRARIES = {
+    *("exactgym", "gymnasium", "stable_baselines3", "sb3_contrib"),
+    *("numpy", "scipy", "pandas", "sklearn", "joblib", "threadpoolctl", "numba", "llvmlite"),
+    *("torch", "sympy", "einops", "jax", "jaxlib", "ml_dtypes", "opt_einsum", "absl"),
+    *("flax", "equinox", "haiku", "optax", "chex", "rich", "tqdm", "typing_extensions"),
+}
+_DECLARATION = "is_deterministic"
 
 
 def is_built_in(agent: Any) -> bool:
@@ -34,9 +46,36 @@ def is_sb3_vector(env: Any, name: str) -> bool:
     return module is not None and isinstance(env, getattr(module, name))
 
 
-def is_library(module_name: str | None) -> bool:
-    package = (module_name or "").partition(".")[0]
-    if package == "exactgym" or package in sys.builtin_module_names:
-        return True
-    path = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package != "__main__" and path.startswith(LIBRARY_FOLDERS)
+def is_torch(item: Any, *names: str) -> bool:
+    """Whether this is of the class of torch that the names lead to, such as "nn", "Module"."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(item, reduce(getattr, names, torch))  # type: ignore[arg-type]
+
+
+def is_library(namespace: dict[str, Any]) -> bool:
+    """Whether these are the globals of a module that keeps no state on an agent's behalf.
+
+    This goes by name. Where a package is installed says nothing: NumPy may be anywhere, and an
+    agent may be in site-packages.
+    """
+    package = str(namespace.get("__name__")).partition(".")[0]
+    if package in sys.stdlib_module_names:  # A user's own package may be called `code`.
+        path = namespace.get("__file__") or ""
+        return not path.endswith(".py") or path.startswith(_STANDARD_FOLDERS)
+    return package in _LIBRARIES
+
+
+def is_declared_deterministic(agent: Any) -> bool:
+    """Whether an agent, or a method's object, has `is_deterministic = True`.
+
+    A promise that is only forwarded by `__getattr__`, or inherited from one of exactgym's agents,
+    was made for other code.
+    """
+    if isinstance(agent, MethodType) and not hasattr(agent, _DECLARATION):
+        agent = agent.__self__
+    for holder in (agent, *type(agent).__mro__):
+        if _DECLARATION in getattr(holder, "__dict__", ()):
+            inherited = isinstance(holder, type) and holder.__module__.startswith("exactgym.")
+            promised = getattr(agent, _DECLARATION, None) is True
+            return promised and (is_built_in(agent) or not inherited)
+    return False

@@ -47,7 +47,17 @@ def generator_states() -> list[Any]:
     numpy = np.random.get_state(legacy=False)  # noqa: NPY002
     numpy["state"] = [np.asarray(part).tolist() for part in numpy["state"].values()]
     torch = [each.get_state().numpy().tobytes() for each in _torch_generators()]
-    return [random.getstate(), numpy, torch]
+    return [random.getstate(), numpy, torch, _numba_states()]
+
+
+def _numba_states() -> list[Any]:
+    """Compiled code draws from generators of numba's own, for which it has no public reader."""
+    numba: Any = sys.modules.get("numba._helperlib")
+    try:
+        pointers = numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()
+        return [numba.rnd_get_state(pointer) for pointer in pointers]
+    except AttributeError:
+        return []
 
 
 def _seed(seed: int) -> None:

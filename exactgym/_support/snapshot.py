@@ -1,164 +1,178 @@
-"""Seeing whether a call changed anything that a later call could read."""
+"""A hash of everything that some objects hold, by which to see whether a call changed any of it."""
 
-import gc
+import functools
 import hashlib
 import io
 import logging
 import pickle
-import random
 import sys
+import threading
 import types
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, TypeAlias
 
-import numpy as np
+from exactgym._support.libraries import (
+    is_declared_deterministic,
+    is_library,
+    is_sb3,
+    is_sb3_vector,
+    is_torch,
+)
 
-from exactgym._support.libraries import is_library, is_sb3, is_sb3_vector
+Code: TypeAlias = tuple[types.CodeType, dict[str, Any]]
+"""A function's code, and the globals that it runs in."""
 
 _INERT = (logging.Logger, io.TextIOWrapper)
-_OUTSIDE_SOURCES = {"urandom", "getrandom", "now", "utcnow"} | {
-    clock + unit
-    for clock in ("time", "monotonic", "perf_counter", "process_time")
-    for unit in ("", "_ns")
-}
 
 
-def snapshot(root: Any) -> bytes | None:
-    """A hash of all that `root` can reach and of the global random generators.
+def snapshot(root: Any, codes: Iterable[Code]) -> bytes | None:
+    """A hash of what `root` holds and of what `codes` name, or `None` if a part cannot be read.
 
-    It follows attributes, closures and defaults everywhere, and the globals and class attributes
-    of code that is not an installed library. `None` means that some part cannot be read.
+    Attributes, closures and defaults are followed everywhere. Of globals, modules and classes, only
+    the names that the codes use are read: the rest of a training script is none of the agent's.
     """
-    torch = sys.modules.get("torch")
-    generators = [random.getstate(), np.random.get_state()]  # noqa: NPY002
-    if torch is not None:
-        generators.append(torch.get_rng_state().numpy())
-        if torch.cuda.is_initialized():
-            generators += [state.numpy() for state in torch.cuda.get_rng_state_all()]
-    reader = _Reader()
-    return reader.digest.digest() if reader.read((root, generators)) else None
+    reader = _Reader(codes)
+    return reader.digest.digest() if reader.read(root) else None
 
 
-def reaches(root: Any, target: Any) -> bool:
-    """Whether `target` is among what `snapshot` would follow from `root`."""
-    reader = _Reader()
-    reader.read(root)
-    return id(target) in reader.visited
-
-
-@contextmanager
-def outside_reads() -> Iterator[set[str]]:
-    """Collects the names of the clocks and sources of entropy that the block calls.
-
-    A generator made afresh in each call leaves no state behind, but it has to be seeded.
-    """
-    found: set[str] = set()
-
-    def listen(frame: types.FrameType, event: str, called: Any) -> None:
-        if event == "c_call" and called.__name__ in _OUTSIDE_SOURCES:
-            found.add(called.__name__)
-        elif event == "call" and frame.f_code is random.Random.seed.__code__:
-            found.add("random.seed")
-
-    if sys.getprofile() is not None:  # A profiler is running, and could not be put back.
-        yield found
-        return
-    collecting = gc.isenabled()
-    gc.disable()  # A collection runs other people's callbacks and finalisers, which read clocks.
-    sys.setprofile(listen)
-    try:
-        yield found
-    finally:
-        sys.setprofile(None)
-        if collecting:
-            gc.enable()
+def reaches(function: Any, target: Any) -> bool:
+    """Whether `function` could come upon `target`, whichever of the functions it names are run."""
+    codes: dict[int, Code] = {}
+    while True:
+        reader, known = _Reader(codes.values()), len(codes)
+        reader.read(function)
+        for item in reader.visited.values():
+            if isinstance(item, types.FunctionType) and not is_library(item.__globals__):
+                codes[id(item.__code__)] = item.__code__, item.__globals__
+        if id(target) in reader.visited or len(codes) == known:
+            return id(target) in reader.visited
 
 
 class _Reader(pickle.Pickler):
     """Walks over objects as pickle does, but into code too. Its output is hashed, never loaded."""
 
-    def __init__(self) -> None:
+    def __init__(self, codes: Iterable[Code]) -> None:
         self.digest = hashlib.sha256()
-        self.visited: set[int] = set()
+        self.visited: dict[int, Any] = {}
+        self._names = {"__call__"}
+        self._globals: list[Any] = []
+        for code, namespace in codes:
+            names = sorted(set(_names(code)))
+            self._names.update(names, [code.co_name])
+            self._globals += [namespace.get(name) for name in names]
+            self._globals += _imported(names, namespace.get("__package__"))
         super().__init__(types.SimpleNamespace(write=self.digest.update), protocol=5)
 
     def read(self, root: Any) -> bool:
         """Walk from `root`, and say whether everything could be read."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.dump(root)
+                self.dump([root, self._globals])
         except Exception:
             return False
         return True
 
     def reducer_override(self, item: Any) -> Any:
-        self.visited.add(id(item))
-        if item is tuple:
-            return NotImplemented
-        contents = _contents(item)
+        self.visited[id(item)] = item
+        contents = None if item is tuple else self._contents(item)
         # As the "state" of an empty tuple the contents come after the memo, so cycles end.
         return NotImplemented if contents is None else (tuple, (), contents)
 
+    def _contents(self, item: Any) -> list[Any] | None:
+        """What an object holds, or `None` to leave it to pickle."""
+        if isinstance(item, type):
+            own = not is_library(getattr(sys.modules.get(item.__module__), "__dict__", {}))
+            return [id(item), item.__bases__, self._named(item)] if own else [id(item)]
+        if isinstance(item, types.ModuleType):
+            return [] if is_library(vars(item)) else [self._named(item)]
+        if isinstance(item, _INERT) or getattr(type(item), "_is_immutable", False):
+            return []
+        if is_declared_deterministic(item):
+            return []
+        if is_sb3(item):  # It holds a whole training run, of which only a user's parts can act up.
+            network = getattr(item, "policy", item)
+            parts = [part for part in network.modules() if not _is_stock(part)]
+            return [type(item), self._named(item), parts]
+        if type(item).__module__ == "stable_baselines3.common.distributions":
+            return []  # Each call overwrites it before reading it.
+        if is_sb3_vector(item, "VecNormalize"):  # Pickle fails on one that has no environment.
+            return [vars(item).get("obs_rms")]
+        return _torch_contents(item) or _python_contents(item)
 
-def _contents(item: Any) -> list[Any] | None:
-    """What an object holds, or `None` to leave it to pickle."""
-    if isinstance(item, type):
-        if is_library(item.__module__):
-            return None
-        return [item.__bases__, _plain(vars(item)), vars(item).get("__call__")]
-    if isinstance(item, types.ModuleType):
-        return [] if is_library(item.__name__) else [_plain(vars(item))]
-    if getattr(type(item), "_is_immutable", False):
-        return []
-    if isinstance(item, _INERT) or is_sb3(item) or _declared_pure(item):
-        return []
-    if is_sb3_vector(item, "VecNormalize"):  # Pickle fails on one that has no environment.
-        return [vars(item).get("obs_rms")]
-    if isinstance(item, types.FunctionType):
-        return _function_contents(item)
+    def _named(self, item: Any) -> dict[str, Any]:
+        return {name: value for name, value in vars(item).items() if name in self._names}
+
+
+def _python_contents(item: Any) -> list[Any] | None:
     if isinstance(item, types.MethodType):
         return [item.__self__, item.__func__]
+    if isinstance(item, types.FunctionType) and not is_library(item.__globals__):
+        defaults = [item.__defaults__, item.__kwdefaults__]
+        return [id(item.__code__), defaults, vars(item), _closure(item)]
+    if _only_wraps(item):
+        return [item.__wrapped__]
+    if isinstance(item, types.FunctionType):
+        return [id(item.__code__), _closure(item)]
     if isinstance(item, staticmethod | classmethod):
         return [item.__func__]
     if isinstance(item, property):
         return [item.fget]
+    if isinstance(item, weakref.ref):
+        return [item()]
     if isinstance(item, types.MappingProxyType):
         return [dict(item)]
+    if isinstance(item, threading.local):
+        return [vars(item)]
+    # A descriptor's values are in the instances.
+    is_descriptor = hasattr(type(item), "__get__") and not callable(item)
+    return [] if is_descriptor and _is_stock(item) else None
+
+
+def _torch_contents(item: Any) -> list[Any] | None:
+    """Pickle refuses scripted and parametrised modules, and is slow with tensors."""
+    torch: Any = sys.modules.get("torch")
+    if is_torch(item, "Tensor") and item.layout == torch.strided and not item.is_quantized:
+        return [item.shape, item.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()]
+    if is_torch(item, "jit", "ScriptModule") or is_torch(item, "jit", "ScriptFunction"):
+        return [item.save_to_buffer()]
+    if is_torch(item, "nn", "Module"):
+        return [type(item), vars(item)]
     return None
 
 
-def _function_contents(function: types.FunctionType) -> list[Any] | None:
-    if is_library(function.__globals__.get("__name__")) and "<" not in function.__qualname__:
-        # Pickle insists on finding its own helpers by name; other functions may not be there.
-        return None if _has_name(function) else []
-    contents = [function.__defaults__, function.__kwdefaults__, vars(function)]
+def _only_wraps(item: Any) -> bool:
+    """Whether this is `jax.jit` or its like, which keep only a cache beside their function."""
+    if isinstance(item, types.FunctionType) and item.__globals__.get("__name__") == "functools":
+        return False
+    wraps = callable(item) and "__wrapped__" in getattr(item, "__dict__", ())
+    return wraps and _is_stock(item) and not isinstance(item, functools.partial)
+
+
+def _is_stock(item: Any) -> bool:
+    return is_library(getattr(sys.modules.get(type(item).__module__), "__dict__", {}))
+
+
+def _closure(function: types.FunctionType) -> list[Any]:
+    values = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # The variable has no value yet.
-            contents.append(cell.cell_contents)
-    if not is_library(function.__globals__.get("__name__")):
-        contents += [function.__globals__.get(name) for name in _names(function.__code__)]
-    return contents
+            values.append(cell.cell_contents)
+    return values
 
 
-def _has_name(function: types.FunctionType) -> bool:
-    return getattr(sys.modules.get(function.__module__), function.__qualname__, None) is function
-
-
-def _declared_pure(item: Any) -> bool:
-    own = getattr(item, "__dict__", None)
-    declared = isinstance(own, dict) and "is_deterministic" in own
-    return (declared or hasattr(type(item), "is_deterministic")) and item.is_deterministic is True
+def _imported(names: list[str], package: str | None) -> list[Any]:
+    """The modules that a function may import in its own body."""
+    modules = (sys.modules.get(each) for name in names for each in (name, f"{package}.{name}"))
+    return [each for each in modules if each and not is_library(getattr(each, "__dict__", {}))]
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+    yield from (name for name in code.co_names if not name.startswith("__"))
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)
-
-
-def _plain(namespace: Any) -> dict[str, Any]:
-    """A namespace without Python's own entries."""
-    return {key: value for key, value in namespace.items() if not key.startswith(("__", "_abc_"))}
+        elif isinstance(constant, str) and constant.isidentifier() and constant[:2] != "__":
+            yield constant  # It may be for `getattr`.

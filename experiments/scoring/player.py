@@ -3,6 +3,9 @@
 Only a pure function of the observation may be asked about states out of order, which is faster,
 and without which scenarios cannot be enumerated. So an unknown agent first plays a few episodes in
 order, under watch. If it passes for pure it stays under watch, and a lapse raises `Impure`.
+
+An agent that declares itself deterministic is not watched, only asked twice. The wrappers between
+it and the task have declared nothing, so they are still watched.
 """
 
 from collections.abc import Iterator
@@ -10,8 +13,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from exactgym._support.arrays import Floats
+from exactgym._support.libraries import is_declared_deterministic
 from exactgym._support.progress import track
-from exactgym._support.snapshot import outside_reads, snapshot
+from exactgym._support.watch import Watch
 from exactgym.envs.simulation.episodes import Step
 from exactgym.experiments.scoring.episodes import (
     Act,
@@ -46,9 +50,10 @@ class Player:
         self._episodes, self._seed = episodes, seed
         self._played: list[Episodes] = []
         self._answers: list[tuple[int, Floats, Floats]] = []
-        self._snapshot: bytes | None = None
-        self.doubt = _declared_doubt(policy)
-        if not self.doubt and not policy.built_in:
+        self._declared = is_declared_deterministic(policy.agent)
+        self._watch = _watch_over(policy, self._declared)
+        self.doubt = _declared_doubt(policy, self._declared)
+        if not self.doubt and (self._watch is not None or not policy.built_in):
             self._run_trial()
 
     def batches(self) -> Iterator[tuple[Scenarios, Iterator[Step]]]:
@@ -70,24 +75,28 @@ class Player:
 
     def act(self, stage: int, observations: Floats) -> Floats:
         """The actions of a pure agent at any states, under the closest watch."""
-        if self._policy.built_in:
-            return self._policy(stage, observations)
-        with outside_reads() as sources:
-            actions = self._policy(stage, observations)
-        self._insist(_outside_doubt(sources) or self._changed())
+        actions = self._ask(stage, observations, listen=True)
+        repeat = self._declared and not self._policy.built_in
+        while repeat or (self._watch is not None and self._watch.widened):
+            self._insist(self._lapse() or self._differs(stage, observations, actions, listen=True))
+            repeat = False
+        self._insist(self._lapse())
         return actions
 
     def confirm(self) -> None:
         """Raise `Impure` unless the agent still is, and still acts, as in the trial."""
-        if not self._policy.built_in:
-            self._insist(self._changed() or self._inconsistent())
+        self._insist(self._lapse() or self._inconsistent(listen=False))
 
     def _act_sampled(self, stage: int, observations: Floats) -> Floats:
-        """As `act`, but without listening for clocks, which would slow a long run down."""
-        actions = self._policy(stage, observations)
-        if not self._policy.built_in:
-            self._insist(self._changed())
+        """As `act`, but without listening or asking twice, which would slow a long run down."""
+        actions = self._ask(stage, observations, listen=False)
+        self._insist(self._lapse())
         return actions
+
+    def _ask(self, stage: int, observations: Floats, *, listen: bool) -> Floats:
+        if self._watch is None:
+            return self._policy(stage, observations)
+        return self._watch.call(lambda: self._policy(stage, observations), listen=listen)
 
     def _insist(self, doubt: str) -> None:
         if doubt:
@@ -108,55 +117,67 @@ class Player:
         count = min(max(_TRIAL_STEPS // self._task.problem.n_stages, 2), self._episodes)
         scenarios = next(draw_scenarios(self._task.problem, count, self._seed))
         self._played = self._play_in_order(self._act_on_trial, scenarios)
-        self.doubt = self.doubt or self._changed() or self._inconsistent() or self._changed()
+        self.doubt = self.doubt or self._lapse() or self._inconsistent(listen=True) or self._lapse()
 
     def _act_on_trial(self, stage: int, observations: Floats) -> Floats:
-        if not self._answers:
+        if self.doubt:
+            return self._policy(stage, observations)
+        if self._answers:
+            actions = self._ask(stage, observations, listen=True)
+            self.doubt = self._lapse(inspect=len(self._answers) <= _TRIAL_SNAPSHOTS)
+        else:
             # The first call may import, compile and fill caches, so the watch begins after it.
             actions = self._policy(stage, observations)
-            self._snapshot = self._take_snapshot()
-        else:
-            with outside_reads() as sources:
-                actions = self._policy(stage, observations)
-            self.doubt = self.doubt or _outside_doubt(sources)
-            if len(self._answers) <= _TRIAL_SNAPSHOTS:
-                self.doubt = self.doubt or self._changed()
+            if self._watch is not None:
+                self._watch.begin()
         self._answers.append((stage, observations, actions))
         return actions
 
-    def _take_snapshot(self) -> bytes | None:
-        wrapped = self._policy.wrapped
-        return snapshot([self._policy.agent, wrapped.observation_maps, wrapped.action_maps])
-
-    def _changed(self) -> str:
+    def _lapse(self, *, inspect: bool = True) -> str:
         if self._policy.memory is not None:
             return "the agent carries a recurrent state"
-        if self._snapshot is None:
-            return "the agent holds an object whose state cannot be inspected"
-        if self._take_snapshot() != self._snapshot:
-            return "the agent draws random numbers or changes its own state"
-        return ""
+        if self._watch is None:
+            return ""
+        if inspect:
+            self._watch.inspect()
+        subject = "a wrapper" if self._declared else "the agent"
+        return self._watch.lapse and f"{subject} {self._watch.lapse}"
 
-    def _inconsistent(self) -> str:
+    def _differs(self, stage: int, observations: Floats, actions: Floats, *, listen: bool) -> str:
+        same = np.array_equal(self._ask(stage, observations, listen=listen), actions)
+        return "" if same else "the agent gave different actions for the same observation"
+
+    def _inconsistent(self, *, listen: bool) -> str:
         """Put the trial's observations again, backwards, and the last of each batch alone."""
+        if self._policy.built_in:
+            return ""
         for stage, observations, actions in reversed(self._answers):
-            if not np.array_equal(self._policy(stage, observations), actions):
-                return "the agent gave different actions for the same observation"
+            if doubt := self._differs(stage, observations, actions, listen=listen):
+                return doubt
             if len(observations) > 1:
-                moved = np.abs(self._policy(stage, observations[-1:]) - actions[-1:]).max()
+                alone = self._ask(stage, observations[-1:], listen=listen)
+                moved = np.abs(alone - actions[-1:]).max()
                 if moved > _BATCH_ROUNDING * max(np.abs(actions).max(), 1):
                     return "the agent's action depends on the rest of the batch"
         return ""
 
 
-def _declared_doubt(policy: Policy) -> str:
-    declared = getattr(policy.agent, "is_deterministic", None)
-    if declared is False or (policy.built_in and declared is not True):
+def _watch_over(policy: Policy, declared: bool) -> Watch | None:
+    maps = [*policy.wrapped.observation_maps, *policy.wrapped.action_maps]
+    if not declared:
+        return Watch([policy.agent, maps], policy.function)
+    if not maps:
+        return None
+    watch = Watch(maps, None)
+    policy.function = watch.exempt(policy.function)
+    return watch
+
+
+def _declared_doubt(policy: Policy, declared: bool) -> str:
+    if declared:
+        return ""
+    owner = getattr(policy.agent, "__self__", policy.agent)
+    said = [getattr(each, "is_deterministic", None) for each in (policy.agent, owner)]
+    if policy.built_in or any(each is False for each in said):
         return "the agent says that it is not deterministic"
-    if declared is not True and policy.has_reset:
-        return "the agent has a reset(), so it keeps state"
-    return ""
-
-
-def _outside_doubt(sources: set[str]) -> str:
-    return f"the agent reads a clock or fresh entropy ({min(sources)})" if sources else ""
+    return "the agent has a reset(), so it keeps state" if policy.has_reset else ""

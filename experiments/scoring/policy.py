@@ -1,7 +1,9 @@
 """One way to call every kind of agent, and to check what it returns."""
 
+import functools
 import itertools
 import numbers
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, as_floats
-from exactgym._support.libraries import is_built_in, is_sb3
+from exactgym._support.libraries import is_built_in, is_sb3, is_torch
 from exactgym._support.signatures import parameters_of
 from exactgym.baselines.agent import Agent
 from exactgym.envs.lookup.maps import WrappedTask
@@ -49,6 +51,7 @@ class Policy:
         self.clipped = False
         self._number = next(_NUMBERS)
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
+        self._forms = _forms_of(agent)
         self._width = wrapped.task.problem.n_actions
 
     @property
@@ -113,10 +116,23 @@ class Policy:
             starts = np.full(len(shown), stage == 0)
             offered = {"state": self.memory, "episode_start": starts, "deterministic": True}
             options = {name: offered[name] for name in self._options}
-        answer = self._call(self.function, shown if self.batched else shown[0], **options)
+        answer = self._offer(shown if self.batched else shown[0], options)
         if self._holds_memory(answer):
             answer, self.memory = answer
         return answer
+
+    def _offer(self, shown: Any, options: dict[str, Any]) -> Any:
+        """Call the agent with the observation in the first form that it has ever accepted."""
+        errors = []
+        for form in self._forms:
+            try:
+                answer = self._call(self.function, form(shown), **options)
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._forms = (form,)
+                return answer
+        raise errors[0]
 
     def _holds_memory(self, answer: Any) -> bool:
         """Whether the answer is SB3's (action, state), and not an action with two components."""
@@ -128,7 +144,9 @@ class Policy:
         if answer is None:
             raise InputError("the agent returned None in place of an action")
         if hasattr(answer, "detach"):  # A torch tensor, which may carry gradients.
-            answer = answer.detach().cpu().numpy()
+            answer = answer.detach().cpu()
+            # NumPy has no bfloat16.
+            answer = (answer.float() if "bfloat" in str(answer.dtype) else answer).numpy()
         if self.wrapped.action_maps:
             answer = self.wrapped.execute(np.asarray(answer if self.batched else [answer]))
         actions = as_floats(answer, "the agent's action", finite=False)
@@ -201,6 +219,24 @@ def _function_of(agent: Any) -> Callable[..., Any]:
             f"not a {type(agent).__name__}{hint if isinstance(agent, str) else ''}"
         )
     return function
+
+
+def _forms_of(agent: Any) -> tuple[Callable[[Any], Any], ...]:
+    """How an observation may be handed over, the likeliest way first.
+
+    A torch module's `forward` as a rule takes tensors, and its other methods arrays, but either
+    may be written for the other.
+    """
+    module = getattr(agent, "__self__", agent)
+    if not is_torch(module, "nn", "Module") or is_sb3(module):
+        return (np.asanyarray,)
+    torch = sys.modules["torch"]
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    like = next((each for each in tensors if each.is_floating_point()), torch.empty(0))
+    as_tensor = functools.partial(torch.tensor, dtype=like.dtype, device=like.device)
+    if agent is module and not hasattr(agent, "predict"):
+        return as_tensor, np.asanyarray
+    return np.asanyarray, as_tensor
 
 
 def _options_of(predict: Callable[..., Any]) -> tuple[str, ...]:

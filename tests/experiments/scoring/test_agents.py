@@ -8,6 +8,7 @@ import random
 import threading
 import time
 
+import numba
 import numpy as np
 import pytest
 
@@ -67,6 +68,16 @@ def remembers_within_an_episode(task):
     return agent
 
 
+def draws_with(rng, observation):
+    return float(rng.random() < NEVER)
+
+
+def dispatches_to(function):
+    agent = functools.singledispatch(zero)
+    agent.register(np.ndarray, function)
+    return agent
+
+
 IMPURE = {
     "own generator": lambda task: draws_from(np.random.default_rng(0).random),
     "numpy's global": lambda task: draws_from(lambda: np.random.rand()),  # noqa: NPY002
@@ -79,6 +90,11 @@ IMPURE = {
     "global": lambda task: counts_in_a_global,
     "class": lambda task: CountsInItsClass(),
     "partial": lambda task: functools.partial(lambda log, o: log.append(1) or 0.0, []),
+    "named partial": lambda task: functools.update_wrapper(
+        functools.partial(draws_with, np.random.default_rng(0)), draws_with
+    ),
+    "dispatch": lambda task: dispatches_to(counts_in_a_closure()),
+    "numba's global": lambda task: draws_from(numba.njit(lambda: np.random.rand())),  # noqa: NPY002
     "iterator": lambda task: draws_from((1.0 for _ in itertools.count()).__next__),
     "episode's memory": remembers_within_an_episode,
     "reset": lambda task: HasReset(),
