@@ -30,9 +30,8 @@ class Layers:
 def layers_of(env: Any) -> Layers:
     if is_task_name(env):
         return Layers((named_task(env, {}),))
-    is_gym_wrapper = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
-    if is_gym_wrapper or is_sb3_vector(env, "VecEnvWrapper"):
-        inner = layers_of(env.env if is_gym_wrapper else env.venv)
+    if (wrapped := inside(env)) is not None:
+        inner = layers_of(wrapped)
         return replace(inner, wrappers=(*inner.wrappers, env))
     if isinstance(env, gym.vector.SyncVectorEnv) or is_sb3_vector(env, "DummyVecEnv"):
         parts = tuple(map(layers_of, env.envs))
@@ -45,6 +44,13 @@ def layers_of(env: Any) -> Layers:
             return Layers(tasks, env, remote=tuple(call("__str__")))
     inner = getattr(env, "unwrapped", env)
     return Layers((_checked(getattr(inner, "task", inner), env),), env)
+
+
+def inside(env: Any) -> Any:
+    """What a wrapper stands around, or None if this is no wrapper."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return env.env
+    return env.venv if is_sb3_vector(env, "VecEnvWrapper") else None
 
 
 def _checked(task: Any, env: Any) -> Task:

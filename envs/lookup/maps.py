@@ -16,7 +16,7 @@ import numpy as np
 
 from exactgym._support.libraries import is_sb3_vector
 from exactgym._support.snapshot import reaches
-from exactgym.envs.lookup.layers import Layers
+from exactgym.envs.lookup.layers import Layers, inside
 from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError
@@ -25,6 +25,8 @@ BatchMap: TypeAlias = Callable[[Any], Any]
 
 _STEPPING = ("reset", "step", "step_async", "step_wait")
 _KNOWN_CODE = ("exactgym.", "gymnasium.", "stable_baselines3.")
+_VOUCH = "only_watches"
+_USERS = "a user's class"
 _BASES = {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper"}
 _WATCHING = {
     *("Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing"),
@@ -115,7 +117,28 @@ def _check_remote(layers: Layers) -> None:
 
 
 def _stepping_methods(env: Any) -> list[Any]:
-    return [getattr(type(env), name) for name in _STEPPING if hasattr(type(env), name)]
+    """Its `step` and `reset`. In place of one that is vouched for, the one that it overrides."""
+    classes, vouched = type(env).__mro__, _vouched_for(env)
+    methods = []
+    for name in _STEPPING:
+        owners = [each for each in classes if name in vars(each) and each not in vouched]
+        methods += [getattr(owner, name) for owner in owners[:1]]
+    return methods
+
+
+def _vouched_for(wrapper: Any) -> list[type]:
+    """The user's classes that `only_watches = True` covers.
+
+    That is never a subclass of the one that says so, nor a wrapper that forwards the attribute.
+    """
+    if inside(wrapper) is None:
+        return []
+    holders = [wrapper, *type(wrapper).__mro__]
+    for index, holder in enumerate(holders):
+        if _VOUCH in vars(holder):
+            covered = holders[max(index, 1) :] if getattr(wrapper, _VOUCH) is True else []
+            return [each for each in covered if not each.__module__.startswith(_KNOWN_CODE)]
+    return []
 
 
 def _kinds(wrapper: Any) -> set[str]:
@@ -123,7 +146,7 @@ def _kinds(wrapper: Any) -> set[str]:
     kinds = {
         method.__qualname__.partition(".")[0]
         if method.__module__.startswith(_KNOWN_CODE)
-        else "a user's class"
+        else _USERS
         for method in _stepping_methods(wrapper)
     }
     if isinstance(wrapper, gym.wrappers.NormalizeObservation):
@@ -134,6 +157,11 @@ def _kinds(wrapper: Any) -> set[str]:
 def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
     """`inner` with one more wrapper around it."""
     name, kinds = type(wrapper).__name__, _kinds(wrapper)
+    if _vouched_for(wrapper):
+        if kinds <= _WATCHING and _spaces(wrapper) != _spaces(inside(wrapper)):
+            raise _refusal(wrapper, f"it says {_VOUCH}, but has spaces of its own")
+        note = f"{name}'s own step and reset were left out, on its word that they only watch."
+        inner = replace(inner, notes=(*inner.notes, note))
     if kinds <= _WATCHING:
         return inner
     if kinds == {"TimeLimit"}:
@@ -151,7 +179,14 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
         return replace(outer, normalisers=(*inner.normalisers, function))
     if kinds <= _ACTING:
         return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
-    raise _refusal(wrapper, "it has its own step or reset, so it may change more than one value")
+    reason = "it has its own step or reset, so it may change more than one value"
+    if _USERS in kinds:
+        reason += f". If they only watch, give it the attribute {_VOUCH} = True"
+    raise _refusal(wrapper, reason)
+
+
+def _spaces(env: Any) -> tuple[Any, Any]:
+    return env.observation_space, env.action_space
 
 
 def _observation_map(wrapper: Any, task: Task) -> BatchMap:
@@ -246,6 +281,6 @@ def _own_stepping(env: Any) -> NotApplicableError:
 
 def _refusal(wrapper: Any, reason: str) -> NotApplicableError:
     return NotApplicableError(
-        f"the wrapper {type(wrapper).__name__} cannot be honoured: {reason}. Do its work inside "
-        "the agent, which may keep state, and score on the environment without it."
+        f"the wrapper {type(wrapper).__name__} cannot be honoured: {reason}. Its work can be done "
+        "inside the agent, which may keep state; then score on the environment without it."
     )

@@ -203,3 +203,66 @@ def test_a_subclass_or_a_replaced_step_is_refused():
 def test_a_vector_action_wrapper_gets_an_array_from_an_agent_of_one_observation():
     envs = wrappers.vector.TransformAction(gym.make_vec(ID, 2), lambda actions: actions / 2)
     assert score(agent, envs).regret == regret(lambda o: agent(o) / 2, ID)
+
+
+class Tags(gym.Wrapper):
+    def step(self, action):
+        *rest, info = super().step(action)
+        return *rest, info | {"tag": 1}
+
+
+class Vouched(Tags):
+    only_watches = True
+
+
+def with_attributes(env, **attributes):
+    vars(env).update(attributes)
+    return env
+
+
+def test_a_wrapper_that_only_watches_is_left_out_once_it_is_vouched_for():
+    with pytest.raises(NotApplicableError, match=r"Tags.*only_watches = True"):
+        score(agent, Tags(gym.make(ID)))
+    for wrap in (Vouched, lambda env: with_attributes(Tags(env), only_watches=True)):
+        result = score(agent, wrap(Halved(gym.make(ID))))
+        assert result.regret == regret(lambda o: agent(o) / 2, ID)
+        assert "on its word" in result.note
+
+
+def test_what_a_vouched_step_inherits_is_still_applied():
+    class Both(Vouched, Shifted):
+        pass
+
+    assert score(agent, Both(gym.make(ID))).regret == regret(lambda o: agent(o + 1), ID)
+
+
+def test_vouching_covers_no_other_code():
+    class Overrides(Vouched):
+        step = Stepping.step
+
+    for env in (
+        Overrides(gym.make(ID)),
+        Stepping(Vouched(gym.make(ID))),
+        Vouched(Stepping(gym.make(ID))),
+        with_attributes(Vouched(gym.make(ID)), only_watches=False),
+        with_attributes(wrappers.StickyAction(gym.make(ID), 0.5), only_watches=True),
+        with_attributes(Vouched(gym.make(ID)), _action_space=gym.spaces.Box(0, 1, SHAPE)),
+    ):
+        with pytest.raises(NotApplicableError, match="cannot be honoured"):
+            score(agent, env)
+
+
+def test_an_sb3_wrapper_may_vouch_for_itself_but_not_for_one_that_forwards_attributes():
+    vectors = pytest.importorskip("stable_baselines3.common.vec_env")
+
+    class Passes(vectors.VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset()
+
+        def step_wait(self):
+            return self.venv.step_wait()
+
+    env = with_attributes(Passes(vectors.DummyVecEnv([lambda: gym.make(ID)])), only_watches=True)
+    assert score(agent, env).regret == regret(agent, ID)
+    with pytest.raises(NotApplicableError, match="Passes"):
+        score(agent, Passes(env))
