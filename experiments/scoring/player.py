@@ -16,6 +16,7 @@ from exactgym._support.arrays import Floats
 from exactgym._support.libraries import is_declared_deterministic
 from exactgym._support.progress import track
 from exactgym._support.watch import Watch
+from exactgym.baselines.simple import RandomAgent
 from exactgym.envs.simulation.episodes import Step
 from exactgym.experiments.scoring.episodes import (
     Act,
@@ -56,6 +57,13 @@ class Player:
         if not self.doubt and (self._watch is not None or not policy.built_in):
             self._run_trial()
 
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether states may be put in any order, as to a pure agent or the random baseline."""
+        wrapped = self._policy.wrapped
+        bare = not wrapped.observation_maps and not wrapped.action_maps
+        return not self.doubt or (bare and type(self._policy.agent) is RandomAgent)
+
     def batches(self) -> Iterator[tuple[Scenarios, Iterator[Step]]]:
         """All the episodes. An impure agent plays each just once, the trial's included.
 
@@ -63,7 +71,7 @@ class Player:
         """
         for scenarios in draw_scenarios(self._task.problem, self._episodes, self._seed):
             if not self.doubt:
-                yield scenarios, play_scenarios(self._task, self._act_sampled, scenarios)
+                yield scenarios, play_scenarios(self._task, self.act_sampled, scenarios)
                 self.confirm()
             elif self._policy.batched and not self._played:
                 self._policy.reset()
@@ -85,10 +93,13 @@ class Player:
 
     def confirm(self) -> None:
         """Raise `Impure` unless the agent still is, and still acts, as in the trial."""
-        self._insist(self._lapse() or self._inconsistent(listen=False))
+        if not self.doubt:
+            self._insist(self._lapse() or self._inconsistent(listen=False))
 
-    def _act_sampled(self, stage: int, observations: Floats) -> Floats:
+    def act_sampled(self, stage: int, observations: Floats) -> Floats:
         """As `act`, but without listening or asking twice, which would slow a long run down."""
+        if self.doubt:  # The random baseline.
+            return self._policy(stage, observations)
         actions = self._ask(stage, observations, listen=False)
         self._insist(self._lapse())
         return actions

@@ -66,10 +66,11 @@ def sample(
     plain: bool,
 ) -> Estimate:
     """The estimate from the work of so many episodes. With `plain`, it is from plain ones."""
-    has_no_memory = policy.built_in or not player.doubt
-    if plain or not has_no_memory or episodes < _FEWEST_EPISODES:
+    if plain or not player.is_memoryless or episodes < _FEWEST_EPISODES:
         return _from_episodes(player, solution, episodes, observe)
-    search = _Search(policy.wrapped.task, solution, player.act, is_random=bool(player.doubt))
+    search = _Search(
+        policy.wrapped.task, solution, player.act_sampled, is_random=bool(player.doubt)
+    )
     probe = replace(search, act=_twin(policy)) if search.is_random else search
     size = _within(episodes // _PROBE_SHARE, _PROBE_PARTICLES)
     skewness = _skewness(probe, size, _stream(seed, _PROBE_STREAM))

@@ -183,6 +183,19 @@ def test_an_agents_declaration_does_not_cover_a_random_wrapper(draw, task):
         assert "a wrapper" in score(agent, env, episodes=100).note
 
 
+def test_no_search_splits_the_history_of_a_wrapper_or_a_recurrent_model(task):
+    contrib = pytest.importorskip("sb3_contrib")
+    from exactgym.baselines.learned.agent import LearnedAgent
+
+    recurrent = LearnedAgent(
+        contrib.RecurrentPPO("MlpLstmPolicy", make(task)).policy, None, 0, None
+    )
+    calls = []
+    counting = shifted(task, lambda: calls.append(1) or 0)
+    for agent, env in [(recurrent, task), (baseline("naive", task), counting)]:
+        assert score(agent, env, episodes=100) == score(agent, env, episodes=100, method="sampled")
+
+
 def test_a_baselines_declaration_does_not_pass_to_code_built_on_it(task):
     naive, rng = baseline("naive", task), np.random.default_rng(0)
 
