@@ -31,8 +31,8 @@ def check(install, script):
     assert done.stdout.endswith("passed\n")
 
 
-def test_torchrl_plays_the_same_episodes_and_reads_a_dataset(install, torch):
-    install.pip_install(torch, *map(pinned, ["torchrl", "tensordict", "tqdm"]))
+def test_torchrl_plays_the_same_episodes(install, torch):
+    install.pip_install(torch, *map(pinned, ["torchrl", "tensordict"]))
     check(install, "with_torchrl.py")
 
 

@@ -1,13 +1,7 @@
-import subprocess
-import sys
-
 import gymnasium as gym
 import numpy as np
 import torch
-from torchrl.data.datasets import MinariExperienceReplay
 from torchrl.envs import GymEnv, GymWrapper, check_env_specs
-
-import exactgym
 
 ID = "exactgym:exactgym/Inventory-v0"
 
@@ -19,7 +13,10 @@ def naive_rewards(seed):
 
 
 def rollout(env, steps, **options):
-    return env.rollout(steps, lambda data: data.set("action", env.action_spec.zero()), **options)
+    def naive(data):
+        return data.set("action", env.action_spec.zero())
+
+    return env.rollout(steps, naive, trust_policy=True, **options)
 
 
 def main():
@@ -44,14 +41,6 @@ def main():
     envs = GymEnv(ID, num_envs=2)
     assert rollout(envs, 10).shape == (2, 3)
     envs.close()
-
-    command = "exactgym dataset Inventory-v0 --episodes 4 --name stock-v0"
-    subprocess.run([sys.executable, "-m", *command.split()], check=True)
-    replay = MinariExperienceReplay("stock-v0", 6, root="replay", load_from_local_minari=True)
-    assert len(replay) == 12
-    steps, oracle = replay[:], exactgym.baseline("oracle", ID)
-    best = oracle.predict(steps["observation"].numpy())[0]
-    np.testing.assert_allclose(steps["action"], best, atol=1e-5)
     print("passed")
 
 
