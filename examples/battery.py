@@ -10,18 +10,19 @@ PRICES = [20.0, 45.0, 90.0]  # per MWh, in each mode
 TRANSITIONS = [[0.7, 0.3, 0.0], [0.2, 0.6, 0.2], [0.0, 0.5, 0.5]]
 
 charge, flow = variables("charge", "flow")  # a positive flow buys
+stored = charge + flow
 hour = [
     Stage(
         cost=price * flow + WEAR * flow**2,
-        subject_to=[flow >= -POWER, flow <= POWER, charge + flow >= 0, charge + flow <= CAPACITY],
-        next_state=[RETENTION * (charge + flow)],
+        subject_to=[abs(flow) <= POWER, stored >= 0, stored <= CAPACITY],
+        next_state=RETENTION * stored,
     )
     for price in PRICES
 ]
 battery = Problem.from_stages(
     [hour] * 12,
-    states=[charge],
-    actions=[flow],
+    states=charge,
+    actions=flow,
     transitions=TRANSITIONS,
     final_cost=-30 * charge,  # what is left is worth 30 a MWh
     start=Start([1.0], mode=1),

@@ -69,7 +69,7 @@ def test_a_shown_problem_file_is_read_and_solved(page, found, tmp_path):
     assert exactgym.solve(exactgym.read_problem(tmp_path / "shown.toml")).verify(samples=20).passed
 
 
-@pytest.mark.parametrize("example", ["battery.py", "battery.toml"])
+@pytest.mark.parametrize("example", ["battery.py", "battery.toml", "shops.py", "shops.toml"])
 def test_the_examples_are_shown_as_they_are(example):
     body = read(ROOT / "examples" / example).partition("\n")[2].partition("if __name__")[0]
     assert body.strip() in read(ROOT / "docs" / "own-problem.md")

@@ -22,6 +22,11 @@ def test_the_battery_is_the_same_problem_in_python_and_in_toml(battery):
     assert exactgym.read_problem(EXAMPLES / "battery.toml") == battery
 
 
+def test_the_shops_are_the_same_problem_in_python_and_in_toml():
+    shops = runpy.run_path(EXAMPLES / "shops.py")["shops"]
+    assert exactgym.read_problem(EXAMPLES / "shops.toml") == shops
+
+
 @pytest.mark.parametrize(("mode", "charge"), [(0, 0.0), (1, 1.0), (1, 2.7), (2, 4.0)])
 def test_the_last_six_hours_of_the_battery_agree_with_the_scenario_tree(battery, mode, charge):
     expected = tree_value(battery, 6, mode, [charge])

@@ -36,8 +36,7 @@ def fields_from_stages(
     state_names, action_names = _names(states, "states"), _names(actions, "actions")
     if not isinstance(stages, Sequence) or not stages:
         raise InputError("stages must be a list with a Stage, or a list of them, for each decision")
-    if not isinstance(discount, numbers.Real) or not 0 < float(discount) <= 1:
-        raise InputError(f"discount must be a number above 0 and at most 1, not {discount!r}")
+    discount = as_discount(discount)
     check_problem_size(len(stages), 1, len(state_names), len(action_names))
     chain = None if transitions is None else as_probabilities(transitions, "transitions")
     listed = [len(stage) for stage in stages if isinstance(stage, Sequence)]
@@ -57,12 +56,12 @@ def fields_from_stages(
     ended = Ending(final_cost, final_constraints, state_names, modes).added_to(
         [table[each] for each in which[-1]],
         Branches(*(field[-1] for field in branches)),
-        float(discount),
+        discount,
         placed.state_names + action_names,
     )
     which[-1] = len(table) + np.arange(len(ended))
     table += ended
-    weights = float(discount) ** np.arange(len(stages))
+    weights = discount ** np.arange(len(stages))
     rows = max(len(stage.inequalities) + len(stage.equalities) for stage in table)
     check_problem_size(*which.shape, len(placed.state_names), len(action_names), rows)
     return branches._asdict() | {
@@ -74,6 +73,12 @@ def fields_from_stages(
         "kinks": _kinks(table, which, weights),
         "start": start,
     }
+
+
+def as_discount(discount: Any) -> float:
+    if not isinstance(discount, numbers.Real) or not 0 < float(discount) <= 1:
+        raise InputError(f"discount must be a number above 0 and at most 1, not {discount!r}")
+    return float(discount)
 
 
 def _names(variables: Any, what: str) -> tuple[str, ...]:

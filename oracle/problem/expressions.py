@@ -21,6 +21,12 @@ NO_INTEGERS = (
     "integer and binary variables cannot be expressed: states and actions are real numbers. "
     "A whole number that the actions do not affect can be a mode."
 )
+# Python would evaluate `0 <= u <= x` as `(0 <= u) and (u <= x)` and drop the first half.
+_NO_TRUTH = (
+    "a constraint is neither true nor false. Write a chain such as `0 <= u <= x` as two "
+    "constraints: `u >= 0, u <= x`. To compare a whole array, make it with "
+    "`exactgym.vector([...])` in place of `np.array([...])`."
+)
 
 
 class Symbolic:
@@ -54,6 +60,9 @@ class Symbolic:
 
 class ExpressionArray(Symbolic, np.ndarray):
     """A NumPy array of expressions. Comparing it gives an array of constraints."""
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(_NO_TRUTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +152,14 @@ class Expression(Symbolic):
 
     __round__ = __floor__ = __ceil__ = __trunc__ = __floordiv__ = __mod__ = __int__
 
+    def __float__(self) -> float:
+        if set(self.terms) - {()}:
+            raise InputError(
+                f"{self} is not a number. It cannot be passed to the math module or stored in an "
+                "array of floats; make an array of expressions with `exactgym.vector([...])`."
+            )
+        return float(self.terms.get((), 0.0))
+
     def __repr__(self) -> str:
         return algebra.spelled(self.terms)
 
@@ -173,13 +190,16 @@ class Constraint:
     expression: Expression
     is_equality: bool
 
-    def __bool__(self) -> bool:
-        # Python would evaluate `0 <= u <= x` as `(0 <= u) and (u <= x)` and drop the first half.
+    def __bool__(self) -> NoReturn:
+        raise InputError(_NO_TRUTH)
+
+    def __mul__(self, other: Any) -> NoReturn:
         raise InputError(
-            "a constraint is neither true nor false. Write a chain such as `0 <= u <= x` as two "
-            "constraints: `u >= 0, u <= x`. To compare a whole array, make it with "
-            "`exactgym.vector([...])` in place of `np.array([...])`."
+            "a constraint is not a number. A cost that it switches on, such as a fixed charge, and "
+            "a choice between constraints both need binary variables, which cannot be expressed."
         )
+
+    __rmul__ = __or__ = __mul__
 
 
 def variables(*names: str, **refused: Any) -> tuple[Expression, ...]:
@@ -219,6 +239,7 @@ def largest(operands: Sequence[Any], text: str = "") -> Expression:
     """The maximum of some expressions. `text` is how messages spell it."""
     given = [as_expression(operand) for operand in operands]
     text = text or f"maximum({', '.join(map(repr, given))})"
+    given = [each for each in given if each.terms.get(()) != -np.inf] or given
     highest = max(algebra.degree(each.terms) for each in given)
     if highest > 1:
         raise InputError(f"{text} cannot be expressed: what stands inside it must be linear")
@@ -281,6 +302,7 @@ _RULES: dict[np.ufunc, Callable[..., Any]] = {
     np.maximum: lambda *pair: largest(pair),
     np.minimum: lambda *pair: smallest(pair),
     np.fabs: abs,
+    np.conjugate: as_expression,
 }
 
 

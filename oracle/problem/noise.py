@@ -96,6 +96,11 @@ class Noise(Symbolic, NDArrayOperatorsMixin):
         correlated ones, multiply it by a matrix. The optimum is that of the points.
         """
         given = as_floats(mean, f"the mean of {name}"), as_floats(deviation, f"{name}'s deviation")
+        if given[1].ndim > max(given[0].ndim, 1):
+            raise InputError(
+                f"{name} takes one standard deviation for each entry. For a covariance C, "
+                "multiply a noise of deviation 1 by np.linalg.cholesky(C)."
+            )
         try:
             means, deviations = np.broadcast_arrays(*given)
         except ValueError:

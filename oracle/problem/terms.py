@@ -73,8 +73,14 @@ def label(factor: str) -> str:
 
 
 def spelled(terms: Terms) -> str:
-    products = ("*".join([f"{value:g}", *map(label, key)]) for key, value in terms.items())
-    return " + ".join(products) or "0"
+    text = ""
+    for monomial, value in terms.items():
+        # A minimum is held as the maximum that is its negative, and labelled `-minimum(...)`.
+        flipped = [isinstance(f, Maximum) and f.startswith("-") for f in monomial]
+        factors = [label(f)[flip:] for f, flip in zip(monomial, flipped, strict=True)]
+        size = [f"{abs(value):g}"] if abs(value) != 1 or not factors else []
+        text += (" - " if (value < 0) != sum(flipped) % 2 else " + ") + "*".join(size + factors)
+    return ("-" if text.startswith(" -") else "") + text[3:] or "0"
 
 
 def degree(terms: Iterable[Monomial]) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.assembly import as_discount
 from exactgym.oracle.problem.expressions import Expression
 from exactgym.oracle.problem.file.declarations import by_state, read_variables, refuse_integers
 from exactgym.oracle.problem.file.node import Node, quoted, unknown
@@ -42,6 +43,8 @@ def problem_from_document(document: Any, overrides: Mapping[str, Any]) -> Proble
     blocks = reader.blocks(top["stages"])
     count = blocks[-1][1].stop
     chain = reader.transitions(top["transitions"], count) if "transitions" in top else None
+    with (given := top.get("discount", Node(1))).blamed():
+        discount = as_discount(reader.constants.number(given))
     ending = Scope(reader.names, reader.states)
     return Problem.from_stages(
         [by_mode for block, times in blocks for by_mode in reader.stages(block, times)],
@@ -50,7 +53,7 @@ def problem_from_document(document: Any, overrides: Mapping[str, Any]) -> Proble
         transitions=chain,
         final_cost=reader.final_cost(top.get("final_cost", Node(0))),
         final_constraints=ending.constraints(top.get("final_constraints", Node([]))),
-        discount=reader.constants.number(top.get("discount", Node(1))),
+        discount=discount,
         start=reader.start(top["start"]) if "start" in top else None,
     )
 

@@ -1,5 +1,6 @@
 """Vectors, noise, maxima, the discount and final constraints, against what one writes by hand."""
 
+import math
 import pickle
 import re
 from dataclasses import replace
@@ -46,7 +47,7 @@ def test_arrays_of_variables_compute_what_numpy_does_with_numbers():
         joined = np.concatenate([y[::-1], M.T @ b, np.r_[1.0, y[:1]]])
         smooth = y @ Q @ y + np.sum((A @ y - b) ** 2) + np.diff(joined).mean() + (M * A).sum()
         kinked = abs(A @ y).sum() + np.maximum(M, y).sum() - np.minimum(1, M[0]) @ [1, 2, 3]
-        return smooth + np.cumsum(y)[1] / 4 + np.dot(b, M)[2] + np.trace(M) + kinked + y.max()
+        return smooth + np.cumsum(y)[1] / 4 + np.dot(b, M)[2] + np.var(M) + kinked + y.max()
 
     M = vector("M", 2, 3)
     problem = Problem.from_stages([Stage(cost=cost(v, M))], states=v, actions=M)
@@ -82,6 +83,7 @@ def test_a_sum_of_maxima_along_one_line_is_taken_exactly_when_it_is_convex(terms
         (minimum(v[0], 2 * v[1]) >= v[2], lambda y: min(y[0], 2 * y[1]) >= y[2]),
         (maximum(abs(v)) <= 1, lambda y: abs(y).max() <= 1),
         (abs(v[0] * LATE - v[1]) <= 2, lambda y: abs(y[0] * LATE.values - y[1]).max() <= 2),
+        (v[0] <= minimum(v[1], np.inf), lambda y: y[0] <= y[1]),
         (v <= [np.inf, 0, 1], lambda y: y[1] <= 0 and y[2] <= 1),
     ],
 )
@@ -137,7 +139,8 @@ def test_observations_give_their_frequencies_and_a_sample_its_seeds_rows():
     data = np.arange(200).reshape(100, 2)
     first, again, other = (Noise.sample("rain", data, 10, seed).values for seed in (0, 0, 1))
     assert first.tolist() == again.tolist() != other.tolist()
-    assert len(first) == 10 and all(row in data.tolist() for row in first.tolist())
+    assert len(first) == 10
+    assert all(row in data.tolist() for row in first.tolist())
 
 
 def test_a_discounted_regulator_follows_the_riccati_recursion():
@@ -155,6 +158,11 @@ def test_a_final_constraint_is_met_in_equal_steps_and_for_the_worst_outcome():
     sure = single(4, final={"final_constraints": [x == 8]}, cost=u**2, next_state=x + u)
     risky = single(final={"final_constraints": [x >= 8]}, cost=u**2, next_state=x + u - LATE)
     assert (optimum(sure), optimum(risky)) == pytest.approx((4 * 2**2, 12**2))
+
+
+def test_an_expression_prints_as_it_would_be_written():
+    written = "-x + 2*u*u - 3*minimum(x, demand) + abs(u - 1) - 0.5"
+    assert repr(-x + 2 * u * u - 3 * minimum(x, DEMAND) + abs(u - 1) - 0.5) == written
 
 
 def test_a_problem_with_maxima_and_noise_survives_pickling():
@@ -180,21 +188,25 @@ def test_the_cascade_has_its_known_optimum():
         (lambda: u**3, "must be 1 or 2"),
         (lambda: 2**u, "cannot be expressed"),
         (lambda: 1 / u, "cannot divide"),
-        (lambda: np.exp(u), "exp(1*u) cannot be expressed"),
+        (lambda: np.exp(u), "exp(u) cannot be expressed"),
         (lambda: np.linalg.norm(v), "cannot be expressed"),
         (lambda: max(0, u), "exactgym.maximum"),
         (lambda: np.where(v >= 0, v, 0), "neither true nor false"),
+        (lambda: 0 <= v <= 1, "as two constraints"),
+        (lambda: 5 * (u >= 1), "need binary variables"),
+        (lambda: math.sqrt(u), "u is not a number"),
+        (lambda: Noise.normal("w", [0, 0], np.eye(2)), "For a covariance"),
         (lambda: abs(u**2 - 1), "inside it must be linear"),
         (lambda: x * abs(u), "cannot multiply"),
         (lambda: v + np.ones(2), "(3,) and (2,)"),
         (lambda: np.ones((2, 2)) @ v, "(2, 2) and (3,)"),
-        (lambda: Stage(cost=-maximum(0, u)), "cost: this use of maximum(0, 1*u) is concave"),
-        (lambda: Stage(cost=minimum(x, u)), "minimum(1*x, 1*u) is concave"),
-        (lambda: Stage(cost=(DEMAND - 2) * abs(u)), "abs(1*u) is concave"),
+        (lambda: Stage(cost=-maximum(0, u)), "cost: this use of maximum(0, u) is concave"),
+        (lambda: Stage(cost=minimum(x, u)), "minimum(x, u) is concave"),
+        (lambda: Stage(cost=(DEMAND - 2) * abs(u)), "abs(u) is concave"),
         (lambda: Stage(cost=maximum(x, u) ** 2), "is not convex"),
         (lambda: Stage(cost=abs(abs(u) - 1)), "concave"),
         (lambda: Stage(cost=v), ".sum()"),
-        (lambda: Stage(subject_to=abs(u) >= 1), "subject_to: this use of abs(1*u) is concave"),
+        (lambda: Stage(subject_to=abs(u) >= 1), "subject_to: this use of abs(u) is concave"),
         (lambda: Stage(subject_to=abs(u) == 1), "an equality must be linear"),
         (lambda: Stage(subject_to=x * u <= 1), "must be linear"),
         (lambda: Stage(subject_to=u == LATE), "every value of late"),

@@ -91,7 +91,7 @@ def test_a_chain_gives_one_constraint_for_each_comparison():
         ("1 / 1e999", "too large"),
         ("1e200 * 1e200 * x", "too large"),
         ("tan(1)", "unknown function 'tan'"),
-        ("sqrt(x)", "sqrt(1*x) cannot be expressed"),
+        ("sqrt(x)", "sqrt(x) cannot be expressed"),
         ("floor(x)", "integer and binary variables"),
         ("x % 2", "integer and binary variables"),
         ("1 % 0", "mod(1, 0) is not a finite"),

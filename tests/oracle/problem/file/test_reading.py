@@ -28,9 +28,9 @@ VERSION_1 = Path(__file__).with_name("version-1.json")
 EVERYTHING = json.loads(VERSION_1.read_text())
 
 
-def edited(place, value):
-    """`EVERYTHING` with another value at a place such as `stages[0].cost`; `...` removes it."""
-    document = parent = copy.deepcopy(EVERYTHING)
+def edited(place, value, original=EVERYTHING):
+    """A document with another value at a place such as `stages[0].cost`; `...` removes it."""
+    document = parent = copy.deepcopy(original)
     *path, last = [int(key) if key.isdigit() else key for key in re.findall(r"\w+", place)]
     for key in path:
         parent = parent[key]
@@ -143,7 +143,7 @@ def test_a_mistake_is_reported_with_its_place(place, value, cause):
     [
         ("a.json", JSON.replace('"wear": 4', '"wear": 4, "wear": 5'), "parameters: .* twice"),
         ("a.json", JSON.replace('"wear": 4', '"wear": NaN'), "parameters.wear: .*nan"),
-        ("a.json", JSON.replace('"version": 1,', '"version": 1'), "not valid JSON.*line 3"),
+        ("a.json", JSON.replace('"version": 2,', '"version": 2'), "not valid JSON.*line 3"),
         ("a.json", "[" * 100_000, "nested too deeply"),
         ("a.json", "[]", "expected a table"),
         ("a.toml", TOML.replace("wear = 4", "wear = 4\nwear = 5"), "not valid TOML.*line 19"),
