@@ -1,4 +1,4 @@
-"""Two shops share one van for four days, at a price that changes, against uncertain demand."""
+"""Two shops share one van for three days, at a price that changes, against uncertain demand."""
 
 import exactgym
 from exactgym import Noise, Problem, Stage, maximum, vector
@@ -15,7 +15,7 @@ day = Stage(
     next_state=left,
 )
 shops = Problem.from_stages(
-    [day] * 4,
+    [day] * 3,
     states=stock,
     actions=order,
     discount=0.99,
