@@ -78,7 +78,7 @@ def place_noise(
     check_problem_size(len(which), which.shape[1] * levels, width, len(actions))
     stages, arrivals = [], []
     for own, extra, by_level, parts in zip(draws, added, numbers, shares, strict=True):
-        columns = [count + slots[label(draw)] if label(draw) in slots else None for draw in extra]
+        columns = [count + slots[text] if text in slots else None for text in _labels(extra)]
         moved = [_in_columns(level, columns, count, width) for level in by_level]
         stages.append(moved + moved[-1:] * (levels - len(moved)))
         directions = np.pad(parts, [(0, 0), (0, 0), (0, width - count)])
@@ -91,6 +91,13 @@ def place_noise(
 
 def _sources(draws: Sequence[Draw], names: set[str]) -> list[Source]:
     return list({draw.source: None for draw in draws if draw.source.name in names})
+
+
+def _labels(draws: Sequence[Draw]) -> list[str]:
+    """One stage's draws by name. Those that differ but print alike are numbered."""
+    texts = list(map(label, draws))
+    repeats = [texts[:index].count(text) for index, text in enumerate(texts)]
+    return [f"{text} #{n + 1}" if n else text for text, n in zip(texts, repeats, strict=True)]
 
 
 def _misfits(stage: StageEquations, fixed: Sequence[Source]) -> Iterator[str]:
@@ -153,13 +160,13 @@ def _shares(stage: StageNumbers, states: int, draws: int) -> Floats:
 def _slots(added: list[list[Draw]], shares: list[list[Floats]], which: Ints) -> dict[str, int]:
     """Which of the new states holds each noise that needs one."""
     needy = {
-        label(draw): set[int]()
+        text: set[int]()
         for own, parts in zip(added, shares, strict=True)
-        for index, draw in enumerate(own)
+        for index, text in enumerate(_labels(own))
         if np.isnan(np.array(parts)[:, index]).any()
     }
     for time, by_mode in enumerate(which.tolist() if needy else []):
-        for text in {label(draw) for each in by_mode for draw in added[each]} & needy.keys():
+        for text in {text for each in by_mode for text in _labels(added[each])} & needy.keys():
             needy[text].add(time)
     busy: list[set[int]] = []
     slots = {}
@@ -180,7 +187,7 @@ def _state_names(
     joined: list[dict[str, None]] = [{} for _ in states]
     for own, parts in zip(added, shares, strict=True):
         for index, state in np.argwhere(np.any(parts, axis=0)).tolist():
-            if label(own[index]) not in slots:
+            if _labels(own)[index] not in slots:
                 joined[state][own[index].source.name] = None
     renamed = [
         f"{name} after {' and '.join(noises) if len(noises) < 3 else 'noise'}" if noises else name

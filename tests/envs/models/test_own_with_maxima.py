@@ -6,7 +6,7 @@ import pytest
 
 import exactgym
 from exactgym import Noise, Problem, Stage, maximum, variables
-from tests.reference.written_out import RandomModel
+from exactgym.experiments.dataset import write_dataset
 
 NEEDS, CHANCES = [3.0, 5.0, 9.0], [0.5, 0.25, 0.25]
 
@@ -52,18 +52,23 @@ def test_the_solution_speaks_of_the_written_action_only(problem, tmp_path):
     assert solution.verify(samples=20).passed
 
 
-@pytest.mark.parametrize("seed", [11])
-def test_playing_costs_what_the_score_and_the_fixed_plan_say(seed):
-    problem = RandomModel(seed).natural()
-    envs = gym.make_vec("exactgym/LQ-v1", 400, problem=problem)
+def test_a_dataset_holds_the_written_action_only(problem, tmp_path, monkeypatch):
+    pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    episode = write_dataset(problem, episodes=1)[0]
+    assert (episode.actions.shape, episode.infos["optimal_action"].shape) == ((2, 1), (3, 1))
+
+
+def test_playing_costs_what_the_score_and_the_fixed_plan_say(problem):
+    envs = gym.make_vec("exactgym/LQ-v1", 4000, problem=problem)
     env = gym.make("exactgym/LQ-v1", problem=problem)
     for name in ("oracle", "qp"):
         agent = exactgym.baseline(name, env)
         score = exactgym.score(agent, env)
         expected = score.optimal_cost + score.regret
-        observations, total = envs.reset(seed=seed)[0], 0
+        observations, total = envs.reset(seed=0)[0], 0
         for _ in range(problem.n_stages):
             observations, *_, info = envs.step(agent.predict(observations)[0])
             total += info["cost"]
-        assert total.mean() == pytest.approx(expected, abs=4 * total.std() / 400**0.5 + 1e-5)
+        assert total.mean() == pytest.approx(expected, abs=4 * total.std() / 4000**0.5 + 1e-5)
         assert getattr(agent, "expected_cost", None) in (None, pytest.approx(expected, rel=1e-6))

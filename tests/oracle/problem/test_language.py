@@ -119,6 +119,12 @@ def test_noise_becomes_modes_only_if_it_is_seen_before_and_multiplies(parts, nam
     assert (problem.state_names, problem.n_modes) == (names, modes)
 
 
+def test_two_functions_of_a_noise_that_print_alike_stay_apart():
+    low, high = maximum(DEMAND, 2.0000001), maximum(DEMAND, 2.0000002)
+    problem = single(cost=u, subject_to=[u >= low, u >= high])
+    assert optimum(problem) == pytest.approx(3.0000001, abs=1e-9)
+
+
 def test_thousands_of_inflows_stay_one_mode():
     rain = Noise("rain", np.random.default_rng(0).random((3000, 3)), seen="before")
     stage = Stage(subject_to=v + rain >= u, next_state=v + rain - u)
