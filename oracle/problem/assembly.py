@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 from exactgym._support.arrays import Floats, Ints
 from exactgym.errors import InputError
 from exactgym.oracle.problem.arrivals import place_noise
-from exactgym.oracle.problem.branches import Branches, branches_of, stack_padded, start_with_noise
+from exactgym.oracle.problem.branches import (
+    Continuations,
+    branches_of,
+    stack_padded,
+    start_with_noise,
+)
 from exactgym.oracle.problem.chance import as_probabilities
 from exactgym.oracle.problem.ending import Ending
 from exactgym.oracle.problem.expressions import as_expression
@@ -55,13 +60,13 @@ def fields_from_stages(
     which = (which[..., None] * levels + np.arange(levels)).reshape(len(which), -1)
     ended = Ending(final_cost, final_constraints, state_names, modes).added_to(
         [table[each] for each in which[-1]],
-        Branches(*(field[-1] for field in branches)),
+        Continuations(*(field[-1] for field in branches)),
         discount,
         placed.state_names + action_names,
     )
     which[-1] = len(table) + np.arange(len(ended))
     table += ended
-    weights = discount ** np.arange(len(stages))
+    weights: Floats = np.power(discount, np.arange(len(stages)))
     rows = max(len(stage.inequalities) + len(stage.equalities) for stage in table)
     check_problem_size(*which.shape, len(placed.state_names), len(action_names), rows)
     return branches._asdict() | {

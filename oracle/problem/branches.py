@@ -12,7 +12,7 @@ from exactgym.oracle.problem.size import check_problem_size
 from exactgym.oracle.problem.start import Start
 
 
-class Branches(NamedTuple):
+class Continuations(NamedTuple):
     """The fields of a `Problem` that have these names."""
 
     probabilities: Floats
@@ -20,13 +20,13 @@ class Branches(NamedTuple):
     dynamics: Floats
 
 
-def branches_of(placed: Placed, which: Ints, chain: Floats | None) -> Branches:
+def branches_of(placed: Placed, which: Ints, chain: Floats | None) -> Continuations:
     """Each possible outcome, with each next mode, and each noise seen on arriving there."""
     probabilities, next_modes, outcome = _moves(placed, which, chain)
     levels = len(placed.stages[0])
     table = stack_padded([level.dynamics for stage in placed.stages for level in stage])
     if all(len(arrival.levels) == 1 for arrival in placed.arrivals):
-        return Branches(probabilities, next_modes, table[which[..., None], outcome])
+        return Continuations(probabilities, next_modes, table[which[..., None], outcome])
 
     states, width = table.shape[-2:]
     arrivals = Arrival(*map(stack_padded, zip(*placed.arrivals, strict=True)))
@@ -49,7 +49,7 @@ def branches_of(placed: Placed, which: Ints, chain: Floats | None) -> Branches:
             dynamics[..., -1] += arrivals.shifts[entered[taken], arrival][:, None]
         parts = chances.repeat(levels, 0), to.repeat(levels, 0), np.concatenate(dynamics)
         by_stage.append([part.swapaxes(0, 1) for part in parts])
-    result = Branches(*(stack_padded(f).swapaxes(1, 2) for f in zip(*by_stage, strict=True)))
+    result = Continuations(*(stack_padded(f).swapaxes(1, 2) for f in zip(*by_stage, strict=True)))
     for time, (chances, *_) in enumerate(by_stage):  # Padded as a file's outcomes are.
         result.dynamics[time, :, len(chances) :] = result.dynamics[time, :, :1]
     return result

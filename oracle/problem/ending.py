@@ -7,7 +7,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, as_floats
 from exactgym.errors import InputError
-from exactgym.oracle.problem.branches import Branches
+from exactgym.oracle.problem.branches import Continuations
 from exactgym.oracle.problem.expressions import Expression, as_expression
 from exactgym.oracle.problem.maxima import Kink, cost_parts, gathered, highest
 from exactgym.oracle.problem.noise import sources_in
@@ -35,7 +35,11 @@ class Ending:
             self.inequalities, self.equalities = constraint_rows(checked, states, "a row")
 
     def added_to(
-        self, stages: Sequence[StageNumbers], last: Branches, discount: float, names: Sequence[str]
+        self,
+        stages: Sequence[StageNumbers],
+        last: Continuations,
+        discount: float,
+        names: Sequence[str],
     ) -> list[StageNumbers]:
         """The last stage in each of the problem's modes, whose branches are `last`."""
         modes, branches, _, width = last.dynamics.shape
