@@ -1,7 +1,9 @@
 """The real TorchRL, d3rlpy and Minari. Each script in peers/ runs in an environment of its own."""
 
+import os
 from importlib.metadata import version
 
+import platformdirs
 import pytest
 
 from tests.installs.harness import ROOT, Install, pinned
@@ -24,10 +26,11 @@ def torch():
 
 
 def check(install, script):
-    # The other tests compile these same kernels. Here they run as plain Python.
     path = ROOT / "tests" / "installs" / "peers" / script
     datasets = str(install.work / "minari")
-    done = install.run("python", path, NUMBA_DISABLE_JIT="1", MINARI_DATASETS_PATH=datasets)
+    # The other tests have compiled these same kernels.
+    kernels = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
+    done = install.run("python", path, NUMBA_CACHE_DIR=kernels, MINARI_DATASETS_PATH=datasets)
     assert done.stdout.endswith("passed\n")
 
 

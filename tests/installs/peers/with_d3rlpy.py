@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import d3rlpy
+import minari
 import numpy as np
 
 import exactgym
@@ -14,6 +15,13 @@ assert [(len(each), each.terminated) for each in buffer.episodes] == [(3, True)]
 env.reset(seed=0)
 assert [env.step(np.zeros(1))[2] for _ in range(3)] == [False, False, True]
 assert "cost" in env.render()
+
+# get_minari pairs later episodes' actions with the wrong observations, so the manual's way is used.
+episodes = [
+    d3rlpy.dataset.Episode(each.observations[:-1], each.actions, each.rewards[:, None], True)
+    for each in minari.load_dataset("stock-v0")
+]
+buffer = d3rlpy.dataset.create_infinite_replay_buffer(episodes)
 
 # Its batches are float32.
 batch = buffer.sample_transition_batch(30)
