@@ -5,12 +5,14 @@ each stage and mode is y'Py and the action is Ky. The mean over the next mode is
 minimising, since that mode is not known yet.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, unit_rows
+from exactgym._support.arrays import Bools, Floats, probe, unit_rows
 from exactgym.errors import NotApplicableError
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.tolerances import RANK
+from exactgym.oracle.tolerances import RANK, SAME_PIECE
 
 
 def riccati(problem: Problem) -> tuple[Floats, Floats, Bools, list[Floats]]:
@@ -34,6 +36,22 @@ def riccati(problem: Problem) -> tuple[Floats, Floats, Bools, list[Floats]]:
         later = is_bounded[stage + 1, problem.next_modes[stage]]
         is_bounded[stage] = bounded & later.all(axis=1, where=problem.probabilities[stage] > 0)
     return gains, values[:-1], is_bounded[:-1], kept[::-1]
+
+
+def with_pairs_as_equalities(problem: Problem) -> Problem:
+    """The same problem, with each pair `a <= b`, `a >= b` made an equality."""
+    rows = problem.inequalities
+    keys = unit_rows(rows) @ probe(rows.shape[-1])
+    opposed = np.array([(abs(k[:, :, None] + k[:, None]) < SAME_PIECE).any(axis=2) for k in keys])
+    opposed &= rows.any(axis=-1)
+    if not opposed.any():
+        return problem
+    pinned = (rows * opposed[..., None])[:, :, opposed.any(axis=(0, 1))]
+    return replace(
+        problem,
+        inequalities=rows * ~opposed[..., None],
+        equalities=np.concatenate([problem.equalities, pinned], axis=2),
+    )
 
 
 def state_columns(problem: Problem) -> list[int]:

@@ -11,8 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, Ints, with_constant
-from exactgym.baselines.normal_form import probe
+from exactgym._support.arrays import Bools, Floats, Ints, probe, with_constant
 from exactgym.baselines.tolerances import ROUNDING
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start

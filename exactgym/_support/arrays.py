@@ -67,6 +67,11 @@ def unit_rows(rows: Floats) -> Floats:
     return rows / np.where(norms > 0, norms, 1.0)
 
 
+def probe(length: int) -> Floats:
+    """A fixed vector in general position: rows that have the same product with it are equal."""
+    return 1 + np.sin(np.arange(1.0, length + 1) ** 2) / 2
+
+
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."

@@ -1,10 +1,11 @@
 """Running a kernel over a long batch, in slices and on several cores."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+Part = TypeVar("Part")
 Result = TypeVar("Result")
 
 _MAX_THREADS = 8
@@ -35,7 +36,32 @@ def in_slices(call: Callable[[slice], Result], count: int, work: int) -> list[Re
     share = min(max(total // (4 * threads), _LEAST_WORK), _MOST_WORK)
     step = max(share * count // total, 1)
     slices = [slice(first, first + step) for first in range(0, count, step)]
-    if threads == 1:
-        return [call(part) for part in slices]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(call, slices))
+    return in_threads(call, slices)
+
+
+def in_threads(call: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+    """`call` on each part, in order. The caller's thread takes its share of them."""
+    results: dict[int, Result] = {}
+    waiting = list(enumerate(parts))[::-1]
+
+    def serve() -> None:
+        try:
+            while waiting:
+                try:
+                    index, part = waiting.pop()
+                except IndexError:  # Another thread took the last one.
+                    return
+                results[index] = call(part)
+        finally:  # After an error or Ctrl-C, the other threads stop too.
+            waiting.clear()
+
+    others = min(thread_count(), len(parts)) - 1 if len(parts) > 1 else 0
+    if others == 0:
+        serve()
+    else:
+        with ThreadPoolExecutor(others) as pool:
+            futures = [pool.submit(serve) for _ in range(others)]
+            serve()
+        for future in futures:
+            future.result()
+    return [results[index] for index in range(len(parts))]
