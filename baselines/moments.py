@@ -8,6 +8,7 @@ from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.riccati import action_columns, action_values, state_columns
+from exactgym.oracle.sampling.starts import start_moments
 
 
 def start_of(problem: Problem) -> Start:
@@ -15,23 +16,6 @@ def start_of(problem: Problem) -> Start:
     if problem.start is None:
         raise InputError("the problem has no start; give it one with `start=`")
     return problem.start
-
-
-def start_moments(start: Start) -> tuple[Floats, Floats]:
-    """The mean [mode, state] and covariance [mode, state, state] of the first state.
-
-    The modes are those that can come first.
-    """
-    low, high, kept = start.low, start.high, 1 - start.zero_probabilities
-    middle = (low + high) / 2
-    own = np.diag(kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2))
-    if start.shifts is None or start.shift_probabilities is None:
-        count = len(start.modes)
-        return np.tile(kept * middle, (count, 1)), np.tile(own, (count, 1, 1))
-    chances, shifts = start.shift_probabilities[start.modes], start.shifts[start.modes]
-    means = np.einsum("lk,lki->li", chances, shifts)
-    apart = shifts - means[:, None]
-    return kept * middle + means, own + np.einsum("lk,lki,lkj->lij", chances, apart, apart)
 
 
 def mean_at_start(start: Start, values: Floats) -> float:

@@ -17,7 +17,7 @@ class OracleAgent(Agent):
     def __init__(self, task: Task, *, solution: Solution | None = None) -> None:
         super().__init__(task)
         if solution is None:
-            solution = solve(task)
+            solution = solve(task, resume=False)
         elif not isinstance(solution, Solution):
             raise InputError(f"solution must come from exactgym.solve, not {solution!r}")
         elif solution.problem != task.problem:

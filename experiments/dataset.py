@@ -21,6 +21,7 @@ from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, solve, task_of
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
+from exactgym.experiments.formatting import as_json
 from exactgym.experiments.minari_store import folder_of, store
 from exactgym.experiments.scoring import load_agent, score
 from exactgym.experiments.scoring.matching import as_met_by
@@ -35,6 +36,11 @@ FORMAT_VERSION = 1
 _BATCH = 250
 _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
+_LABELS = (
+    "Each step's infos hold the optimal action and the exact advantage.",
+    "Each step's infos hold an approximate action and advantage; values are within error_bound.",
+    "Each step's infos hold an approximate action and advantage; values are only lower bounds.",
+)
 
 
 def write_dataset(
@@ -51,7 +57,8 @@ def write_dataset(
 
     Row t of an episode's `infos` belongs to observation t: `optimal_action` is in the units of the
     action space, and `value` (V*), `advantage` (Q* − V*) and `cost` are physical costs. The last
-    row, that of the end, is zero. On Ctrl-C, a new dataset keeps the episodes finished by then.
+    row, that of the end, is zero. If the solution is not exact, neither are these labels, and the
+    metadata say so. On Ctrl-C, a new dataset keeps the episodes finished by then.
 
     Args:
         target: An environment, its id, a problem file or a `Problem`.
@@ -86,7 +93,7 @@ def _batches(
     task: Task, policy: Policy, episodes: int, noise: float, seed: int
 ) -> Iterator[list[EpisodeBuffer]]:
     """Episodes in real environments, so that each can be played again from its stored seed."""
-    solution = solve(task)
+    solution = solve(task, resume=False)
     seed_rng, noise_rng = np.random.default_rng(seed).spawn(2)
     seeds = seed_rng.integers(2**63, size=episodes).tolist()
     # An agent that takes one observation may keep state, so it plays one episode at a time.
@@ -169,7 +176,7 @@ def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, 
         "algorithm_name": recipe["agent"],
         "description": (
             f"{task.name} played by {recipe['agent']} with action noise {recipe['noise']:g}. "
-            "Each step's infos hold the optimal action and the exact advantage. "
+            f"{_LABELS[math.isinf(random.error_bound) + (random.error_bound > 0)]} "
             # Not under "requirements", for which Minari would advise a download from PyPI.
             f"Recovering the environment needs exactgym {version('exactgym')} or later, which is "
             "not on PyPI: install it from its source."
@@ -181,8 +188,9 @@ def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, 
             **recipe,
             "cost_scale": task.cost_scale,
             "optimal_cost": random.optimal_cost,
-            "optimal_interval": random.optimal_interval,
+            "optimal_interval": as_json(random.optimal_interval),
             "random_regret_interval": random.interval,
-            "error_bound": random.error_bound,
+            "error_bound": as_json(random.error_bound),
+            "exact": random.error_bound == 0,
         },
     }

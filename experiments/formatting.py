@@ -30,6 +30,15 @@ def within(value: float, interval: tuple[float, float]) -> str:
     return f"{shown:.15g} ± {error:.15g}"
 
 
+def between(bounds: tuple[float, float]) -> str:
+    """`low to high`, to two digits of the width, rounded outwards."""
+    low, high = bounds
+    if not 0 < high - low < math.inf:
+        return f"{low:.9g} to {high:.9g}"
+    step = 10.0 ** (math.floor(math.log10(high - low)) - 1)
+    return f"{math.floor(low / step) * step:.15g} to {math.ceil(high / step) * step:.15g}"
+
+
 def as_json(value: Any) -> Any:
     """`value` with lists for tuples and `None` for the numbers that JSON lacks."""
     if isinstance(value, dict):

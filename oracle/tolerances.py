@@ -105,8 +105,14 @@ CUT_PRIMAL = 1e-11
 CUT_DUAL = 1e-10
 """A multiplier may have the wrong sign by this much. Relative to the largest slope of the cost."""
 
+CUT_LEVEL = 1e-9
+"""Towards a missing bound, a slope this small is none. Relative as `CUT_DUAL` is."""
+
 CUT_PIVOT = 1e-9
 """An entry of a step this small is zero. Relative to the step's largest entry."""
+
+CUT_FLOOR = 1e-10
+"""Bounds this close have met, whatever the tolerance. Relative to the cost, plus one a stage."""
 
 CUT_ROUNDING = 2e-15
 """Every cut is lowered by this much, for its own rounding. Relative to the size of its terms."""

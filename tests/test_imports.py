@@ -18,6 +18,7 @@ ORDER = {
     "": ["errors", "_support", *LAYERS, "plot", "cli"],
     "oracle": [
         "tolerances",
+        "effort",
         "problem",
         "sampling",
         "riccati",

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import logging
+import math
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -68,13 +69,22 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     Args:
         target: An environment, an id, a `Problem` or the path of a problem file.
         tolerance: An error that is acceptable, relative to the optimal cost from the start. By
-            default the solution is exact, unless the environment has a tolerance of its own; 0
-            insists on exactness. The solution's `error_bound` is proven either way.
-        **options: `method` is "auto", "partition" or "tree". `cache=False` solves afresh.
-            `max_regions` (at one stage and mode) and `max_memory` (in bytes) limit the work.
+            default the solution is exact where that can be had, unless the environment has a
+            tolerance of its own, and cuts stop at 1e-4. Zero insists on exactness.
+        **options: Any of these.
+            method: "partition" works out every region in advance, and "tree" solves the scenario
+                tree afresh for each query; both are exact. "cuts" gives `bounds` and a policy for
+                convex problems of any size. "auto", the default, prefers an exact method.
+            time_limit: Seconds, after compilation. Cuts then stop, and an exact method gives up.
+                Without it, cuts stop after a fixed amount of work, about a minute's.
+            seed: Of the paths along which cuts are added.
+            cache: Whether to look for the solution on disk, and to keep it there.
+            resume: Whether cuts that fell short of the tolerance go on from the cached ones.
+                With False, the result does not depend on what was solved before.
+            max_regions, max_memory: Limit the regions at one stage and mode, and the bytes.
 
     Raises:
-        UnsolvableError: The problem is unbounded, or non-convex beyond what is solved exactly.
+        UnsolvableError: The problem is unbounded, or not convex and beyond the exact methods.
         TooLargeError: Every method that applies would pass a limit.
     """
     from exactgym.oracle import solve as solver
@@ -90,7 +100,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     task = task_of(target)
     own = tolerance is None and task.tolerance is not None
     solution = solver.solve(task.problem, tolerance=task.tolerance if own else tolerance, **options)
-    if own and solution.error_bound and task.name not in OWN_IDS:
+    if own and 0 < solution.error_bound < math.inf and task.name not in OWN_IDS:
         _say_bounded(task.name, task.tolerance, solution.error_bound)
     return solution
 

@@ -14,7 +14,7 @@ from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.envs.simulation.kernels import LARGEST
 from exactgym.envs.simulation.ranges import power_of_two
 from exactgym.envs.simulation.tables import Bounds
-from exactgym.errors import InputError, UnsolvableError
+from exactgym.errors import InputError, TooLargeError, UnsolvableError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.definition import ARRAY_FIELDS
 from exactgym.oracle.problem.scenarios import count_nodes
@@ -44,12 +44,16 @@ def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | No
     """
     from exactgym.oracle.solve import solve
 
+    solution = None
     if problem.n_stages >= 4 * _TAIL and count_nodes(problem) > _TOO_MANY_NODES:
         # The whole solve can take a minute to find that it is too large.
         with suppress(InputError, UnsolvableError):
             tail, most = _tail(problem), _TAIL_MEMORY
             solve(tail, method="partition", tolerance=tolerance or 0, cache=False, max_memory=most)
-    solution = solve(problem, tolerance=tolerance or 0)
+    if tolerance and problem.n_actions == 1:  # No other partition makes use of a tolerance.
+        with suppress(TooLargeError, UnsolvableError):
+            solution = solve(problem, method="partition", tolerance=tolerance)
+    solution = solution or solve(problem, tolerance=0)
     sizes = np.max([*_sizes_along(problem, start, solution.action, _OPTIMAL_PATHS)], axis=0)
     return bounds.filled(power_of_two(sizes[problem.n_states : -1] * 2**1.5)[:, None] * [-1, 1])
 

@@ -13,9 +13,11 @@ import hashlib
 import logging
 import pickle
 import sys
+import threading
+import time
 import types
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -58,7 +60,32 @@ def innermost(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     compiled._cache = _KernelCache(compiled)
+    compiled.compile = clock.stopped()(compiled.compile)
     return cast(Function, compiled)
+
+
+class _Clock:
+    """Seconds, not counting compilation, so that a time limit means the same on the first run."""
+
+    def __init__(self) -> None:
+        self._lock, self._stops = threading.RLock(), 0
+        self._lost = self._stopped_at = 0.0
+
+    def __call__(self) -> float:
+        return self._stopped_at if self._stops else time.monotonic() - self._lost
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        with self._lock:
+            self._stopped_at, self._stops = self(), self._stops + 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._lost, self._stops = time.monotonic() - self._stopped_at, self._stops - 1
+
+
+clock = _Clock()
 
 
 class _KernelCache(caching.NullCache):

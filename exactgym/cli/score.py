@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import gc
+import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
@@ -11,7 +13,7 @@ import typer
 from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
-from exactgym.experiments.formatting import percent, percent_span, within
+from exactgym.experiments.formatting import percent, percent_span
 from exactgym.experiments.tables import Table
 
 if TYPE_CHECKING:
@@ -31,6 +33,10 @@ def score(
     batched: Annotated[
         bool, typer.Option("--batched", help="The agent takes a batch of observations.")
     ] = False,
+    solution: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Score against a solution that `solve --save` wrote."),
+    ] = None,
     by_stage: Annotated[
         bool, typer.Option("--by-stage", help="Show each stage's part of the regret.")
     ] = False,
@@ -47,20 +53,26 @@ def score(
       exactgym score Electricity-v0 --agent my_agents:act --by-stage
     """
     with working():
-        from exactgym.baselines.catalog import BASELINES
+        from exactgym.baselines.catalog import BASELINES, baseline
         from exactgym.experiments import scoring
+        from exactgym.oracle.solution import Solution
 
         if agent in BASELINES:
             # Collecting at exit takes a fifth of a warm run. Only a user's agent could need it.
             atexit.register(gc.freeze)
         task = task_from(target, settings)
+        solved = None if solution is None else Solution.load(solution)
+        is_its_own = solved is not None and agent == "oracle"
         result = scoring.score(
-            scoring.load_agent(agent, task, seed),
+            baseline(agent, task, solution=solved)
+            if is_its_own
+            else scoring.load_agent(agent, task, seed),
             task,
             episodes=episodes,
             seed=seed,
             method=cast("Method", method),
             batched=batched,
+            solution=solved,
         )
     stages = Table(["stage", "regret"], list(enumerate(result.by_stage)))
     show(
@@ -73,18 +85,22 @@ def score(
 
 def score_lines(result: Score) -> dict[str, str | None]:
     """A score as labelled lines, each figure with what is known of its error."""
+    from exactgym.experiments.scoring.result import optimum_text
 
     def error(span: str) -> str:
-        kind = "proven" if result.method == "exact" else "95% interval"
+        kind = "bounds" if math.isinf(result.error_bound) else "proven"
+        kind = kind if result.method == "exact" else "95% interval"
         return "(exact)" if result.exact else f"({kind}: {span})"
 
-    low, high = result.interval
+    (low, high), apart = result.interval, result.oracle_gap and result.sampling_interval
     basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
     return {
-        "optimal cost": within(result.optimal_cost, result.optimal_interval),
+        "optimal cost": optimum_text(result),
         "agent's cost": f"{result.cost:.9g}",
         "regret": f"{result.regret:.9g} {error(f'{low:.9g} to {high:.9g}')}",
         "gap": f"{percent(result.gap)} {error(percent_span(result.gap_interval))}",
+        "  from the oracle": f"{result.oracle_gap:.3g} of the regret's width" if apart else None,
+        "  from sampling": f"{apart[1] - apart[0]:.3g}" if apart else None,
         "from": f"{result.episodes:,} {basis}",
         "note": result.note,
     }

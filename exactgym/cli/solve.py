@@ -24,8 +24,8 @@ from exactgym.cli.options import (
 )
 from exactgym.cli.output import FAILED, counted, fields, named, show, stop
 from exactgym.cli.running import logger, working
-from exactgym.errors import InfeasibleError, InputError
-from exactgym.experiments.formatting import within
+from exactgym.errors import InputError
+from exactgym.experiments.formatting import between, within
 
 if TYPE_CHECKING:
     from exactgym.envs.simulation.task import Task
@@ -36,11 +36,18 @@ if TYPE_CHECKING:
 def solve(
     target: Target,
     settings: Settings = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="auto, partition or tree.")] = "auto",
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="auto, partition, tree or cuts.")
+    ] = "auto",
     tolerance: Annotated[
         float | None,
         typer.Option(metavar="SHARE", help="Accept this error, relative to the optimal cost."),
     ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Cuts then stop, and an exact method gives up."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Chooses the paths of cuts.")] = 0,
     max_regions: Annotated[
         int | None, typer.Option(metavar="N", help="The most regions at one stage and mode.")
     ] = None,
@@ -57,7 +64,7 @@ def solve(
     stage: Annotated[int, typer.Option(metavar="N", help="The stage of that state.")] = 0,
     mode: Annotated[int | None, typer.Option(metavar="N", help="The mode of that state.")] = None,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Check the Bellman equation at sampled states.")
+        bool, typer.Option("--verify", help="Check the solution, with no use of the solver.")
     ] = False,
     export: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the problem as .toml or .json.")
@@ -72,6 +79,7 @@ def solve(
     Examples:
       exactgym solve LOB-v0 --set volatility=3 --verify
       exactgym solve LOB-v0 --stage 4 --mode 5 --state 6000,2.5
+      exactgym solve InventoryLong-v0 --set orders=30 --method cuts --time-limit 10
       exactgym solve Electricity-v0 --export model.toml
     """
     with working():
@@ -88,6 +96,7 @@ def solve(
             logger.info("Wrote the problem to %s.", export)
         memory = None if max_memory is None else _bytes(max_memory)
         given = {"tolerance": tolerance, "max_regions": max_regions, "max_memory": memory}
+        given |= {"time_limit": time_limit, "seed": seed}
         options: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
         solution = solve_task(subject, method=method, cache=cache, **options)
         if save:
@@ -97,7 +106,7 @@ def solve(
         data["verification"] = _verification(solution) if verify else None
     show(as_json, data, fields(_lines(data)))
     if verify and not data["verification"]["passed"]:
-        stop("The solution does not satisfy the Bellman equation. Do not use it.", FAILED)
+        stop("The solution has failed its verification. Do not use it.", FAILED)
 
 
 def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Problem]:
@@ -122,20 +131,19 @@ def _bytes(size: str) -> int:
 
 
 def _summary(solution: Solution) -> dict[str, Any]:
-    from exactgym.experiments.scoring.optimum import optimum_of
+    from exactgym.oracle.solution import bracket_of, optimum_of
 
-    problem = solution.problem
-    try:
-        cost, interval = (None, None) if problem.start is None else optimum_of(solution)
-    except InfeasibleError:
-        cost, interval = math.inf, (math.inf, math.inf)
+    problem, bracket = solution.problem, bracket_of(solution)
+    cost, interval = (None, None) if problem.start is None else optimum_of(solution)
     return {
         "stages": problem.n_stages,
         "modes": problem.n_modes,
         "states": problem.state_names,
         "actions": problem.action_names,
         "method": solution.method,
+        "exact": solution.exact,
         "error_bound": solution.error_bound,
+        "upper_is_proven": None if bracket is None else bracket.is_proven,
         "optimal_cost": cost,
         "optimal_interval": interval,
     }
@@ -170,11 +178,17 @@ def _verification(solution: Solution) -> dict[str, Any]:
 def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     bound = data["error_bound"]
     accuracy = f"every value proven to within {bound:.3g}" if bound else "exact"
+    optimum = _optimal_cost(data["optimal_cost"], data["optimal_interval"], bound)
+    if math.isinf(bound):
+        accuracy = "not exact: values are lower bounds, and actions only near the optimal ones"
+        how = "both proven" if data["upper_is_proven"] else "the lower proven, the upper 97.5% sure"
+        if math.isfinite(data["optimal_cost"]):
+            optimum = f"{between(data['optimal_interval'])} ({how})"
     sizes = counted(data["stages"], "stage"), counted(data["modes"], "mode")
     lines: dict[str, str | None] = {
         "problem": f"{data['env']}: {', '.join(sizes)}",
         "solution": f"{data['method']}, {accuracy}",
-        "optimal cost": _optimal_cost(data["optimal_cost"], data["optimal_interval"], bound),
+        "optimal cost": optimum,
     }
     if at := data["at"]:
         lines["at"] = _place(at, data["states"])
@@ -185,6 +199,11 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     if check := data["verification"]:
         verdict = "passed" if check["passed"] else "FAILED"
         lines["verification"] = f"{verdict}; the worst residual is {check['worst_residual']:.2g}"
+        if check["of_bounds"]:
+            outside = "within" if check["passed"] else f"{check['worst_residual']:.2g} outside"
+            lines["verification"] = (
+                f"{verdict}; on fresh episodes the policy is {outside} the bounds"
+            )
         lines["  worst at"] = _place(check, data["states"])
     return lines
 

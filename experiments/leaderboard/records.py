@@ -5,12 +5,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, field_serializer, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from exactgym.experiments.scoring.result import Score
 
-_Gap = Annotated[float, BeforeValidator(lambda gap: math.inf if gap is None else gap)]
-"""JSON has no infinity, so it stands as null."""
+
+def _or_infinite(number: float | None) -> float:
+    """JSON has no infinity, so it stands as null."""
+    return math.inf if number is None else number
+
+
+_Gap = Annotated[float, BeforeValidator(_or_infinite)]
 
 
 class _Value(BaseModel):
@@ -56,6 +68,15 @@ class Record(_Value):
     sample: tuple[Decision, ...] = ()
     costliest: tuple[Decision, ...] = ()
     no_critic: str = ""
+
+    @field_validator("score", mode="before")
+    @classmethod
+    def _with_infinities(cls, score: Any) -> Any:
+        if not isinstance(score, dict):
+            return score
+        ends = {"optimal_interval": tuple(map(_or_infinite, score.get("optimal_interval", ())))}
+        names = score.keys() & {"error_bound", "oracle_gap"}
+        return score | ends | {name: _or_infinite(score[name]) for name in names}
 
     @model_validator(mode="after")
     def _score_fits_status(self) -> Self:

@@ -20,7 +20,8 @@ from exactgym.experiments.formatting import as_json
 from exactgym.experiments.leaderboard.records import Record, Results
 
 FORMAT = "exactgym-results"
-VERSION = 1
+VERSION = 2
+"""Version 1 could not hold a score against bounds, and had no `oracle_gap`."""
 
 _LINE_START = json.dumps({"format": FORMAT})[:-1].replace(" ", "").encode()
 _MAX_BYTES = 2 * 10**9
@@ -136,11 +137,11 @@ def _parsed(line: bytes, path: Path) -> _Run | Record | None:
         if entry.pop("checksum") != zlib.crc32(_encoded(entry)) or entry["format"] != FORMAT:
             return None
         version = entry["version"]
-        if version == VERSION:
+        if version in range(1, VERSION + 1):
             return _Run(**entry) if entry["kind"] == "run" else Record(**entry)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
     raise InputError(
         f"{path} is in version {version} of the results format, and this exactgym reads "
-        f"version {VERSION}. Upgrade exactgym, or choose another file."
+        f"versions up to {VERSION}. Upgrade exactgym, or choose another file."
     )

@@ -51,6 +51,8 @@ class Standing:
     reason: str = ""
     rare_losses: bool = False
     """Whether a few episodes carry much of the regret, so that the interval may be too short."""
+    oracle_gap: float = 0.0
+    """How much of the interval's width is due to a solution that is not exact."""
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,7 @@ def _standing(env: str, agent: str, runs: _Runs) -> Standing:
         exact=margin == 0 and all(score.exact for score in scores),
         reason=reason,
         rare_losses=any(RARE_LOSSES in score.note for score in scores),
+        oracle_gap=relative(optimum.oracle_gap, optimum.optimal_cost),
     )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from exactgym.experiments.formatting import as_json, percent, percent_span, within
+from exactgym.experiments.formatting import as_json, percent, percent_span
 from exactgym.experiments.leaderboard.records import Record, Results
 from exactgym.experiments.leaderboard.statistics import (
     Difference,
@@ -12,6 +12,7 @@ from exactgym.experiments.leaderboard.statistics import (
     paired_differences,
     standings,
 )
+from exactgym.experiments.scoring.result import optimum_text
 from exactgym.experiments.tables import Cell, Table
 from exactgym.oracle.sampling.moments import Interval
 
@@ -22,7 +23,7 @@ _OF_SCORE = ("optimal_cost", "cost", "regret", "gap", "method", "episodes", "err
 def leaderboard_table(results: Results) -> Table:
     """Each environment's optimal cost, and each agent's gap with its interval."""
     scores = {record.env: record.score for record in results.records if record.score}
-    optima = {env: within(each.optimal_cost, each.optimal_interval) for env, each in scores.items()}
+    optima = {env: optimum_text(each) for env, each in scores.items()}
     return Table(
         ["environment", "optimal cost", "agent", "gap", "95% interval", "spread", "note"],
         [
@@ -61,7 +62,7 @@ def aggregate_table(results: Results) -> Table:
 
 def records_table(results: Results) -> Table:
     """One row for each job, with unrounded numbers, for a spreadsheet or a data frame."""
-    header = [*_OF_RECORD, *_OF_SCORE, "gap_low", "gap_high"]
+    header = [*_OF_RECORD, *_OF_SCORE, "gap_low", "gap_high", "oracle_gap"]
     return Table(header, [_record_cells(record) for record in results.records])
 
 
@@ -111,14 +112,15 @@ def _gap_cells(standing: Standing) -> list[Cell]:
 
 def _note(standing: Standing) -> str:
     seeds = f"{standing.seeds} seeds" if standing.seeds > 1 else ""
+    gap = standing.oracle_gap
+    bounded = f"the oracle's own gap is {percent(gap, 2)}" if gap else ""
     caution = "rare losses: the interval may be too short" if standing.rare_losses else ""
-    return "; ".join(filter(None, [standing.reason or seeds, caution]))
+    return "; ".join(filter(None, [standing.reason or seeds, bounded, caution]))
 
 
 def _record_cells(record: Record) -> list[Cell]:
     cells = [getattr(record, name) for name in _OF_RECORD]
     if record.score is None:
-        return cells + [None] * (len(_OF_SCORE) + 2)
-    return (
-        cells + [getattr(record.score, name) for name in _OF_SCORE] + [*record.score.gap_interval]
-    )
+        return cells + [None] * (len(_OF_SCORE) + 3)
+    cells += [getattr(record.score, name) for name in _OF_SCORE]
+    return [*cells, *record.score.gap_interval, record.score.oracle_gap]

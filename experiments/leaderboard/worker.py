@@ -36,7 +36,7 @@ def run_job(job: Job, folder: str) -> Record:
         os.chdir(folder)
     _check_sources(job)
     task = task_of(job.env, **job.arguments)
-    solve(task)  # First, so that a refusal to solve is not taken for the baseline's.
+    solve(task, resume=False)  # First, so that a refusal is not taken for the baseline's.
     run = {"baseline": _run_baseline, "trained": _run_training, "own": _run_own}[job.kind]
     fields = run(job, task)
     versions = {name: version(name) for name in _LIBRARIES if name in sys.modules}
@@ -90,8 +90,9 @@ def _run_own(job: Job, task: Task) -> dict[str, Any]:
 
 
 def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
-    solution, diagnostics = solve(task), Diagnostics()
-    costly = not is_lookup(solution) and (job.kind, job.spec) == ("baseline", "random")
+    solution, diagnostics = solve(task, resume=False), Diagnostics()
+    is_random = (job.kind, job.spec) == ("baseline", "random")
+    costly = is_random and solution.exact and not is_lookup(solution)
     evaluation = evaluate(
         agent,
         task,

@@ -50,7 +50,8 @@ def policy(
     along = 0 if state is None else index_of(state, problem.state_names, "state")
     component = 0 if action is None else index_of(action, problem.action_names, "action")
     window = Window.of(solution, stage, [along], limits, at)
-    x = window.states(np.linspace(0, 1, _LOOKED_UP if is_lookup(solution) else _SOLVED)[:, None])
+    is_slow = solution.exact and not is_lookup(solution)
+    x = window.states(np.linspace(0, 1, _SOLVED if is_slow else _LOOKED_UP)[:, None])
     curves = [feasible_actions(solution, stage, mode, x)[:, component] for mode in chosen]
 
     ax = ax or canvas.new_figure(6.4, 4.2).subplots()
@@ -62,11 +63,12 @@ def policy(
     if np.isnan(curves).all():
         ax.text(0.5, 0.5, "no feasible state in view", ha="center", transform=ax.transAxes)
     ax.set_xlim(x[0, along], x[-1, along])
+    kind = "optimal" if solution.exact else "approximate"
     canvas.dress(
         ax,
         canvas.text(problem.state_names[along]),
         canvas.text(problem.action_names[component]),
-        f"Stage {stage}: the optimal policy\n{window.caption()}".strip(),
+        f"Stage {stage}: the {kind} policy\n{window.caption()}".strip(),
     )
     return canvas.whole_figure(ax.figure)
 

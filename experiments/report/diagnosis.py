@@ -16,6 +16,8 @@ def diagnosis(record: Record) -> Figure:
     """Regret by stage, the actions against the oracle's, and the critic against the true value."""
     assert record.score is not None
     valued = [decision for decision in record.sample if decision.critic is not None]
+    is_bounded = np.isinf(record.score.error_bound)
+    best, truth = ("oracle's", "lower bound") if is_bounded else ("optimal", "true value")
     count = 1 + 2 * bool(record.sample) + bool(valued)
     figure = Figure(figsize=(WIDTH, 2.6))
     panels = figure.subplots(1, count, squeeze=False)[0]
@@ -24,10 +26,10 @@ def diagnosis(record: Record) -> Figure:
         _across_states(panels[1], record)
         taken, optimal = _actions(record.sample)
         _against(panels[2], optimal.ravel(), taken.ravel())
-        panels[2].set(title="Action against the optimal", xlabel="optimal", ylabel="taken")
+        panels[2].set(title=f"Action against the {best}", xlabel=best, ylabel="taken")
     if valued:
         _against(panels[3], *np.array([(each.value, each.critic) for each in valued]).T)
-        panels[3].set(title="Critic against true value", xlabel="optimal cost-to-go")
+        panels[3].set(title=f"Critic against {truth}", xlabel=f"{best} cost-to-go")
         panels[3].set_ylabel("critic's estimate")
     for axes in panels:
         axes.locator_params("x", nbins=4)

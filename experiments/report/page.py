@@ -103,15 +103,16 @@ def _diagnose(results: Results, agent: str) -> _Diagnosis:
         caption=" · ".join(caption),
         note=f"{score.note} {no_critic}".strip(),
         chart=as_data_url(diagnosis, record),
-        costliest=_costliest(record),
+        costliest=_costliest(record, is_bounded=math.isinf(score.error_bound)),
         is_open=agent not in results.settings.get("baselines", ()),
     )
 
 
-def _costliest(record: Record) -> Table:
+def _costliest(record: Record, *, is_bounded: bool) -> Table:
     state, action = ", ".join(record.state_names), ", ".join(record.action_names)
+    last = ["oracle's action", "approximate loss"] if is_bounded else ["optimal action", "loss"]
     return Table(
-        ["stage", "mode", f"state ({state})", f"action ({action})", "optimal action", "loss"],
+        ["stage", "mode", f"state ({state})", f"action ({action})", *last],
         [
             [
                 *(each.stage, each.mode, _numbers(each.state), _numbers(each.action)),

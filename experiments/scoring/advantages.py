@@ -13,9 +13,10 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
+from exactgym.baselines.moments import start_of
 from exactgym.envs.simulation.episodes import Step
 from exactgym.envs.simulation.task import Task
-from exactgym.errors import InfeasibleError
+from exactgym.errors import InfeasibleError, UnsolvableError
 from exactgym.experiments.scoring.episodes import MAX_BATCH, Act, Scenarios, decide
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.chance import choose
@@ -123,14 +124,25 @@ def along_particles(
             values, parents = values[kept], branches.rows[kept]
 
 
+def all_starts(solution: Solution) -> Nodes:
+    """Every first mode and state of a start that has few enough to list."""
+    weights, modes, states = start_of(solution.problem).outcomes()
+    return Nodes(0, weights, modes, states, values_of(solution, 0, modes, states))
+
+
 def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Floats:
-    """The optimal values, all finite. A method that pays by the state sees each once."""
-    if not is_lookup(solution):
+    """The optimal values, all finite. A method that pays by the tree sees each state once."""
+    if solution.exact and not is_lookup(solution):
         distinct, places = np.unique(np.column_stack([modes, states]), axis=0, return_inverse=True)
         values = solution.value(stage, distinct[:, 0].astype(np.int64), distinct[:, 1:])
         values = values[places.ravel()]
     else:
         values = solution.value(stage, modes, states)
+    if (values == -np.inf).any():
+        raise UnsolvableError(
+            f"the solution has no lower bound at a state of stage {stage} that the agent reaches. "
+            "Solve with a longer time_limit, or bound the actions."
+        )
     if not np.isfinite(values).all():
         row = np.argmin(np.isfinite(values))
         raise InfeasibleError(

@@ -9,12 +9,11 @@ from exactgym._support.arrays import Floats
 from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
-from exactgym.errors import AgentError, UnsolvableError
-from exactgym.experiments.scoring.optimum import optimum_of
+from exactgym.errors import AgentError, InfeasibleError, UnsolvableError
 from exactgym.experiments.scoring.result import NOT_SEARCHED, RARE_LOSSES, ROUNDING, Score
 from exactgym.oracle.problem.units import natural_units
 from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, Moments
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, bracket_of, optimum_of
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
@@ -51,7 +50,11 @@ def to_score(
     """The score of an estimate. `deterministic` says whether the agent is."""
     task = wrapped.task
     optimum, optimal_interval = optimum_of(solution)
-    bound, scale = solution.error_bound, abs(optimum)
+    if optimum == math.inf:
+        raise InfeasibleError(
+            "an episode can start where no policy meets the constraints, so it has no regret"
+        )
+    (less, more, bounded), scale = _left_open(solution), abs(optimum)
     if unit := _unit_if_zero(optimum, task):
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
         optimum, scale = 0.0, unit
@@ -59,11 +62,6 @@ def to_score(
     regret, by_stage = _without_rounding(estimate.by_stage, rounding)
     if not math.isfinite(regret):
         raise AgentError("the agent's actions are so large that their cost overflows")
-    if regret < -bound - _SOLVER_ERROR * scale:
-        raise UnsolvableError(
-            f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "
-            "wrong. Check it with `solution.verify()`, and solve again with cache=False."
-        )
 
     low = high = regret
     notes = []
@@ -71,8 +69,14 @@ def to_score(
         unseen = rounding if deterministic else scale
         (low, high), caution = _sampling_interval(estimate, regret, rounding, unseen)
         notes += [f"Sampled, as {why_sampled}.", _how_sampled(estimate), caution]
-    if bound:
-        notes.append(f"The solution is not exact, so the interval is widened by {bound:.3g}.")
+    # Against lower bounds a single decision can seem to gain, and so can a sample by chance.
+    luck = 0.0 if bracket_of(solution) is None else 3 * (high - regret)
+    if regret + luck < -more - _SOLVER_ERROR * scale:
+        raise UnsolvableError(
+            f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "
+            "wrong. Check it with `solution.verify()`, and solve again with cache=False."
+        )
+    notes.append(bounded)
     if math.isinf(start_of(task.problem).count):
         notes.append("The optimal cost is an estimate over the random start.")
     return Score(
@@ -80,13 +84,34 @@ def to_score(
         optimal_interval=optimal_interval,
         cost=optimum + regret,
         regret=max(regret, 0.0),
-        interval=(max(low - bound, 0.0), max(high, 0.0) + bound),
+        interval=(max(low - less, 0.0), max(high, 0.0) + more),
         by_stage=tuple(by_stage.tolist()),
         method="exact" if estimate.moments is None else "sampled",
         episodes=estimate.episodes,
-        error_bound=bound,
+        error_bound=solution.error_bound,
+        oracle_gap=less + more,
+        sampling_interval=None if estimate.moments is None else (low, high),
         note=" ".join(filter(None, [*notes, *wrapped.notes])),
     )
+
+
+def _left_open(solution: Solution) -> tuple[float, float, str]:
+    """How much less and more than the summed advantages the regret can be, and a note on it."""
+    if solution.exact:
+        return 0.0, 0.0, ""
+    if (bracket := bracket_of(solution)) is None:
+        bound = solution.error_bound
+        return (
+            bound,
+            bound,
+            f"The solution is not exact, so the interval is widened by {bound:.3g}.",
+        )
+    gap, how = bracket.upper - bracket.lower, "proven" if bracket.is_proven else "97.5% sure"
+    note = (
+        "The optimal cost is only bounded. The regret is measured from its lower bound, and the "
+        f"interval reaches further down by the oracle's gap of {gap:.3g} ({how})."
+    )
+    return gap, 0.0, note
 
 
 def _unit_if_zero(optimum: float, task: Task) -> float | None:

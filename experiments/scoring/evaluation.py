@@ -14,18 +14,17 @@ from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup import solve
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
-from exactgym.experiments.scoring.advantages import Decisions, over_tree
+from exactgym.experiments.scoring.advantages import Decisions, all_starts, over_tree
 from exactgym.experiments.scoring.episodes import MAX_EPISODES, Episodes, episode_entries
 from exactgym.experiments.scoring.estimate import Estimate, to_score
 from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.experiments.scoring.optimum import all_starts
 from exactgym.experiments.scoring.player import Impure, Player
 from exactgym.experiments.scoring.policy import Policy, as_chosen
 from exactgym.experiments.scoring.result import Score
 from exactgym.experiments.scoring.sampling import sample
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.scenarios import count_nodes
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, bracket_of, refined
 
 Method = Literal["auto", "sampled", "exact"]
 
@@ -39,6 +38,8 @@ _CLIPPED = {
     ),
     "physical": "Some actions were infeasible, and were clipped to feasible ones.",
 }
+_TIGHTENING, _TIGHTENING_SEED = (9, 150), 2**200
+"""The fewest and most episodes along which cuts are added, and a seed that no score has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +106,7 @@ def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = F
     if episodes > most:
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
     with seeded(seed):
-        player = Player(policy, episodes, seed)
-        try:
-            return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
-        except Impure:
-            return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
+        return _played(policy, episodes, seed)
 
 
 def evaluate(
@@ -134,6 +131,7 @@ def evaluate(
     task = policy.wrapped.task
     obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
     solution = _solution_of(task, solution)
+    values = solution if bracket_of(solution) is None else _tight_for(policy, solution, episodes)
     player = Player(policy, episodes, seed)
     while True:  # At most twice: an agent found to be impure stays so.
         if method == "exact" and player.doubt:
@@ -144,10 +142,10 @@ def evaluate(
         try:
             if reason := player.doubt or obstacle:
                 estimate = sample(
-                    policy, player, solution, episodes, seed, observe, plain=method == "sampled"
+                    policy, player, values, episodes, seed, observe, plain=method == "sampled"
                 )
             else:
-                estimate = _enumerate(player, task, solution, observe)
+                estimate = _enumerate(player, task, values, observe)
         except Impure:
             continue
         wrapped = policy.wrapped
@@ -155,6 +153,23 @@ def evaluate(
             wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED[task.action_mode]))
         result = to_score(estimate, wrapped, solution, reason, deterministic=not player.doubt)
         return Evaluation(result, estimate.blocks)
+
+
+def _played(policy: Policy, episodes: int, seed: int) -> Episodes:
+    player = Player(policy, episodes, seed)
+    try:
+        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
+    except Impure:
+        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
+
+
+def _tight_for(policy: Policy, solution: Solution, episodes: int) -> Solution:
+    """Cuts are loose where their own policy never goes, so add some along the agent's paths.
+
+    Any values give an unbiased cost. Tight ones give it less variance, and a true split by stage.
+    """
+    played = _played(policy, int(np.clip(episodes // 25, *_TIGHTENING)), _TIGHTENING_SEED)
+    return refined(solution, [step[:3] for step in played.steps()])
 
 
 def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) -> str:
@@ -183,7 +198,7 @@ def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) ->
 
 def _solution_of(task: Task, solution: Solution | None) -> Solution:
     if solution is None:
-        return solve(task)
+        return solve(task, resume=False)
     if not isinstance(solution, Solution) or solution.problem != task.problem:
         raise InputError(
             "solution must be this environment's, from `exactgym.solve(env)`, but it is "

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from exactgym.experiments.formatting import as_json, percent, percent_span
+from exactgym.experiments.formatting import as_json, between, percent, percent_span, within
 from exactgym.oracle.sampling.moments import Interval
 
 RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
@@ -19,17 +19,20 @@ class Score:
     """How far an agent is from the optimum. Costs are physical, not the scaled reward.
 
     Attributes:
-        optimal_cost: The least expected cost of an episode.
+        optimal_cost: The least expected cost of an episode. With cuts it is their lower bound, so
+            `regret` and `gap` never flatter the agent.
         optimal_interval: Holds the optimal cost. It has a width only if the solution is bounded,
             or if the start is drawn from a continuum, when it is a 95% interval.
         cost: The agent's expected cost.
         regret: The agent's expected cost above the optimum.
-        interval: The regret's 95% interval, widened by `error_bound`.
+        interval: The regret's 95% interval. It counts both the sampling error and `oracle_gap`.
         by_stage: The part of the regret that each stage's decision causes.
         method: "exact" if every scenario was enumerated, otherwise "sampled".
         episodes: How many episodes were asked for, or how many scenarios enumerated.
-        error_bound: The solution's bound on the error of its values.
+        error_bound: The solution's bound on the error of its values. It is `inf` for cuts.
         note: Why and how the score was sampled, and any reason to distrust its interval.
+        oracle_gap: How much a solution that is not exact adds to the interval's width.
+        sampling_interval: The 95% interval from sampling alone, or None if nothing was sampled.
     """
 
     optimal_cost: float
@@ -42,6 +45,8 @@ class Score:
     episodes: int
     error_bound: float
     note: str
+    oracle_gap: float = 0.0
+    sampling_interval: Interval | None = None
 
     @property
     def exact(self) -> bool:
@@ -68,13 +73,22 @@ class Score:
         if self.exact:
             accuracy = "exact"
         elif self.method == "exact":
-            accuracy = f"proven to lie from {span}"
+            accuracy = (
+                f"{'bounded' if math.isinf(self.error_bound) else 'proven to lie'} from {span}"
+            )
         else:
             accuracy = f"95% interval {span}, {self.episodes:,} episodes"
-        return (
-            f"gap {percent(self.gap)} ({accuracy}): regret {self.regret:.6g} "
-            f"above the optimal cost {self.optimal_cost:.6g}"
-        )
+        optimum = f"the optimal cost {self.optimal_cost:.6g}"
+        if math.isinf(self.error_bound):
+            optimum = f"the lower bound {self.optimal_cost:.6g}, oracle's gap {self.oracle_gap:.2g}"
+        return f"gap {percent(self.gap)} ({accuracy}): regret {self.regret:.6g} above {optimum}"
+
+
+def optimum_text(score: Score) -> str:
+    """The optimal cost, with what is known of its error."""
+    if math.isinf(score.error_bound):
+        return between(score.optimal_interval)
+    return within(score.optimal_cost, score.optimal_interval)
 
 
 def relative(amount: float, cost: float) -> float:

@@ -25,7 +25,7 @@ from exactgym.experiments.scoring.policy import Policy
 from exactgym.experiments.scoring.result import ROUNDING
 from exactgym.oracle.sampling.moments import Moments
 from exactgym.oracle.sampling.particles import Particles
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, bracket_of
 
 Observe: TypeAlias = Callable[[Decisions], None]
 
@@ -144,7 +144,8 @@ def _skewness(search: _Search, size: int, rng: np.random.Generator) -> float:
         scale += weights @ np.abs(decisions.nodes.values) + weights @ np.abs(decisions.advantages)
     deviation = math.sqrt(abs(variance))
     # Values that are only rounded, or within their bound, can be as skewed as they like.
-    if deviation <= ROUNDING * scale + search.solution.error_bound:
+    bound = 0.0 if bracket_of(search.solution) else search.solution.error_bound
+    if deviation <= ROUNDING * scale + bound:
         return 0.0
     return float(third / deviation**3)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.threads import in_slices
+from exactgym.oracle.effort import spend
 from exactgym.oracle.geometry import projection
 from exactgym.oracle.tolerances import CANCELLATION, THIN
 
@@ -42,6 +43,7 @@ def centres(first: Floats, i: Ints, second: Floats, j: Ints) -> tuple[Floats, Fl
     first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
     i, j = np.ascontiguousarray(i), np.ascontiguousarray(j)
     work = first.shape[1] + second.shape[1]
+    _announce(len(i) * work, first.shape[2])
     parts = in_slices(lambda k: projection.centres(first, i[k], second, j[k]), len(i), work)
     points = np.concatenate([part[:, : first.shape[2] + 1] for part in parts])
     return points[:, :-1], lengths(points)
@@ -74,6 +76,7 @@ def projections(cones: Floats, i: Ints, targets: Floats) -> Floats:
     """Each target's projection onto cones[i]: the direction in which the cone reaches furthest
     towards it. The projection's length is that reach, at unit distance from the origin."""
     cones, targets = np.ascontiguousarray(cones), np.ascontiguousarray(targets)
+    _announce(len(i) * cones.shape[1], cones.shape[2])
     return projection.projections(cones, np.ascontiguousarray(i), targets)
 
 
@@ -88,6 +91,7 @@ def pruned(cones: Floats, known: int = 0) -> Floats:
     The first `known` rows of each are facets for certain, and are not tested.
     """
     cones = np.ascontiguousarray(cones)
+    _announce(len(cones) * cones.shape[1] * (cones.shape[1] - known) // 2, cones.shape[2])
     parts = in_slices(lambda k: projection.facets(cones[k], known), len(cones), cones.shape[1] ** 2)
     needed = np.concatenate(parts)
     counts = needed.sum(axis=1)
@@ -105,3 +109,8 @@ def joined(*batches: Floats) -> Floats:
         result[first : first + len(batch), : batch.shape[1]] = batch
         first += len(batch)
     return result
+
+
+def _announce(rows: int, width: int) -> None:
+    """The work on so many rows, with the caller's share, as fitted to solves of many shapes."""
+    spend(200_000 + 160 * rows * (1 + (width / 22) ** 3))

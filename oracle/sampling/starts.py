@@ -1,4 +1,4 @@
-"""Weighted starts, among which the rare ones are common."""
+"""The moments of a start, and weighted starts among which the rare ones are common."""
 
 import math
 
@@ -45,6 +45,23 @@ def weighted_starts(
     ratios += (0.5 / np.where(is_zero, zero[sometimes], 1 - zero[sometimes])).sum(axis=1)
     ratios += for_case.shape[1] / (len(chances) * chances[cases])
     return 2 / (1 + ratios / parts) / count, modes[cases], states + shifts[cases]
+
+
+def start_moments(start: Start) -> tuple[Floats, Floats]:
+    """The mean [mode, state] and covariance [mode, state, state] of the first state.
+
+    The modes are those that can come first.
+    """
+    low, high, kept = start.low, start.high, 1 - start.zero_probabilities
+    middle = (low + high) / 2
+    own = np.diag(kept * ((high - low) ** 2 / 12 + (1 - kept) * middle**2))
+    if start.shifts is None or start.shift_probabilities is None:
+        count = len(start.modes)
+        return np.tile(kept * middle, (count, 1)), np.tile(own, (count, 1, 1))
+    chances, shifts = start.shift_probabilities[start.modes], start.shifts[start.modes]
+    means = np.einsum("lk,lki->li", chances, shifts)
+    apart = shifts - means[:, None]
+    return kept * middle + means, own + np.einsum("lk,lki,lkj->lij", chances, apart, apart)
 
 
 def _towards_ends(uniforms: Floats) -> Floats:

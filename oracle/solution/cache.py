@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -27,24 +26,37 @@ def cache_folder() -> Path:
     return Path(root).expanduser() / "solutions"
 
 
-def cached(problem: Problem, options: str, solve: Callable[[], Solution]) -> Solution:
-    """The kept solution of this problem with these options, or else `solve()`, which is kept."""
-    try:
-        key = hashlib.sha256(f"{problem.fingerprint} {options} {solver_version()}".encode())
-        path = cache_folder() / f"{key.hexdigest()}.solution"
-    except (OSError, RuntimeError):  # The source cannot be read, or the user has no home folder.
-        return solve()
-    solution = _recent.pop(path, None) or _read(path, problem)
-    if solution is None:
-        solution = solve()
+def find(problem: Problem, name: str) -> Solution | None:
+    """The solution of this problem that was kept under this name, if any."""
+    if (path := _path(problem, name)) is None:
+        return None
+    if (solution := _recent.get(path) or _read(path, problem)) is not None:
+        _remember(path, solution)
+    return solution
+
+
+def keep(solution: Solution, name: str) -> None:
+    if (path := _path(solution.problem, name)) is not None:
+        _remember(path, solution)
         with suppress(InputError, MemoryError):
             solution.save(path, overwrite=True)
         with suppress(OSError):
             _trim(path.parent)
+
+
+def _path(problem: Problem, name: str) -> Path | None:
+    try:
+        key = hashlib.sha256(f"{problem.fingerprint} {name} {solver_version()}".encode())
+        return cache_folder() / f"{key.hexdigest()}.solution"
+    except (OSError, RuntimeError):  # The source cannot be read, or the user has no home folder.
+        return None
+
+
+def _remember(path: Path, solution: Solution) -> None:
+    _recent.pop(path, None)
     _recent[path] = solution
     for old in list(_recent)[:-_IN_MEMORY]:
         _recent.pop(old, None)
-    return solution
 
 
 @functools.cache

@@ -22,7 +22,8 @@ from exactgym.oracle.solvers import BACKENDS
 from exactgym.oracle.solvers.backend import Backend
 
 FORMAT, VERSION = "exactgym-solution", 2
-"""A problem with no kinks and no shifts in its start is still written as version 1."""
+"""What version 1 can hold is still written as that: no kinks, no shifted start and no cuts."""
+_SINCE_VERSION_2 = {"kinks.pieces", "start.shifts", "solution.cuts"}
 
 _Arrays = Mapping[str, NDArray[Any]]
 
@@ -40,7 +41,7 @@ def write_solution(
     arrays |= {f"solution.{name}": np.asarray(a) for name, a in backend.to_arrays().items()}
     header = {
         "format": FORMAT,
-        "version": VERSION if arrays.keys() & {"kinks.pieces", "start.shifts"} else 1,
+        "version": VERSION if arrays.keys() & _SINCE_VERSION_2 else 1,
         "kind": backend.kind,
         "state_names": problem.state_names,
         "action_names": problem.action_names,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +15,21 @@ from exactgym._support.files import PathLike
 from exactgym.errors import InfeasibleError, InputError, UnsolvableError
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.units import Units, is_scale_free, trusted_range
+from exactgym.oracle.sampling.moments import Interval
+from exactgym.oracle.solution.bounds_check import verify_bounds
 from exactgym.oracle.solution.file import read_solution, write_solution
+from exactgym.oracle.solution.optimum import mean_over
 from exactgym.oracle.solution.verification import Verification, verify
 from exactgym.oracle.solvers import method_of
-from exactgym.oracle.solvers.backend import Backend, Region
+from exactgym.oracle.solvers.backend import Backend, Bracket, Bracketing, Region
 from exactgym.oracle.solvers.method import Method
 from exactgym.oracle.tolerances import FEASIBILITY
 
 _LARGEST_ENTRY = 1e100
 """Of a state or action, in the solvers' units: its square must stay far from overflow."""
 _MAX_SAMPLES = 100_000
+_STARTS_LOOKED_UP, _STARTS_SOLVED = 2**17, 2**11
+"""Starts that are valued to estimate the optimal cost, by how a query is answered."""
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of action values."""
 
@@ -45,16 +50,40 @@ class Solution:
 
     @property
     def method(self) -> str:
-        """How the problem was solved: "partition" or "tree"."""
+        """How the problem was solved: "partition", "tree" or "cuts"."""
         return self._method.name
 
     @property
+    def exact(self) -> bool:
+        """Whether the values and actions are the optimal ones, up to rounding."""
+        return self.error_bound == 0
+
+    @property
+    def bounds(self) -> Interval:
+        """A lower and an upper bound on the optimal cost from the start.
+
+        With cuts, the lower one is proven. The upper one holds with 97.5% confidence, and is proven
+        too where the scenarios are few. With another method both are proven, unless the start is
+        drawn from a continuum: they are then a 95% interval.
+
+        Raises:
+            InputError: The problem has no start.
+        """
+        return bracket[:2] if (bracket := bracket_of(self)) else self._optimum[1]
+
+    @property
     def error_bound(self) -> float:
-        """An absolute bound on the error of every value. 0.0 means exact, up to rounding."""
+        """An absolute bound on the error of every value. 0.0 means exact, up to rounding.
+
+        Cuts prove none, so theirs is `inf`; `bounds` is what holds.
+        """
         return float(self._backend.error_bound * self._units.cost)
 
     def value(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Any:
-        """The least expected cost from here to the end; `inf` where the state is infeasible."""
+        """The least expected cost from here to the end; `inf` where the state is infeasible.
+
+        With cuts this is a lower bound, which is tight only near the policy's own paths.
+        """
         stage, modes, states, unbatch = self._query(stage, mode, x)
         sizes = self._sizes(states)
         return unbatch(self._values(stage, modes, states / sizes) * np.ravel(sizes) ** 2)
@@ -109,9 +138,13 @@ class Solution:
         ]
 
     def verify(self, samples: int = 200, seed: int = 0) -> Verification:
-        """Check the Bellman equation at about `samples` states, by direct minimisation."""
+        """Check the Bellman equation at about `samples` states, by direct minimisation.
+
+        Cuts do not meet that equation, so their `bounds` are checked on as many fresh episodes.
+        """
         samples = as_integer(samples, "samples", 1, _MAX_SAMPLES)
-        return verify(self, self._units, samples, as_integer(seed, "seed", 0))
+        check = verify if self._method.is_exact else verify_bounds
+        return check(self, self._units, samples, as_integer(seed, "seed", 0))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the solution and its problem to one file."""
@@ -123,12 +156,24 @@ class Solution:
         return cls(*read_solution(path))
 
     def __repr__(self) -> str:
-        accuracy = f"within {self.error_bound:.3g}" if self.error_bound else "exact"
+        accuracy = "exact" if self.exact else f"within {self.error_bound:.3g}"
+        if not self._method.is_exact:
+            accuracy = "optimal cost from {:.9g} to {:.9g}".format(*self.bounds)
         return f"Solution({self.method}, {accuracy}, of {self.problem!r})"
 
     @property
     def _method(self) -> Method:
         return method_of(self._backend)
+
+    @cached_property
+    def _optimum(self) -> tuple[float, Interval]:
+        if (start := self.problem.start) is None:
+            raise InputError("the problem has no start; give it one with `start=`")
+        draws = _STARTS_LOOKED_UP if self._method.is_lookup else _STARTS_SOLVED
+        mean, (low, high) = mean_over(start, partial(self.value, 0), draws)
+        if self._method.is_exact:
+            return mean, (low - self.error_bound, high + self.error_bound)
+        return float(np.clip(mean, *self.bounds)), self.bounds
 
     @cached_property
     def _scale_free(self) -> bool:
@@ -235,3 +280,28 @@ def _check_magnitude(array: Floats, units: Floats, name: str) -> None:
 def is_lookup(solution: Solution) -> bool:
     """Whether a query looks its answer up. If not, each state costs a solve."""
     return solution._method.is_lookup
+
+
+def optimum_of(solution: Solution) -> tuple[float, Interval]:
+    """The first stage's mean value, which regrets are measured from, and `bounds`."""
+    return solution._optimum
+
+
+def bracket_of(solution: Solution) -> Bracket | None:
+    """What is known of the optimal cost, if the values are only lower bounds."""
+    if solution._method.is_exact:
+        return None
+    lower, upper, is_proven = cast(Bracketing, solution._backend).bracket
+    return Bracket(lower * solution._units.cost, upper * solution._units.cost, is_proven)
+
+
+def refined(solution: Solution, decisions: Sequence[tuple[Ints, Floats, Floats]]) -> Solution:
+    """Lower bounds that are tight around each stage's modes, states and actions, for scoring."""
+    units, kinks = solution._units, solution.problem.kinks
+    scaled = []
+    for modes, x, u in decisions:
+        helpers = np.zeros(
+            (len(x), 0 if kinks is None else len(units.helpers))
+        )  # They move nothing.
+        scaled.append((modes, x / units.states, np.hstack([u / units.actions, helpers])))
+    return replace(solution, _backend=cast(Bracketing, solution._backend).refined(scaled))

@@ -39,6 +39,8 @@ class Queries(Protocol):
     def problem(self) -> Problem: ...
     @property
     def error_bound(self) -> float: ...
+    @property
+    def bounds(self) -> tuple[float, float]: ...
     def value(self, stage: int, mode: Ints, x: Floats) -> Any: ...
     def action(self, stage: int, mode: Ints, x: Floats) -> Floats: ...
     def q_value(self, stage: int, mode: Ints, x: Floats, u: Floats) -> Any: ...
@@ -50,12 +52,17 @@ class Verification:
 
     The residual is relative to the value, and counts only what exceeds twice the `error_bound`.
     It is infinite where the solution is wrong about whether a state or action is feasible.
+
+    With `of_bounds`, the solution is not exact and its bounds were checked instead. The residual is
+    then how far its policy's cost lies outside them, beyond sampling error and relative to them.
+    The place is where the policy and the values disagreed most.
     """
 
     worst_residual: float
     stage: int
     mode: int
     state: tuple[float, ...]
+    of_bounds: bool = False
 
     @property
     def passed(self) -> bool:
@@ -100,12 +107,13 @@ def _optimal_paths(
         yield modes, x
         alive = np.isfinite(solution.value(stage, modes, x))
         modes, x = modes[alive], x[alive]
-        modes, x = _step(problem, stage, modes, x, solution.action(stage, modes, x), rng)
+        modes, x = step(problem, stage, modes, x, solution.action(stage, modes, x), rng)
 
 
-def _step(
+def step(
     problem: Problem, stage: int, modes: Ints, x: Floats, u: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
+    """A draw of the next modes and states."""
     place = (stage, modes, choose(problem.probabilities[stage, modes], rng.random(len(modes))))
     following = np.einsum("nij,nj->ni", problem.dynamics[place], with_constant(x, u))
     return problem.next_modes[place], following

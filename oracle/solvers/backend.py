@@ -1,8 +1,8 @@
 """What a solver hands to `Solution`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -60,4 +60,35 @@ class Backend(Protocol):
         """The inverse of `to_arrays`.
 
         Raises `ValueError` or `KeyError` for arrays that would lead a kernel out of bounds.
+        """
+
+
+class Bracket(NamedTuple):
+    """What a method that is not exact knows of the optimal cost from the start."""
+
+    lower: float = -np.inf
+    """Proven."""
+    upper: float = np.inf
+    """The expected cost of the solution's policy, or a 97.5% confidence bound on it."""
+    is_proven: bool = False
+    """Whether `upper` comes from every scenario, and not from a sample."""
+
+
+class Bracketing(Backend, Protocol):
+    """A backend whose values are lower bounds, and whose actions are good but not optimal."""
+
+    @property
+    def bracket(self) -> Bracket: ...
+
+    @property
+    def history(self) -> Floats:
+        """[measurement, (paths so far, lower bound, estimated upper bound)]"""
+
+    def meets(self, tolerance: float | None) -> bool:
+        """Whether the bracket is as narrow as this tolerance asks."""
+
+    def refined(self, decisions: Sequence[tuple[Ints, Floats, Floats]]) -> Self:
+        """With later values that are tight around these modes, states and actions of each stage.
+
+        The first stage's values stay as they are, and the bracket holds for the old policy only.
         """

@@ -1,5 +1,6 @@
 """What a solution method declares about itself, and what a solve asks of it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -23,8 +24,13 @@ class Options:
 
     limits: Limits
     tolerance: float | None
-    has_fallback: Callable[[], bool] = lambda: False
-    """Asks whether another method stands ready, so that a long attempt is not worth making."""
+    """None leaves it to the method, and zero insists on an exact answer."""
+    seconds: float = math.inf
+    seed: int = 0
+    earlier: Callable[[], Backend | None] = lambda: None
+    """Gives what a method that is not exact may go on from."""
+    keep: Callable[[Backend], None] = lambda backend: None
+    """Takes what such a method has so far, if it is interrupted."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +42,12 @@ class Method:
     applies: Callable[[Problem, Limits], bool]
     """A quick test. `solve` may still decline or refuse."""
     cost: Callable[[Problem], float]
-    """Rough seconds to solve the problem and score an agent on it. Only their order matters."""
+    """Rough seconds to solve the problem and score an agent on it."""
     solve: Callable[[Problem, Options], Backend | None]
     """None declines the problem. `TooLargeError` and `UnsolvableError` refuse it, and say why."""
     backends: tuple[type[Backend], ...]
     is_exact: bool
-    """Whether its answers are exact, unless a tolerance gives them an `error_bound`."""
+    """Whether its answers are exact, unless a tolerance gives them an `error_bound`. If not, its
+    backends are `Bracketing`."""
     is_lookup: bool
     """Whether a query looks its answer up. If not, each state costs a solve."""

@@ -19,16 +19,12 @@ action after another, that gives V(x). The files, in reading order:
     backend     queries and storage
 """
 
-from dataclasses import replace
-
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.scenarios import count_nodes
-from exactgym.oracle.solvers.method import Method, Options
+from exactgym.oracle.solvers.method import Method
 from exactgym.oracle.solvers.polyhedral.backend import PolyhedralBackend
 from exactgym.oracle.solvers.polyhedral.recursion import solve_polyhedral
 
-_REGIONS_WORTH_TRYING = 10_000
-"""Where another method can serve, the partition is given up at this size."""
 _MANY_ACTIONS, _MANY_NODES = 4, 100
 """With both of these, it is expected to take minutes."""
 
@@ -38,18 +34,11 @@ def _cost(problem: Problem) -> float:
     return 100.0 if is_large else 0.1
 
 
-def _solve(problem: Problem, options: Options) -> PolyhedralBackend:
-    limits = options.limits
-    if options.has_fallback():
-        limits = replace(limits, max_regions=min(limits.max_regions, _REGIONS_WORTH_TRYING))
-    return solve_polyhedral(problem, limits)
-
-
 METHOD = Method(
     name="partition",
     applies=lambda problem, limits: True,
     cost=_cost,
-    solve=_solve,
+    solve=lambda problem, options: solve_polyhedral(problem, options.limits),
     backends=(PolyhedralBackend,),
     is_exact=True,
     is_lookup=True,

@@ -7,6 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym._support.progress import track
 from exactgym.errors import TooLargeError, UnsolvableError
+from exactgym.oracle.effort import end_stage
 from exactgym.oracle.geometry import cones
 from exactgym.oracle.geometry.domain import Domain
 from exactgym.oracle.geometry.feasibility import branches, stage_rows, state_rows
@@ -83,6 +84,7 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
                 ) from None
             partitions[-1].append(partition)
             budget.stored += partition.pieces.nbytes
+        end_stage(stage)
     return PolyhedralBackend(partitions[::-1])
 
 

@@ -1,11 +1,13 @@
 """Refusing a partition that passes the limits."""
 
 from exactgym.errors import TooLargeError
+from exactgym.oracle.effort import spend
 from exactgym.oracle.solvers.method import Limits
 
 
 def check_size(limits: Limits, stage: int, regions: int, memory: int) -> None:
     """Raise `TooLargeError` if one partition has too many regions, or all take too many bytes."""
+    spend(0)  # Only the clock can end this method: none is quicker.
     if regions > limits.max_regions:
         raise TooLargeError(
             f"the partition has {regions:,} regions at stage {stage}, "

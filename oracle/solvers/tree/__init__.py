@@ -21,6 +21,7 @@ an answer counts only once those conditions have been checked. The files, in rea
 
 from exactgym.errors import TooLargeError, UnsolvableError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.scenarios import count_nodes
 from exactgym.oracle.solvers.method import Limits, Method
 from exactgym.oracle.solvers.tree.backend import TreeBackend, solve_tree
 
@@ -36,7 +37,7 @@ def _applies(problem: Problem, limits: Limits) -> bool:
 METHOD = Method(
     name="tree",
     applies=_applies,
-    cost=lambda problem: 1.0,
+    cost=lambda problem: min(10 + count_nodes(problem) / 100, 60),
     solve=lambda problem, options: solve_tree(problem, options.limits),
     backends=(TreeBackend,),
     is_exact=True,

@@ -15,9 +15,8 @@ from exactgym.envs.registry import IDS, LARGE_IDS, OWN_IDS
 from exactgym.experiments.scoring import episodes as episodes_module
 from exactgym.experiments.scoring import rollout
 from exactgym.experiments.scoring.evaluation import evaluate
-from exactgym.experiments.scoring.optimum import optimum_of
 from exactgym.oracle.sampling.moments import Moments, t_quantile
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, optimum_of
 from tests.experiments.scoring.toys import guessing, guessing_problem, seen, zero
 
 SLOW_IDS = ("LOBHighFrequency-v0", *LARGE_IDS)

@@ -1,13 +1,14 @@
 """The shapes that a solution takes and gives, and what it does with anything else."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from exactgym import InfeasibleError, InputError, Problem, Solution, Stage, solve, variables
+from exactgym import InfeasibleError, InputError, Problem, Solution, Stage, Start, solve, variables
 from exactgym.envs.lookup import task_of
 from exactgym.oracle.solvers import BACKENDS
 from tests.reference.problems import order_books
@@ -39,6 +40,7 @@ CASES = {
     "planar rays": (BOOK, "partition"),
     "polyhedral": (BOOKS, "partition"),
     "tree": (BOOKS, "tree"),
+    "cuts": (replace(BOOKS, start=Start([100, 0.1, 0.2], mode=1)), "cuts"),
 }
 """For each kind of backend, three stages in two modes whose first state limits the actions."""
 
@@ -46,7 +48,7 @@ CASES = {
 @pytest.fixture(scope="module", params=BACKENDS)
 def solution(request):
     problem, method = CASES[request.param]
-    solution = solve(problem, method=method)
+    solution = solve(problem, method=method, tolerance=1e-12 if method == "cuts" else None)
     assert solution._backend.kind == request.param
     return solution
 
@@ -69,7 +71,13 @@ def test_a_batch_gives_what_its_states_give_one_by_one(solution):
     for k in range(20):
         assert solution.value(1, modes[k], x[k]) == pytest.approx(values[k], rel=1e-12)
         assert solution.action(1, modes[k], x[k]) == pytest.approx(actions[k], abs=1e-10)
-    assert solution.q_value(1, modes, x, actions) == pytest.approx(values, rel=1e-11)
+    attained = solution.q_value(1, modes, x, actions)
+    if solution.exact:
+        assert attained == pytest.approx(values, rel=1e-11)
+    else:
+        optimal = [tree_value(solution.problem, 1, *at) for at in zip(modes, x, strict=True)]
+        assert (values <= np.multiply(optimal, 1 + 1e-11)).all()
+        assert (attained >= np.multiply(optimal, 1 - 1e-11)).all()  # The last stage is exact.
 
 
 def test_a_batch_long_enough_for_an_index_gives_the_same_values():

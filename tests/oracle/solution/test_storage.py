@@ -47,9 +47,8 @@ def test_every_kind_of_solution_has_a_stored_file():
 def test_stored_files_still_open_and_give_the_optimum(path):
     solution = Solution.load(path)
     (mode,), (x,) = solution.problem.start.draw(np.random.default_rng(0), 1)
-    expected = pytest.approx(
-        tree_value(solution.problem, 0, mode, x), rel=1e-8, abs=solution.error_bound
-    )
+    error = min(solution.error_bound, np.ptp(solution.bounds))
+    expected = pytest.approx(tree_value(solution.problem, 0, mode, x), rel=1e-8, abs=error)
     assert solution.value(0, mode, x) == expected
     assert solution.verify(samples=30).passed
 

@@ -1,56 +1,43 @@
 """The optimal cost of an episode: the optimal value, averaged over the start."""
 
 import math
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, with_constant
-from exactgym.baselines.moments import start_moments, start_of
-from exactgym.experiments.scoring.advantages import Nodes, values_of
+from exactgym._support.arrays import Floats, Ints, with_constant
+from exactgym.oracle.problem.start import Start
 from exactgym.oracle.sampling.moments import Interval, Moments
-from exactgym.oracle.solution import Solution, is_lookup
+from exactgym.oracle.sampling.starts import start_moments
 
-_LOOKED_UP, _SOLVED = 2**17, 2**11
-"""Starts that are valued for an estimate, by how a query is answered."""
 _MAX_FITTED_STATES = 20
 
-_known: WeakKeyDictionary[Solution, tuple[float, Interval]] = WeakKeyDictionary()
 
+def mean_over(
+    start: Start, value: Callable[[Ints, Floats], Floats], draws: int
+) -> tuple[float, Interval]:
+    """The mean of the first stage's value, and its 95% interval if the start has to be sampled.
 
-def optimum_of(solution: Solution) -> tuple[float, Interval]:
-    """The optimal cost and an interval that holds it.
-
-    The interval has a width only if the solution is bounded or the start has to be sampled. The
-    sample is always the same, so every agent's gap has the same denominator.
+    The sample is always the same, so every agent's gap has the same denominator.
     """
-    if solution not in _known:
-        if math.isfinite(start_of(solution.problem).count):
-            roots = all_starts(solution)
-            value = low = high = float(roots.weights @ roots.values)
-        else:
-            value, (low, high) = _estimate(solution)
-        _known[solution] = value, (low - solution.error_bound, high + solution.error_bound)
-    return _known[solution]
+    if math.isfinite(start.count):
+        weights, modes, states = start.outcomes()
+        mean = float(weights @ value(modes, states))
+        return mean, (mean, mean)
+    modes, states = start.draw(np.random.default_rng(0), draws)
+    values = value(modes, states)
+    if not np.isfinite(values).all():
+        return (mean := float(values.sum())), (mean, mean)
+    return _estimate(start, modes, states, values)
 
 
-def all_starts(solution: Solution) -> Nodes:
-    """Every first mode and state of a start that has few enough to list."""
-    weights, modes, states = start_of(solution.problem).outcomes()
-    return Nodes(0, weights, modes, states, values_of(solution, 0, modes, states))
-
-
-def _estimate(solution: Solution) -> tuple[float, Interval]:
+def _estimate(start: Start, modes: Ints, states: Floats, values: Floats) -> tuple[float, Interval]:
     """Monte Carlo with a control variate.
 
     The value is piecewise quadratic, so one quadratic for each mode explains most of its variance,
     and the mean of a quadratic over the start is known. It is fitted to one part of the draws;
     the rest estimate the mean of what it leaves, which keeps the estimate unbiased.
     """
-    start = start_of(solution.problem)
-    draws = _LOOKED_UP if is_lookup(solution) else _SOLVED
-    modes, states = start.draw(np.random.default_rng(0), draws)
-    values = values_of(solution, 0, modes, states)
     for_fit = np.arange(len(modes)) < min(len(modes) // 4, 8192)
     explained = 0.0
     for mode, mean, covariance in zip(start.modes, *start_moments(start), strict=True):
