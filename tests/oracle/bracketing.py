@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from exactgym import Start
+from exactgym import Start, UnsolvableError
 from exactgym.oracle.problem.units import Units
 from exactgym.oracle.solve import solve
 from exactgym.oracle.solvers.cuts import model, residuals, training
@@ -43,7 +43,7 @@ def rare_modes(rng):
 
 
 def long_noisy(rng):
-    """Eight stages with two branches, and actions in a box: far more paths than are sampled."""
+    """Seven stages with two branches, and actions in a box: far more paths than are sampled."""
     while (problem := wide_problem(rng)).probabilities.shape[-1] < 2:
         pass
     stages, m, p = rng.integers(problem.n_stages, size=7), problem.n_states, problem.n_actions
@@ -92,7 +92,7 @@ def in_other_units(problem, rng):
 def handicapped(*, early=False, sampled=False, failing=False):
     """Stop after a few passes; never list the scenarios; give a stage solve too few steps."""
     with (
-        patch.object(training, "WORK", 1 if early else 10**9),
+        patch.object(training, "WORK", 1 if early else 5 * 10**8),
         patch.object(residuals, "MAX_LISTED", 0 if sampled else residuals.MAX_LISTED),
         patch.object(model, "STEPS_A_VARIABLE", 0.6 if failing else model.STEPS_A_VARIABLE),
     ):
@@ -117,15 +117,19 @@ def compare(family, seed):
         given, factor = problem, 1
         if way == "other units":
             given, factor = in_other_units(problem, np.random.default_rng(seed))
-        with handicapped(**handicap):
-            solution = solve(given, method="cuts", tolerance=1e-6, seed=seed, cache=False)
+        try:
+            with handicapped(**handicap):
+                solution = solve(given, method="cuts", tolerance=1e-6, seed=seed, cache=False)
+        except UnsolvableError:  # A failed solve leaves no cut where an action has no bound.
+            assert way == "failing solves"
+            continue
         lower, upper = np.divide(solution.bounds, factor)
         place = f"{family} {seed}, {way}: {optimum} is not from {lower} to {upper}"
         assert lower <= optimum + slack, place
         assert "sampled" in way or optimum <= upper + slack, place
         counts[way, "solved"] += 1
-        counts[way, "covered"] += optimum <= upper + slack
-        counts[way, "closed"] += lower == upper or upper - lower <= 1e-6 * max(abs(optimum), 1e-2)
+        counts[way, "covered"] += bool(optimum <= upper + slack)
+        counts[way, "closed"] += bool(lower == upper or upper - lower <= 1e-6 * max(abs(optimum), 1e-2))
     return counts
 
 

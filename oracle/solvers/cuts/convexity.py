@@ -44,6 +44,7 @@ def _completed_squares(problem: Problem) -> tuple[Floats, Floats, Bools]:
     n = problem.n_states
     _, values, _, equalities = riccati(problem)
     values[..., -1, :] = values[..., -1] = 0  # The cuts take up linear terms exactly.
+    values *= np.abs(values) > LAST_DIGITS * np.abs(problem.costs[..., :-1, :-1]).max()
     costs, failed = problem.costs.copy(), np.zeros(values.shape[:2], dtype=bool)
     for stage, cost in enumerate(costs):
         terms = np.abs(cost)

@@ -41,7 +41,7 @@ def programs_of(costs: Floats, successors: Successors, constraints: list[Floats]
         hessian=hessians,
         linear=linear,
         is_quadratic=np.asarray(hessians.any(axis=2)),
-        is_curved=_curved(hessians, states),
+        is_curved=_curved(hessians, linear, states),
         low=low,
         high=high,
         rows=table,
@@ -116,11 +116,12 @@ def _take_bounds(rows: Floats, states: int, low: Floats, high: Floats) -> Floats
     return rows[~is_bound | crossed]
 
 
-def _curved(hessians: Floats, states: int) -> Bools:
-    """By Cholesky's elimination, which passes over an action with no curvature left."""
+def _curved(hessians: Floats, linear: Floats, states: int) -> Bools:
+    """By Cholesky's elimination, which passes over an action with next to no curvature left."""
     left, is_curved = hessians.copy(), np.zeros(hessians.shape[:2], dtype=np.bool_)
+    scales = np.maximum(np.abs(hessians).max(axis=(1, 2)), np.abs(linear[:, :-1]).max(axis=1))
     for j in states + np.flatnonzero(hessians[:, states:].any(axis=(0, 2))):
-        is_curved[:, j] = left[:, j, j] > RANK * np.abs(hessians[:, j, j])
+        is_curved[:, j] = left[:, j, j] > RANK * scales
         pivots = np.where(is_curved[:, j], left[:, j, j], np.inf)[:, None, None]
         left -= left[:, :, j, None] * left[:, None, j] / pivots
     return is_curved

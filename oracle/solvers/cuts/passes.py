@@ -43,11 +43,11 @@ def forward(
     problem = model.problem
     assert problem.start is not None
     modes, x = problem.start.draw(rng, paths)
-    trials, spare = [], x[:1]
+    trials, spares = [], np.tile(x[0], (problem.n_modes, 1))
     for stage in range(problem.n_stages - 1):
         # A mode with no cut yet gets a trial point of its own, whether or not a path meets it.
-        bare, spare = np.flatnonzero(~model.has_cuts[stage]), x[:1] if len(x) else spare
-        modes, x = np.append(bare, modes), np.vstack([spare.repeat(len(bare), axis=0), x])
+        bare = np.flatnonzero(~model.has_cuts[stage])
+        modes, x = np.append(bare, modes), np.vstack([spares[bare], x])
         u, status = model.decide(stage, modes, x)
         if guests:
             their_modes, their_x, their_u = guests[stage]
@@ -57,6 +57,11 @@ def forward(
         is_path = np.arange(len(x)) >= len(bare)
         met = (status != INFEASIBLE) | ~is_path
         trials.append(TrialPoints(modes[met], model.after(stage, modes[met], x[met], u[met])))
+        if not model.has_cuts[stage + 1].all():
+            rows = rng.permutation(np.flatnonzero(status == SOLVED))
+            *_, to, following = problem.successors(stage, modes[rows], x[rows], u[rows])
+            spares[:] = following[0] if len(to) else spares
+            spares[to] = following
         going = rng.permutation(np.flatnonzero((status == SOLVED) & is_path))[:paths]
         modes, z = modes[going], with_constant(x[going], u[going])
         chances = problem.probabilities[stage, modes]

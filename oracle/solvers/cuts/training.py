@@ -144,7 +144,7 @@ class Training:
                 model.keep_cuts(stage, model.programs[stage].is_used)
         backward(model, trials)
         paths = max([paths, *(len(each.modes) for each in trials)])
-        self._path_work, self._worst = (model.work - before) / paths, []
+        self._path_work, self._worst = (model.work - before + 1) / paths, []
         lower = max(latest.bracket.lower, start_value(model, 64, rng).lower)
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
