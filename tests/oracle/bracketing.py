@@ -129,7 +129,8 @@ def compare(family, seed):
         assert "sampled" in way or optimum <= upper + slack, place
         counts[way, "solved"] += 1
         counts[way, "covered"] += bool(optimum <= upper + slack)
-        counts[way, "closed"] += bool(lower == upper or upper - lower <= 1e-6 * max(abs(optimum), 1e-2))
+        width = 0 if lower == upper else upper - lower
+        counts[way, "closed"] += bool(width <= 1e-6 * max(abs(optimum), 1e-2))
     return counts
 
 

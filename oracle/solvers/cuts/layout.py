@@ -4,7 +4,7 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.solvers.cuts.successors import Successors
+from exactgym.oracle.solvers.cuts.successors import Branching
 from exactgym.oracle.solvers.cuts.tables import Programs
 from exactgym.oracle.tolerances import CANCELLATION, FAR, RANK
 
@@ -12,7 +12,7 @@ _DIGITS = 12
 """Rows whose directions agree to this many decimals are parallel."""
 
 
-def programs_of(costs: Floats, successors: Successors, constraints: list[Floats]) -> Programs:
+def programs_of(costs: Floats, successors: Branching, constraints: list[Floats]) -> Programs:
     """One stage's programs, from its convex costs and each mode's rows in (x, u, 1).
 
     Each has one cut, θ >= 0, which stands in until it gets a true one.

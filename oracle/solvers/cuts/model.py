@@ -15,7 +15,7 @@ from exactgym.oracle.solvers.cuts.active_set import solve_states
 from exactgym.oracle.solvers.cuts.convexity import convex_costs
 from exactgym.oracle.solvers.cuts.layout import constraints_of, programs_of, with_cost
 from exactgym.oracle.solvers.cuts.pool import append, upper_envelope
-from exactgym.oracle.solvers.cuts.successors import Successors
+from exactgym.oracle.solvers.cuts.successors import Branching
 from exactgym.oracle.solvers.cuts.tables import FAILED, Programs, Solved, new_basis
 
 STEPS_A_VARIABLE = 40
@@ -213,10 +213,10 @@ def _quadratic_form(matrix: Floats, x: Floats) -> Floats:
     return np.einsum("ni,ni->n", np.einsum("ij,nj->ni", matrix, x), x)
 
 
-def _successors_by_stage(problem: Problem) -> list[Successors]:
-    by_stage: list[Successors] = []
+def _successors_by_stage(problem: Problem) -> list[Branching]:
+    by_stage: list[Branching] = []
     parts = problem.dynamics, problem.probabilities, problem.next_modes
     for stage in range(problem.n_stages):
         is_alike = stage > 0 and all(np.array_equal(p[stage], p[stage - 1]) for p in parts)
-        by_stage.append(by_stage[-1] if is_alike else Successors.of(problem, stage))
+        by_stage.append(by_stage[-1] if is_alike else Branching.of(problem, stage))
     return by_stage

@@ -28,7 +28,7 @@ MAX_LISTED = 2_000_000
 """A tree is walked whole if its nodes, times the variables of each, are no more than this."""
 
 
-class Residuals(NamedTuple):
+class ResidualSum(NamedTuple):
     """The expected sum of the residuals: its estimate, a bound on it, and where it is largest."""
 
     mean: float
@@ -45,7 +45,7 @@ def listed_nodes(problem: Problem) -> float:
     return nodes if nodes * problem.costs.shape[-1] <= MAX_LISTED else math.inf
 
 
-def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -> Residuals:
+def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -> ResidualSum:
     """Over `RUNS` runs of `size` particles, or with None over every scenario."""
     problem, start = model.problem, model.problem.start
     assert start is not None
@@ -73,7 +73,7 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
             worst.append(TrialPoints(modes[order], after[order]))
         totals += np.bincount(particles.runs, particles.weights * residuals, len(totals))
         if not np.isfinite(totals).all():
-            return Residuals(math.inf, math.inf, size is None, worst)
+            return ResidualSum(math.inf, math.inf, size is None, worst)
         if stage + 1 < problem.n_stages:
             particles = particles.branched(rows, chances, next_modes, next_x)
             if size is not None:
@@ -82,7 +82,7 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
                 values = values[kept]
     mean = max(float(totals.mean()), 0.0)
     bound = mean if size is None else max(Moments.of(totals).interval()[1], mean)
-    return Residuals(mean, bound, size is None, worst)
+    return ResidualSum(mean, bound, size is None, worst)
 
 
 def _finite(values: Floats) -> Floats:

@@ -31,7 +31,7 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class Successors:
+class Branching:
     """One stage."""
 
     after: Floats
@@ -44,7 +44,7 @@ class Successors:
     """[mode]"""
 
     @classmethod
-    def of(cls, problem: Problem, stage: int) -> "Successors":
+    def of(cls, problem: Problem, stage: int) -> "Branching":
         possible, dynamics = problem.probabilities[stage] > 0, problem.dynamics[stage]
         after, noises = _split(dynamics, possible)
         members: dict[bytes, list[int]] = {}

@@ -21,7 +21,7 @@ from exactgym.oracle.solvers.cuts.backend import CutBackend
 from exactgym.oracle.solvers.cuts.lines import filled, reach
 from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.passes import TrialPoints, backward, forward
-from exactgym.oracle.solvers.cuts.residuals import RUNS, Residuals, listed_nodes, sum_residuals
+from exactgym.oracle.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
 from exactgym.oracle.solvers.cuts.start_value import start_value
 from exactgym.oracle.solvers.method import Options
 
@@ -165,7 +165,7 @@ class Training:
         start = start_value(model, min(400 * size, 2**16), rng)
         lower, nodes = max(latest.bracket.lower, start.lower), listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
-        residuals = Residuals(0.0, 0.0, True, [])
+        residuals = ResidualSum(0.0, 0.0, True, [])
         if math.isfinite(start.lower):
             residuals = sum_residuals(model, None if is_listed else size, rng)
         self._worst, self._finals = residuals.worst, self._finals + is_final
