@@ -95,13 +95,16 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         observations, costs = simulator.step(actions)
         rewards, ends = costs / -self.task.cost_scale, (simulator.ended, self._truncated())
         info: dict[str, Any] = {}
+        stepped = ~done
         if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := self._done()).any():
             final = np.full(self.num_envs, None, dtype=object)
             final[done] = np.fromiter(observations[done], dtype=object)
             info = {"final_obs": final, "final_info": _cost_info(costs * done, done)}
             info |= {"_final_obs": done.copy(), "_final_info": done.copy()}
-            observations, costs = simulator.begin(done), costs * ~done
-        return observations, rewards, *ends, info | _cost_info(costs, np.ones_like(done))
+            observations, costs, stepped = simulator.begin(done), costs * ~done, ~done
+        if stepped.any():  # Programs tell a decision from an autoreset by this key and its mask.
+            info |= _cost_info(costs, stepped)
+        return observations, rewards, *ends, info
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:

@@ -34,6 +34,16 @@ def pair_of(name, mode=AutoresetMode.NEXT_STEP, **arguments):
     return native, gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
 
 
+def stepped(stock, actions):
+    """A step of Gymnasium's vector, without the zero costs that its autoresets report."""
+    observations, *rest, info = stock.step(actions)
+    info["_cost"] &= observations[:, 0] < 1
+    if not info["_cost"].any():
+        assert not info.pop("cost").any()
+        del info["_cost"]
+    return observations, *rest, info
+
+
 def reset_both(native, stock, mask, seed=None):
     assert_same(*(envs.reset(seed=seed, options={"reset_mask": mask}) for envs in (native, stock)))
 
@@ -50,7 +60,7 @@ def test_it_matches_single_environments_step_for_step(name, mode):
     for step in range(4 * length):
         actions = wild(rng, native.action_space.shape).astype(np.float32)
         result = native.step(actions)
-        assert_same(result, stock.step(actions))
+        assert_same(result, stepped(stock, actions))
         if mode is AutoresetMode.DISABLED and result[2].any():
             reset_both(native, stock, result[2])
         if step == 2 * length:  # From here on the episodes are out of step.
@@ -66,7 +76,7 @@ def test_max_episode_steps_acts_as_a_time_limit_around_each(mode, limit):
     assert_same(native.reset(seed=7), stock.reset(seed=7))
     for step, actions in enumerate(wild(np.random.default_rng(0), (30, COUNT, 1))):
         result = native.step(actions)
-        assert_same(result, stock.step(actions))
+        assert_same(result, stepped(stock, actions))
         assert native.get_attr("stage") == stock.get_attr("stage")
         if mode is AutoresetMode.DISABLED and (done := result[2] | result[3]).any():
             reset_both(native, stock, done)
@@ -109,7 +119,7 @@ def test_calls_reach_the_sub_environments_as_in_gymnasiums_own_vector(limit):
     both("call", "reset"), both("step", actions)
     both("call", "reset", seed=2**70), both("get_attr", "np_random_seed")
     for _ in range(13):
-        both("step", actions)
+        assert_same(pair[0].step(actions), stepped(pair[1], actions))
     both("set_attr", "label", ["a", "b", "c"]), both("set_attr", "weight", 2)
     assert both("get_attr", "label") == ("a", "b", "c")
     assert both("call", "weight") == (2, 2, 2)

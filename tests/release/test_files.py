@@ -133,11 +133,20 @@ def test_a_stored_spec_makes_the_same_environments():
 
 
 @each_model
-def test_a_model_file_gets_the_same_score_without_a_warning(algo):
+def test_a_model_file_gets_the_same_score_from_plain_episodes_without_a_warning(algo):
     pytest.importorskip("stable_baselines3")
-    out, err = command(readings.SCORE_MODEL, RELEASE / f"{algo}.zip")
+    out, err = command(readings.SCORE_MODEL, RELEASE / f"{algo}.zip", "--method", "sampled")
     assert_same(json.loads(out), NUMBERS["models"][algo]["score"], FLOAT32)
     assert "transfer" not in err
+
+
+@each_model
+def test_a_search_of_the_tails_puts_a_model_files_regret_within_its_old_interval(algo):
+    pytest.importorskip("stable_baselines3")
+    found = answer(readings.SCORE_MODEL, RELEASE / f"{algo}.zip")
+    low, high = NUMBERS["models"][algo]["score"]["interval"]
+    assert "tails were searched" in found["note"]
+    assert low < found["regret"] < high
 
 
 @each_model
@@ -186,6 +195,16 @@ def with_checksum(entry):
     return json.dumps(entry | {"checksum": checksum}, separators=(",", ":")) + "\n"
 
 
+def assert_same_summary(found):
+    """But for a correction: the release's paired interval ignored skew, so today's holds it."""
+    recorded = copy.deepcopy(NUMBERS["results"]["summary"])
+    for now, before in zip(found["differences"], recorded["differences"], strict=True):
+        low, high = before.pop("interval")
+        assert now["interval"][0] <= low + SEARCH
+        assert now["interval"][1] >= high - SEARCH
+    assert_same(found, recorded, SEARCH)
+
+
 @pytest.fixture(scope="module")
 def continued(tmp_path_factory):
     """The results file after its last command has been given again, and what that printed."""
@@ -198,7 +217,7 @@ def test_bench_finds_no_damage_in_a_results_file_and_adds_the_same_results(conti
     path, out, err = continued
     assert "damaged" not in err
     assert path.read_bytes().startswith((RELEASE / "results.jsonl").read_bytes())
-    assert_same(json.loads(out), NUMBERS["results"]["summary"], SEARCH)
+    assert_same_summary(json.loads(out))
 
 
 def test_the_records_in_a_results_file_give_the_same_tables(continued, tmp_path):
@@ -211,4 +230,4 @@ def test_the_records_in_a_results_file_give_the_same_tables(continued, tmp_path)
     path.write_text("".join(map(with_checksum, records)))
     summary = answer(f"{readings.BENCH} --quick --json --out", path, "--report", report)
     assert_same(readings.seconds_in(report), NUMBERS["results"]["seconds"])
-    assert_same(summary, NUMBERS["results"]["summary"], SEARCH)
+    assert_same_summary(summary)
