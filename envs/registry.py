@@ -21,6 +21,7 @@ _MODELS = {
     "ElectricityHourly-v0": "electricity:HourlyElectricity",
     "MultiVenueLOBLarge-v0": "multi_venue:LargeMultiVenue",
     "InventoryLong-v0": "inventory:LongInventory",
+    "Battery-v0": "battery:Battery",
     "RandomLQ-v0": "random_lq:RandomLQ",
     "LQ-v0": "own:OwnProblem",
     "LQ-v1": "own:OwnProblemV1",
@@ -28,7 +29,7 @@ _MODELS = {
 
 IDS = tuple(_MODELS)
 PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
-LARGE_IDS = ("ElectricityHourly-v0", "MultiVenueLOBLarge-v0", "InventoryLong-v0")
+LARGE_IDS = ("ElectricityHourly-v0", "MultiVenueLOBLarge-v0", "InventoryLong-v0", "Battery-v0")
 OWN_ID = "LQ-v0"
 """What a bare `Problem` or problem file means."""
 OWN_IDS = (OWN_ID, "LQ-v1")

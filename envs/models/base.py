@@ -5,9 +5,11 @@ from __future__ import annotations
 import difflib
 import os
 import reprlib
+import tomllib
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeAlias
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -37,6 +39,16 @@ class Model(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True
     )
+
+    default_fit: ClassVar[Path | None] = None
+    """The task file, in TOML, of the real data that this model's defaults were fitted to."""
+
+    @classmethod
+    def fitted_defaults(cls) -> dict[str, Any]:
+        """The arguments in `default_fit`."""
+        if cls.default_fit is None:
+            return {}
+        return tomllib.loads(cls.default_fit.read_text(encoding="utf-8"))["arguments"]
 
     @classmethod
     def from_arguments(cls, name: str, arguments: Mapping[str, Any]) -> Self:

@@ -130,6 +130,18 @@ def random_arguments(name, rng):
             "start_level": rng.integers(2),
             "start": [u(-9, 6), *u(0, 4, 2)] if rng.random() < 0.5 else None,
         }
+    if name.startswith("Battery"):
+        return {
+            "capacity": u(2, 6),
+            "power": u(0.5, 2),
+            "efficiency": u(0.7, 1),
+            "wear": u(1, 20),
+            "stored": u(0, 2),
+            "duration": u(2, 8),
+            "prices": np.sort(u(-80, 120, (periods + 1, 2))),
+            "transitions": chain(periods, 2, 2),
+            "start_probabilities": chain(2),
+        }
     if name in OWN_IDS:
         return {"parameters": {"hours": periods + 1, "capacity": u(1, 6), "wear": u(1, 20)}}
     states, modes = rng.integers(1, 4, 2)

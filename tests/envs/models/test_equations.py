@@ -102,12 +102,22 @@ def battery(name, p, i, mode, state, action, after):
     return [20, 45, 90][mode] * flow + own["wear"] * flow**2 + final, [charge]
 
 
+def traded_battery(name, p, i, mode, state, action, after):
+    prices = p["prices"] or model_class(name).fitted_defaults()["prices"]
+    dt, eta = p["duration"] / len(prices), p["efficiency"]
+    charge = min(max(action[0], 0), p["power"], (p["capacity"] - state[0]) / (eta * dt))
+    discharge = min(max(action[1], 0), p["power"] - charge, state[0] * eta / dt)
+    cost = prices[i][mode] * (charge - discharge) + p["wear"] * (charge**2 + discharge**2)
+    return dt * cost, [state[0] + dt * (eta * charge - discharge / eta)]
+
+
 # Each model's equations, and the size of the physical actions that are tried.
 EQUATIONS = {
     "LOB": (book, lambda p: 2 * p["shares"] / (p["periods"] + 1)),
     "MultiVenue": (venues, lambda p: p["shares"] / (p["periods"] + 1)),
     "Electricity": (electricity, lambda p: 1.0),
     "Inventory": (inventory, lambda p: 1.0),
+    "Battery": (traded_battery, lambda p: 1.2 * p["power"]),
     "RandomLQ": (random_lq, lambda p: 1.0),
     "LQ": (battery, lambda p: 3.0),
 }

@@ -1,0 +1,116 @@
+"""Trading power with a battery for a day, at prices that follow a Markov chain."""
+
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from exactgym._support.arrays import Floats, as_floats
+from exactgym.envs.models.base import Model, NonNegative, Positive, Real, Transitions, as_chain
+from exactgym.envs.simulation.interface import Interface
+from exactgym.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.chance import as_probabilities
+from exactgym.oracle.problem.expressions import variables
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.problem.start import Start
+
+
+class Battery(Model):
+    """Charge and discharge a battery for a day, at prices fitted to Germany's in 2024.
+
+    A period of Δt hours costs Δt·(price·(charge − discharge) + wear·(charge² + discharge²)), so a
+    profit is a negative cost. What is left at the end is worth nothing. The mode is the level of
+    the price. It is revealed period by period, whereas the day-ahead auction fixes a whole day's
+    prices at once. A period may be shared between charging and discharging, in either order; that
+    wastes energy, and can pay only where prices go below zero. The naive agent charges in the
+    quarter of the day that is cheapest on average, and discharges in the dearest.
+
+    The default prices are fitted to data of Bundesnetzagentur | SMARD.de (CC BY 4.0).
+
+    Args:
+        capacity: In MWh.
+        power: The most that charge and discharge come to together, in MW at the grid.
+        efficiency: The share of the energy that is kept on the way in, and again on the way out.
+        wear: In money per MW² and hour.
+        stored: At the start, in MWh.
+        duration: Of the episode, in hours.
+        prices: Per MWh, by [period][level]. By default seven levels for each of 24 hours.
+        transitions: The chain of levels: one matrix, or one for each period but the last. With
+            prices of your own, every level is by default equally likely to come next.
+        start_probabilities: The chance of each first level; with your own prices, equal by default.
+    """
+
+    capacity: Positive = 4.0
+    power: Positive = 1.0
+    efficiency: Annotated[float, Field(ge=0.01, le=1)] = 0.9
+    wear: NonNegative = 4.0
+    stored: NonNegative = 0.0
+    duration: Positive = 24.0
+    prices: list[list[Real]] | None = None
+    transitions: Transitions | None = None
+    start_probabilities: list[float] | None = None
+
+    default_fit: ClassVar[Path | None] = Path(__file__).with_name("germany_2024.toml")
+
+    def build(self) -> Problem:
+        if self.stored > self.capacity:
+            raise InputError(f"stored, {self.stored:g}, is above the capacity, {self.capacity:g}")
+        prices, chain, first = self.market()
+        stored, charge, discharge = variables("stored", "charge", "discharge")
+        hours = self.duration / len(prices)
+        added, drawn = hours * self.efficiency * charge, hours / self.efficiency * discharge
+        # Each flow must fit by itself, so a real battery can run the two one after the other.
+        limits = [stored + added <= self.capacity, drawn <= stored]
+        limits += [charge >= 0, discharge >= 0, charge + discharge <= self.power]
+        wear = self.wear * (charge**2 + discharge**2)
+
+        def stage(price: float) -> Stage:
+            cost = hours * (price * (charge - discharge) + wear)
+            return Stage(cost=cost, subject_to=limits, next_state=[stored + added - drawn])
+
+        return Problem.from_stages(
+            [[stage(price) for price in levels] for levels in prices],
+            states=[stored],
+            actions=[charge, discharge],
+            transitions=chain,
+            start=Start([self.stored], first),
+        )
+
+    def interface(self, problem: Problem) -> Interface:
+        prices = self.market()[0]
+        ranks = np.argsort(prices.mean(axis=1), kind="stable")
+        quarter = len(prices) // 4
+        naive = np.zeros((len(prices), 1, 2, 4))
+        naive[ranks[:quarter], 0, 0, -1] = naive[ranks[::-1][:quarter], 0, 1, -1] = self.power
+        traded = min(self.capacity, self.power * self.duration)
+        return Interface(
+            lookahead=False,
+            naive=naive,
+            state_box=(0.0, self.capacity),
+            state_scales=[self.capacity],
+            cost_scale=traded * float(prices.std() or np.abs(prices).max() or 1.0),
+            ordered_modes=True,
+        )
+
+    def market(self) -> tuple[Floats, Floats, Floats]:
+        """The prices [period, level], their chain, and the chances of the first level."""
+        usual = self.fitted_defaults() if self.prices is None else {}
+        prices = as_floats(usual.get("prices", self.prices), "prices")
+        if prices.size == 0:
+            raise InputError(f"prices must list the levels of each period, not {self.prices}")
+        periods, levels = prices.shape
+        check_problem_size(periods, levels, 1, 2, 5, branches=levels)
+        even = np.full((levels, levels), 1 / levels)
+        chain = usual.get("transitions", even) if self.transitions is None else self.transitions
+        first = self.start_probabilities
+        first = usual.get("start_probabilities", even[0]) if first is None else first
+        if len(first) != levels:
+            raise InputError(
+                f"start_probabilities has {len(first)} entries; "
+                f"it needs one for each of the {levels} levels in prices"
+            )
+        chain = as_chain(chain, "transitions", levels, periods - 1)
+        return prices, chain, as_probabilities(first, "start_probabilities")
