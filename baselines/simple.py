@@ -12,7 +12,10 @@ from exactgym.oracle.solution import Solution
 
 
 class OracleAgent(Agent):
-    """The optimal policy. `solution` saves solving the task, or chooses how it was solved."""
+    """The solution's policy, which is the optimal one if the solution is exact.
+
+    `solution` saves solving the task, or chooses how it was solved.
+    """
 
     def __init__(self, task: Task, *, solution: Solution | None = None) -> None:
         super().__init__(task)

@@ -1,4 +1,4 @@
-"""Offline datasets in Minari's format, whose steps carry the optimal action and exact advantage."""
+"""Offline datasets in Minari's format, whose steps carry the oracle's action and the advantage."""
 
 from __future__ import annotations
 
@@ -8,39 +8,50 @@ import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from exactgym._support.arrays import Floats, as_integer
+from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym._support.extras import require_extra
 from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.catalog import baseline
-from exactgym.envs.lookup import make, solve, task_of
+from exactgym.envs.lookup import make, task_of
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.formatting import as_json
 from exactgym.experiments.minari_store import folder_of, store
 from exactgym.experiments.scoring import load_agent, score
+from exactgym.experiments.scoring.evaluation import solution_of
 from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.policy import Policy
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.solution import Solution, bracket_of, refined
 
 if TYPE_CHECKING:
     from minari import MinariDataset
     from minari.data_collector import EpisodeBuffer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 had no `exact`, and its `error_bound` was always a number."""
 _BATCH = 250
 _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
+_TIGHTENING_EPISODES = 150
 _LABELS = (
     "Each step's infos hold the optimal action and the exact advantage.",
     "Each step's infos hold an approximate action and advantage; values are within error_bound.",
     "Each step's infos hold an approximate action and advantage; values are only lower bounds.",
 )
+
+
+class _Played(NamedTuple):
+    """By episode and step, as the agent met them."""
+
+    observations: Floats
+    actions: Floats
+    rewards: Floats
 
 
 def write_dataset(
@@ -52,6 +63,7 @@ def write_dataset(
     seed: int = 0,
     dataset_id: str | None = None,
     overwrite: bool = False,
+    solution: Solution | None = None,
 ) -> MinariDataset:
     """Play episodes and store them among Minari's local datasets.
 
@@ -68,6 +80,7 @@ def write_dataset(
         seed: Fixes the scenarios, the noise and what the agent draws from global generators.
         dataset_id: By default, one such as `exactgym/LOB/oracle-noise0_1-v0`.
         overwrite: Replace a dataset that has this id, once the new one is complete.
+        solution: The environment's solution, if it should not be the default one.
     """
     require_extra("data", "Writing a dataset")
     import minari
@@ -78,67 +91,82 @@ def write_dataset(
         raise TooLargeError(f"a dataset holds at most {_MAX_EPISODES:,} episodes, not {episodes:,}")
     if isinstance(noise, bool) or not isinstance(noise, numbers.Real) or not 0 <= noise < math.inf:
         raise InputError(f"noise must be a finite number of at least 0, not {noise!r}")
-    player = load_agent(agent, task, seed)
+    if solution is not None and agent == "oracle":
+        player = baseline(agent, task, solution=solution)
+    else:
+        player = load_agent(agent, task, seed)
     policy = Policy(player, as_met_by(player, task), batched=False)
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
     folder = folder_of(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
-    metadata = _metadata(task, dataset_id, recipe)
+    solution = solution_of(task, solution)
+    metadata = _metadata(task, solution, dataset_id, recipe)
     with seeded(seed):
-        store(_batches(task, policy, episodes, noise, seed), make(task), metadata, folder)
+        store(_batches(task, solution, policy, episodes, noise, seed), make(task), metadata, folder)
     return minari.load_dataset(dataset_id)
 
 
 def _batches(
-    task: Task, policy: Policy, episodes: int, noise: float, seed: int
+    task: Task, solution: Solution, policy: Policy, episodes: int, noise: float, seed: int
 ) -> Iterator[list[EpisodeBuffer]]:
     """Episodes in real environments, so that each can be played again from its stored seed."""
-    solution = solve(task, resume=False)
-    seed_rng, noise_rng = np.random.default_rng(seed).spawn(2)
+    seed_rng, noise_rng, other_rng = np.random.default_rng(seed).spawn(3)
     seeds = seed_rng.integers(2**63, size=episodes).tolist()
     # An agent that takes one observation may keep state, so it plays one episode at a time.
     envs = [make(task).unwrapped for _ in range(min(_BATCH, episodes) if policy.batched else 1)]
+    shape, tight = (task.problem.n_stages, task.problem.n_actions), solution
+
+    def play(some: list[int], rng: np.random.Generator) -> _Played:
+        return _play(task, policy, envs, some, noise * rng.standard_normal((len(some), *shape)))
+
+    if bracket_of(solution) is not None:  # As for a score, add cuts along other episodes first.
+        others = other_rng.integers(2**63, size=_TIGHTENING_EPISODES).tolist()
+        parts = [
+            play(others[i : i + len(envs)], other_rng) for i in range(0, len(others), len(envs))
+        ]
+        played = _Played(*map(np.concatenate, zip(*parts, strict=True)))
+        tight = refined(solution, [_decisions(task, played, stage) for stage in range(shape[0])])
     for first in track(range(0, episodes, len(envs)), "Writing episodes"):
         some = seeds[first : first + len(envs)]
-        shape = (len(some), task.problem.n_stages, task.problem.n_actions)
-        yield _play(task, solution, policy, envs, some, noise * noise_rng.standard_normal(shape))
+        yield _labelled(task, solution, tight, some, play(some, noise_rng))
 
 
 def _play(
-    task: Task,
-    solution: Solution,
-    policy: Policy,
-    envs: list[gym.Env],
-    seeds: list[int],
-    noise: Floats,
-) -> list[EpisodeBuffer]:
+    task: Task, policy: Policy, envs: list[gym.Env], seeds: list[int], noise: Floats
+) -> _Played:
     """One episode for each seed, side by side, with `noise` [episode, stage, action]."""
-    from minari.data_collector import EpisodeBuffer
-
-    envs, space, stages = envs[: len(seeds)], task.action_space, task.problem.n_stages
+    envs, space = envs[: len(seeds)], task.action_space
     policy.reset()
     seen = [np.array([env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)])]
-    taken, earned, labels = [], [], []
-    for stage in range(stages):
+    taken, earned = [], []
+    for stage in range(task.problem.n_stages):
         wanted = policy(stage, seen[-1]) + noise[:, stage]
         low, high = space.low, space.high
         if task.action_mode == "physical":  # A feasible action may lie outside the space.
             executed = task.clip(stage, *task.decode(seen[-1])[1:], wanted)
             low, high = np.minimum(low, executed), np.maximum(high, executed)
         taken.append(wanted.clip(low, high).astype(space.dtype))
-        labels.append(_labels(task, solution, stage, seen[-1], taken[-1].astype(np.float64)))
         steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
         seen.append(np.array([step[0] for step in steps]))
         earned.append(np.array([step[1] for step in steps]))
+    return _Played(*(np.stack(part, axis=1) for part in (seen, taken, earned)))
+
+
+def _labelled(
+    task: Task, solution: Solution, tight: Solution, seeds: list[int], played: _Played
+) -> list[EpisodeBuffer]:
+    from minari.data_collector import EpisodeBuffer
+
+    stages = task.problem.n_stages
+    labels = [_labels(task, solution, tight, played, stage) for stage in range(stages)]
     labels.append({name: np.zeros_like(column) for name, column in labels[0].items()})
-    observations, actions, rewards = (np.stack(part, axis=1) for part in (seen, taken, earned))
     infos = {name: np.stack([row[name] for row in labels], axis=1) for name in labels[0]}
     return [
         EpisodeBuffer(
             seed=seed,
-            observations=observations[i],
-            actions=actions[i],
-            rewards=rewards[i],
+            observations=played.observations[i],
+            actions=played.actions[i],
+            rewards=played.rewards[i],
             terminations=np.arange(stages) == stages - 1,
             truncations=np.zeros(stages, dtype=bool),
             infos={name: column[i] for name, column in infos.items()},
@@ -147,17 +175,23 @@ def _play(
     ]
 
 
+def _decisions(task: Task, played: _Played, stage: int) -> tuple[Ints, Floats, Floats]:
+    """One stage's modes, states and executed actions."""
+    _, modes, x = task.decode(played.observations[:, stage])
+    return modes, x, task.to_physical(stage, modes, x, played.actions[:, stage].astype(np.float64))
+
+
 def _labels(
-    task: Task, solution: Solution, stage: int, observations: Floats, actions: Floats
+    task: Task, solution: Solution, tight: Solution, played: _Played, stage: int
 ) -> dict[str, Floats]:
-    """What the oracle says about a batch of decisions."""
-    place = (stage, *task.decode(observations)[1:])
-    executed, values = task.to_physical(*place, actions), solution.value(*place)
+    """What the oracle says about one stage's decisions. The values are those of `tight`."""
+    modes, x, executed = _decisions(task, played, stage)
+    values = tight.value(stage, modes, x)
     return {
-        "optimal_action": task.from_physical(*place, solution.action(*place)),
+        "optimal_action": task.from_physical(stage, modes, x, solution.action(stage, modes, x)),
         "value": values,
-        "advantage": solution.q_value(*place, executed) - values,
-        "cost": task.problem.cost(*place, executed),
+        "advantage": tight.q_value(stage, modes, x, executed) - values,
+        "cost": task.problem.cost(stage, modes, x, executed),
     }
 
 
@@ -167,9 +201,12 @@ def _default_id(task: Task, agent: str, noise: float) -> str:
     return f"exactgym/{model}/{re.sub(r'[^-A-Za-z0-9]', '_', name)}-v{model_version}"
 
 
-def _metadata(task: Task, dataset_id: str, recipe: dict[str, Any]) -> dict[str, Any]:
+def _metadata(
+    task: Task, solution: Solution, dataset_id: str, recipe: dict[str, Any]
+) -> dict[str, Any]:
     """Minari's normalised score is 0 at the random agent's return and 1 at the optimal one."""
-    random = score(baseline("random", task, seed=0), task, episodes=_REFERENCE_EPISODES)
+    agent = baseline("random", task, seed=0)
+    random = score(agent, task, episodes=_REFERENCE_EPISODES, solution=solution)
     return {
         "dataset_id": dataset_id,
         "minari_version": version("minari"),

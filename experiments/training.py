@@ -6,8 +6,10 @@ from typing import Any
 from exactgym._support.arrays import as_integer
 from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of
-from exactgym.errors import InputError, NotApplicableError
+from exactgym.errors import InputError, NotApplicableError, UnsolvableError
 from exactgym.experiments.scoring import score
+from exactgym.experiments.scoring.evaluation import solution_of
+from exactgym.oracle.solution import Solution
 
 require_extra("rl", "RegretCallback")
 
@@ -23,31 +25,41 @@ class _InTraining:
 
 
 class RegretCallback(BaseCallback):
-    """Scores the model against the exact optimum while it trains.
+    """Scores the model against the optimum while it trains.
 
     It logs `exactgym/regret`, `exactgym/gap` and `exactgym/cost` before the first update, after
     about every `every` steps, and at the end. The model acts deterministically, behind its own
     normaliser if it has one, and meets the same scenarios each time. Training is not disturbed:
     the weights come out the same with and without this callback. A model that cannot be scored in
     `env` is refused as training starts; a later refusal is logged, and costs only that score.
+    Where the optimum is only bounded, the regret is measured from the lower bound, and
+    `exactgym/oracle_gap` is how much less it may be.
 
     Args:
         env: The environment to score in, its id, a problem file or a `Problem`.
         every: Environment steps between two scores, counted over all parallel environments.
         episodes: Episodes for each score, unless the scenarios are few enough to enumerate.
         seed: Fixes those episodes.
+        solution: The environment's solution, if it should not be the default one.
 
     Attributes:
         curve: The pairs (steps, gap) so far.
     """
 
     def __init__(
-        self, env: Any, *, every: int = 50_000, episodes: int = 1_000, seed: int = 0
+        self,
+        env: Any,
+        *,
+        every: int = 50_000,
+        episodes: int = 1_000,
+        seed: int = 0,
+        solution: Solution | None = None,
     ) -> None:
         super().__init__()
         self.curve: list[tuple[int, float]] = []
         self._env = env
-        task_of(env)  # A bad one is refused before any training.
+        task = task_of(env)  # A bad one is refused before any training.
+        self._solution = None if solution is None else solution_of(task, solution)
         self._every = as_integer(every, "every", 1)
         self._episodes = as_integer(episodes, "episodes", 2)
         self._seed = as_integer(seed, "seed", 0)
@@ -74,8 +86,10 @@ class RegretCallback(BaseCallback):
         self._due = (steps // self._every + 1) * self._every
         agent = _InTraining(self.model)
         try:
-            result = score(agent, self._env, episodes=self._episodes, seed=self._seed)
-        except (InputError, NotApplicableError) as error:
+            result = score(
+                agent, self._env, episodes=self._episodes, seed=self._seed, solution=self._solution
+            )
+        except (InputError, NotApplicableError, UnsolvableError) as error:
             if not self._has_scored:
                 raise
             logging.getLogger("exactgym").warning("No score at %d steps: %s", steps, error)
@@ -84,7 +98,7 @@ class RegretCallback(BaseCallback):
         if self.curve and self.curve[-1][0] == steps:
             self.curve.pop()
         self.curve.append((steps, result.gap))
-        for name in ("regret", "gap", "cost"):
+        for name in ("regret", "gap", "cost", *["oracle_gap"] * (result.error_bound > 0)):
             self.logger.record(f"exactgym/{name}", getattr(result, name))
         self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
         self.logger.dump(steps)

@@ -16,7 +16,7 @@ from exactgym.oracle import solvers
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.stiffness import refuse_cancelled
 from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solution import Solution, bracket_of
+from exactgym.oracle.solution import Solution, bracket_of, is_lookup
 from exactgym.oracle.solution.cache import find, keep
 from exactgym.oracle.solvers.backend import Backend, Bracketing
 from exactgym.oracle.solvers.method import Limits, Options
@@ -49,10 +49,10 @@ def solve(
     options = Options(limits, _as_tolerance(tolerance), _as_seconds(time_limit), seed)
     with shown_if_watched():
         if cache:
-            solution = _through_cache(problem, method, options, resume)
+            solution, of_cache = _through_cache(problem, method, options, resume)
         else:
-            solution = _afresh(problem, method, options)
-    if notice := _notice(solution, method, options, can_resume=cache and resume):
+            solution, of_cache = _afresh(problem, method, options), ""
+    if notice := _notice(solution, method, options, of_cache, can_resume=cache and resume):
         (_warn if resume else _warn_once)(notice)
     return solution
 
@@ -67,29 +67,49 @@ def _afresh(problem: Problem, method: str, options: Options) -> Solution:
     return solution
 
 
-def _through_cache(problem: Problem, method: str, options: Options, resume: bool) -> Solution:
-    """Keep what these options give from scratch, and apart from it the best cuts of this seed."""
-    asked = f"{method} {options.tolerance} {options.seconds} {options.limits} {options.seed}"
-    furthest, known = f"furthest {options.seed}", find(problem, asked)
-    if known is not None and not (resume and _falls_short(known, options)):
-        return known
-    best = functools.cache(lambda: find(problem, furthest) or known)
+def _through_cache(
+    problem: Problem, method: str, options: Options, resume: bool
+) -> tuple[Solution, str]:
+    """The solution, and a sentence on any other cuts in the cache.
 
-    def keep_if_best(backend: Backend) -> None:
-        solution, old = Solution(problem, natural_units(problem), backend), best()
-        if old is None or (backend is not old._backend and solution.bounds[0] >= old.bounds[0]):
-            keep(solution, furthest)
+    The cache holds what these options give from scratch, and apart from it the best cuts of this
+    seed. An exact method's answer serves for every seed and time limit.
+    """
+    general = f"{method} {options.tolerance} {options.limits}"
+    asked, furthest = f"{general} {options.seconds} {options.seed}", f"furthest {options.seed}"
+    known = find(problem, general) or find(problem, asked)
+    best = functools.cache(lambda: find(problem, furthest) or known)
 
     def earlier() -> Backend | None:
         return old._backend if resume and (old := best()) else None
 
-    method = method if known is None else known.method
-    solution = _afresh(problem, method, replace(options, earlier=earlier, keep=keep_if_best))
-    if bracket_of(solution) is None or earlier() is None:
+    def keep_if_best(solution: Solution) -> None:
+        old = best()
+        if old is None or (
+            solution._backend is not old._backend and solution.bounds[0] >= old.bounds[0]
+        ):
+            keep(solution, furthest)
+
+    def keep_unfinished(backend: Backend) -> None:
+        keep_if_best(Solution(problem, natural_units(problem), backend))
+        _warn("The cuts so far are in the cache, and the next `solve` goes on from them.")
+
+    solution = known
+    if solution is None or (resume and _falls_short(solution, options)):
+        method = method if known is None else known.method
+        solution = _afresh(problem, method, replace(options, earlier=earlier, keep=keep_unfinished))
+        if bracket_of(solution) is None:
+            # Only the clock may have passed over a partition, which a later call must then get.
+            is_general = is_lookup(solution) or math.isinf(options.seconds)
+            keep(solution, general if is_general else asked)
+            return solution, ""
+        keep_if_best(solution)
+        if earlier() is not None:
+            return solution, "This builds on cached cuts; resume=False starts afresh."
         keep(solution, asked)
-    if bracket_of(solution) is not None:
-        keep_if_best(solution._backend)
-    return solution
+    if not resume and _falls_short(solution, options) and _is_closer(best(), solution):
+        return solution, "The cache holds closer cuts, which only `solve` itself goes on from."
+    return solution, ""
 
 
 def _falls_short(solution: Solution, options: Options) -> bool:
@@ -97,19 +117,28 @@ def _falls_short(solution: Solution, options: Options) -> bool:
     return bracket_of(solution) is not None and not backend.meets(options.tolerance)
 
 
-def _notice(solution: Solution, method: str, options: Options, *, can_resume: bool) -> str:
+def _is_closer(other: Solution | None, solution: Solution) -> bool:
+    return other is not None and bool(np.ptp(other.bounds) < np.ptp(solution.bounds))
+
+
+def _notice(
+    solution: Solution, method: str, options: Options, of_cache: str, *, can_resume: bool
+) -> str:
     """What must be said of a solution that is only bounded, or ""."""
     if bracket_of(solution) is None:
         return ""
     sentences = []
     if method == solvers.AUTO:
         sentences += [
-            f"No exact method can solve this problem in reasonable time, so {solution.method} "
+            f"No exact method solves this problem within the limits, so {solution.method} "
             "were used; tolerance=0 insists on exactness."
         ]
     if _falls_short(solution, options):
-        how = "Solve again to go on from these cuts, or give" if can_resume else "To go on, give"
-        sentences += [f"The solve fell short of its tolerance. {how} a longer time_limit."]
+        how = "Solve with a longer time_limit, and pass the result wherever `solution` is taken."
+        if can_resume:
+            how = "Solve again to go on from these cuts, or give a longer time_limit."
+        sentences += [f"The solve fell short of its tolerance. {how}"]
+    sentences += filter(None, [of_cache])
     if sentences:
         sentences += ["The optimal cost lies from {:.9g} to {:.9g}.".format(*solution.bounds)]
     return " ".join(sentences)

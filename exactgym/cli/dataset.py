@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from exactgym.cli.options import Agent, AsJson, Force, Settings, Target, task_from
+from exactgym.cli.options import Agent, AsJson, Force, Settings, SolutionFile, Target, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 
@@ -21,6 +21,7 @@ def dataset(
     name: Annotated[
         str | None, typer.Option(metavar="ID", help="The dataset's id in Minari: space/name-v0.")
     ] = None,
+    solution: SolutionFile = None,
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
@@ -32,6 +33,7 @@ def dataset(
     """
     with working():
         from exactgym.experiments.dataset import write_dataset
+        from exactgym.oracle.solution import Solution
 
         written = write_dataset(
             task_from(target, settings),
@@ -41,11 +43,13 @@ def dataset(
             seed=seed,
             dataset_id=name,
             overwrite=force,
+            solution=None if solution is None else Solution.load(solution),
         )
     data = {
         "dataset": written.id,
         "episodes": int(written.total_episodes),
         "steps": int(written.total_steps),
+        "labels": "exact" if written.storage.metadata["exactgym"]["exact"] else "approximate",
         "path": str(written.storage.data_path),
     }
     show(as_json, data, fields({label: str(value) for label, value in data.items()}))

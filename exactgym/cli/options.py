@@ -31,6 +31,9 @@ Settings = Annotated[
 Agent = Annotated[
     str, typer.Option(metavar="SPEC", help="A baseline's name, module:object or model.zip.")
 ]
+SolutionFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Use a solution that `solve --save` wrote.")
+]
 Episodes = Annotated[int, typer.Option(metavar="N", help="Episodes for a score that is sampled.")]
 Steps = Annotated[
     str,

@@ -5,12 +5,11 @@ from __future__ import annotations
 import atexit
 import gc
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
-from exactgym.cli.options import Agent, AsJson, Episodes, Settings, Target, task_from
+from exactgym.cli.options import Agent, AsJson, Episodes, Settings, SolutionFile, Target, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 from exactgym.experiments.formatting import percent, percent_span
@@ -33,10 +32,7 @@ def score(
     batched: Annotated[
         bool, typer.Option("--batched", help="The agent takes a batch of observations.")
     ] = False,
-    solution: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Score against a solution that `solve --save` wrote."),
-    ] = None,
+    solution: SolutionFile = None,
     by_stage: Annotated[
         bool, typer.Option("--by-stage", help="Show each stage's part of the regret.")
     ] = False,
@@ -92,15 +88,16 @@ def score_lines(result: Score) -> dict[str, str | None]:
         kind = kind if result.method == "exact" else "95% interval"
         return "(exact)" if result.exact else f"({kind}: {span})"
 
-    (low, high), apart = result.interval, result.oracle_gap and result.sampling_interval
+    (low, high), sampled = result.interval, result.sampling_interval
+    apart = sampled if result.error_bound else None
     basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
     return {
         "optimal cost": optimum_text(result),
         "agent's cost": f"{result.cost:.9g}",
         "regret": f"{result.regret:.9g} {error(f'{low:.9g} to {high:.9g}')}",
         "gap": f"{percent(result.gap)} {error(percent_span(result.gap_interval))}",
-        "  from the oracle": f"{result.oracle_gap:.3g} of the regret's width" if apart else None,
-        "  from sampling": f"{apart[1] - apart[0]:.3g}" if apart else None,
+        "  from the oracle": f"{result.oracle_gap:.3g} of the width in regret" if apart else None,
+        "  from sampling": f"{apart[1] - apart[0]:.3g} of the width in regret" if apart else None,
         "from": f"{result.episodes:,} {basis}",
         "note": result.note,
     }

@@ -55,6 +55,7 @@ def solve(
         str | None, typer.Option(metavar="SIZE", help="The most memory, such as 8GB.")
     ] = None,
     cache: Annotated[bool, typer.Option(help="Use the cache of solutions.")] = True,
+    resume: Annotated[bool, typer.Option(help="Go on from the cuts in the cache.")] = True,
     state: Annotated[
         str | None,
         typer.Option(
@@ -98,7 +99,7 @@ def solve(
         given = {"tolerance": tolerance, "max_regions": max_regions, "max_memory": memory}
         given |= {"time_limit": time_limit, "seed": seed}
         options: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
-        solution = solve_task(subject, method=method, cache=cache, **options)
+        solution = solve_task(subject, method=method, cache=cache, resume=resume, **options)
         if save:
             solution.save(save, overwrite=force)
             logger.info("Wrote the solution to %s.", save)
@@ -192,7 +193,8 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     }
     if at := data["at"]:
         lines["at"] = _place(at, data["states"])
-        lines["  value"] = f"{at['value']:.12g}"
+        is_bound = math.isinf(bound) and math.isfinite(at["value"])
+        lines["  value"] = f"{'at least ' * is_bound}{at['value']:.12g}"
         lines["  action"] = named(data["actions"], at["action"]) if at["action"] else "infeasible"
     else:
         lines["policy"] = "--state and --mode show the value and the action at one place"
@@ -200,11 +202,10 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
         verdict = "passed" if check["passed"] else "FAILED"
         lines["verification"] = f"{verdict}; the worst residual is {check['worst_residual']:.2g}"
         if check["of_bounds"]:
-            outside = "within" if check["passed"] else f"{check['worst_residual']:.2g} outside"
-            lines["verification"] = (
-                f"{verdict}; on fresh episodes the policy is {outside} the bounds"
-            )
-        lines["  worst at"] = _place(check, data["states"])
+            how = "hold" if check["passed"] else f"are off by {check['worst_residual']:.2g}"
+            lines["verification"] = f"{verdict}; on fresh episodes the bounds {how}"
+        if not (check["of_bounds"] and check["passed"]):
+            lines["  worst at"] = _place(check, data["states"])
     return lines
 
 

@@ -101,6 +101,18 @@ class _Runs:
         return float(low), float(high)
 
     @property
+    def optimal_cost(self) -> float:
+        """What the regrets are measured from. Cuts made on different hardware may differ in it."""
+        first, *_ = costs = np.array([score.optimal_cost for score in self.scores])
+        return float(first + (costs - first).mean())
+
+    @property
+    def sampling_interval(self) -> Interval:
+        """`interval` without the oracle's gap, which is no part of a difference between agents."""
+        low, high = np.mean([_without_oracle_gap(score) for score in self.scores], axis=0)
+        return float(low), float(high)
+
+    @property
     def blocks(self) -> list[tuple[float, ...]]:
         """Each seed's mean regret in each block of episodes or runs. An enumeration has none."""
         return [record.blocks for record in self.records if record.score is not None]
@@ -182,14 +194,15 @@ def _reason(records: Sequence[Record]) -> str:
 
 def _less(first: _Runs, second: _Runs) -> tuple[float, Interval | None]:
     """A difference in gap and its interval. Rounding error never decides which is the better."""
-    optimum, regret = first.scores[0], first.regret - second.regret
+    optimum, offset = first.scores[0], first.optimal_cost - second.optimal_cost
+    regret = first.regret - second.regret + offset
     rounding = ROUNDING * max(abs(optimum.optimal_cost), first.regret, second.regret)
     gap = relative(regret if abs(regret) > rounding else 0.0, optimum.optimal_cost)
     above, below = long_tail(first.regrets), long_tail(second.regrets)
     if above is None or below is None:
         return gap, None
     (low, high), margin = _paired(first, second), seed_margin(first.regrets, second.regrets)
-    low, high = low - margin - below, high + margin + above
+    low, high = low + offset - margin - below, high + offset + margin + above
     if any(score.method == "sampled" for score in first.scores + second.scores):
         low, high = min(low, regret - rounding), max(high, regret + rounding)
     else:
@@ -200,8 +213,8 @@ def _less(first: _Runs, second: _Runs) -> tuple[float, Interval | None]:
 def _paired(first: _Runs, second: _Runs) -> Interval:
     """The interval of the difference in regret between these very seeds.
 
-    It is from the blocks, in which a bounded solution's error cancels. If there are none, or they
-    do not vary, or a few of them carry the difference, it is from the agents' own intervals.
+    It is from the blocks. If there are none, or they do not vary, or a few of them carry the
+    difference, it is from the agents' own intervals. The gap of cuts cancels in both.
     """
     if count := min(map(len, first.blocks + second.blocks)):
         a, b = (np.mean([_folded(x, count) for x in runs.blocks], 0) for runs in (first, second))
@@ -209,8 +222,14 @@ def _paired(first: _Runs, second: _Runs) -> Interval:
         if np.ptp(a - b) > _BLOCK_ROUNDING * np.abs([a, b]).max() and moments.is_near_normal:
             (low, high), shift = moments.interval(), first.regret - second.regret - moments.mean
             return low + shift, high + shift
-    (low, high), (other_low, other_high) = first.interval, second.interval
+    (low, high), (other_low, other_high) = first.sampling_interval, second.sampling_interval
     return low - other_high, high - other_low
+
+
+def _without_oracle_gap(score: Score) -> Interval:
+    if not math.isinf(score.error_bound):
+        return score.interval
+    return score.sampling_interval or (score.regret, score.regret)
 
 
 def _folded(blocks: Sequence[float], count: int) -> Floats:

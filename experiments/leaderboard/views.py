@@ -62,7 +62,7 @@ def aggregate_table(results: Results) -> Table:
 
 def records_table(results: Results) -> Table:
     """One row for each job, with unrounded numbers, for a spreadsheet or a data frame."""
-    header = [*_OF_RECORD, *_OF_SCORE, "gap_low", "gap_high", "oracle_gap"]
+    header = [*_OF_RECORD, *_OF_SCORE, "gap_low", "gap_high", "oracle_gap", "exact"]
     return Table(header, [_record_cells(record) for record in results.records])
 
 
@@ -121,6 +121,6 @@ def _note(standing: Standing) -> str:
 def _record_cells(record: Record) -> list[Cell]:
     cells = [getattr(record, name) for name in _OF_RECORD]
     if record.score is None:
-        return cells + [None] * (len(_OF_SCORE) + 3)
+        return cells + [None] * (len(_OF_SCORE) + 4)
     cells += [getattr(record.score, name) for name in _OF_SCORE]
-    return [*cells, *record.score.gap_interval, record.score.oracle_gap]
+    return [*cells, *record.score.gap_interval, record.score.oracle_gap, str(record.score.exact)]

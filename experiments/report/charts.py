@@ -49,9 +49,12 @@ def gap_matrix(results: Results) -> Figure:
         _cell(axes, agents.index(each.agent), envs.index(each.env), each)
     axes.set(xlim=(-0.5, max(len(agents), 1) - 0.5), ylim=(max(len(envs), 1) - 0.5, -0.5))
     axes.set_xticks(range(len(agents)), map(label, agents), color=INK, weight="bold")
-    axes.set_yticks(range(len(envs)), map(label, envs), color=INK)
+    bounded = {r.env for r in results.records if r.score and math.isinf(r.score.error_bound)}
+    names = [label(env) + " *" * (env in bounded) for env in envs]
+    axes.set_yticks(range(len(envs)), names, color=INK)
     axes.tick_params(labeltop=True, labelbottom=False)
-    axes.set_xlabel("Expected cost above the optimum. Lower is better.", loc="right")
+    footnote = "\n* Above a lower bound on the optimum." * bool(bounded)
+    axes.set_xlabel(f"Expected cost above the optimum. Lower is better.{footnote}", loc="right")
     axes.set_frame_on(False)
     return figure
 
@@ -116,7 +119,9 @@ def _curves(
     for each, dashes in zip([*beaten[:1], *ahead[-1:]], ("--", ":"), strict=False):
         lines[each.agent] = axes.axhline(each.gap or 0, color=MUTED, lw=1, ls=dashes)
     axes.legend(lines.values(), map(label, lines), loc="upper right")
-    axes.set(yscale="log", xlabel="environment steps", title="True gap while training, by seed")
+    is_bounded = any(record.score and math.isinf(record.score.error_bound) for record in trained)
+    what = "Gap to the lower bound" if is_bounded else "True gap"
+    axes.set(yscale="log", xlabel="environment steps", title=f"{what} while training, by seed")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     _percent_scale(axes.yaxis)
 

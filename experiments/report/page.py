@@ -42,6 +42,7 @@ class _EnvironmentPart:
 
     name: str
     optimal_cost: str
+    is_bounded: bool
     ranking: Table
     chart: str
     diagnoses: list[_Diagnosis]
@@ -77,6 +78,7 @@ def _section(results: Results, env: str) -> _EnvironmentPart:
     return _EnvironmentPart(
         name=env,
         optimal_cost=str(table.rows[0][1] or ""),
+        is_bounded=any(r.score and math.isinf(r.score.error_bound) for r in here.records),
         ranking=Table(table.header[2:], [table.rows[row][2:] for row in order]),
         chart=as_data_url(comparison, ranked, here.records) if losing else "",
         diagnoses=[_diagnose(here, agent) for agent in losing],

@@ -70,7 +70,7 @@ def to_score(
         (low, high), caution = _sampling_interval(estimate, regret, rounding, unseen)
         notes += [f"Sampled, as {why_sampled}.", _how_sampled(estimate), caution]
     # Against lower bounds a single decision can seem to gain, and so can a sample by chance.
-    luck = 0.0 if bracket_of(solution) is None else 3 * (high - regret)
+    luck = 0.0 if bracket_of(solution) is None else 3 * (high - regret) + less * (low < high)
     if regret + luck < -more - _SOLVER_ERROR * scale:
         raise UnsolvableError(
             f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "

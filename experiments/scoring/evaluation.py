@@ -80,7 +80,8 @@ def score(
             it spends as much work on a search of the tails.
         batched: The agent takes observations [N, k] and returns actions [N, actions]. SB3 models,
             exactgym's own agents and those with `is_batched = True` get batches in any case.
-        solution: The environment's solution, if it should not be the default one.
+        solution: The environment's solution, if it should not be the default one. The default
+            never goes on from cached cuts, so one seed gives one score.
 
     Raises:
         AgentError: The agent raised, or returned something that is not an action.
@@ -130,8 +131,8 @@ def evaluate(
     policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
     task = policy.wrapped.task
     obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
-    solution = _solution_of(task, solution)
-    values = solution if bracket_of(solution) is None else _tight_for(policy, solution, episodes)
+    solution = solution_of(task, solution)
+    values = _tight_for(policy, solution, episodes)
     player = Player(policy, episodes, seed)
     while True:  # At most twice: an agent found to be impure stays so.
         if method == "exact" and player.doubt:
@@ -167,7 +168,10 @@ def _tight_for(policy: Policy, solution: Solution, episodes: int) -> Solution:
     """Cuts are loose where their own policy never goes, so add some along the agent's paths.
 
     Any values give an unbiased cost. Tight ones give it less variance, and a true split by stage.
+    `solution` stays as it is, and is returned unless it has cuts.
     """
+    if bracket_of(solution) is None:
+        return solution
     played = _played(policy, int(np.clip(episodes // 25, *_TIGHTENING)), _TIGHTENING_SEED)
     return refined(solution, [step[:3] for step in played.steps()])
 
@@ -196,7 +200,8 @@ def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) ->
     return ""
 
 
-def _solution_of(task: Task, solution: Solution | None) -> Solution:
+def solution_of(task: Task, solution: Solution | None) -> Solution:
+    """The given solution once checked, or the default, which no earlier solve can change."""
     if solution is None:
         return solve(task, resume=False)
     if not isinstance(solution, Solution) or solution.problem != task.problem:

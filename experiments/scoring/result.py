@@ -19,8 +19,8 @@ class Score:
     """How far an agent is from the optimum. Costs are physical, not the scaled reward.
 
     Attributes:
-        optimal_cost: The least expected cost of an episode. With cuts it is their lower bound, so
-            `regret` and `gap` never flatter the agent.
+        optimal_cost: The least expected cost of an episode. With cuts it is their lower bound,
+            from which `regret` is measured, so the solution's error never flatters the agent.
         optimal_interval: Holds the optimal cost. It has a width only if the solution is bounded,
             or if the start is drawn from a continuum, when it is a 95% interval.
         cost: The agent's expected cost.
@@ -73,14 +73,15 @@ class Score:
         if self.exact:
             accuracy = "exact"
         elif self.method == "exact":
-            accuracy = (
-                f"{'bounded' if math.isinf(self.error_bound) else 'proven to lie'} from {span}"
-            )
+            how = "bounded" if math.isinf(self.error_bound) else "proven to lie"
+            accuracy = f"{how} from {span}"
         else:
             accuracy = f"95% interval {span}, {self.episodes:,} episodes"
         optimum = f"the optimal cost {self.optimal_cost:.6g}"
         if math.isinf(self.error_bound):
             optimum = f"the lower bound {self.optimal_cost:.6g}, oracle's gap {self.oracle_gap:.2g}"
+            if sampled := self.sampling_interval:
+                optimum += f", sampling error ±{(sampled[1] - sampled[0]) / 2:.2g}"
         return f"gap {percent(self.gap)} ({accuracy}): regret {self.regret:.6g} above {optimum}"
 
 

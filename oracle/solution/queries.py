@@ -91,6 +91,8 @@ class Solution:
     def action(self, stage: int, mode: ArrayLike, x: ArrayLike) -> Floats:
         """The optimal action: [actions] for one state, [N, actions] for a batch.
 
+        With cuts it is the best action under their lower bound on the later cost.
+
         Raises:
             InfeasibleError: From one of the states no policy meets the constraints.
         """
@@ -110,7 +112,8 @@ class Solution:
     def q_value(self, stage: int, mode: ArrayLike, x: ArrayLike, u: ArrayLike) -> Any:
         """The expected cost of taking `u` now and acting optimally afterwards.
 
-        It is `inf` if `u` breaks a constraint, now or with some chance later.
+        It is `inf` if `u` breaks a constraint, now or with some chance later. With cuts it is a
+        lower bound, and may be finite although a later constraint will break.
         """
         stage, modes, states, unbatch = self._query(stage, mode, x)
         actions = self._actions_given(u, len(states))
@@ -140,7 +143,8 @@ class Solution:
     def verify(self, samples: int = 200, seed: int = 0) -> Verification:
         """Check the Bellman equation at about `samples` states, by direct minimisation.
 
-        Cuts do not meet that equation, so their `bounds` are checked on as many fresh episodes.
+        Cuts do not meet that equation, so on as many fresh episodes it is checked that their
+        policy's cost lies within `bounds`, and that no value exceeds a cost that can be attained.
         """
         samples = as_integer(samples, "samples", 1, _MAX_SAMPLES)
         check = verify if self._method.is_exact else verify_bounds
@@ -297,11 +301,9 @@ def bracket_of(solution: Solution) -> Bracket | None:
 
 def refined(solution: Solution, decisions: Sequence[tuple[Ints, Floats, Floats]]) -> Solution:
     """Lower bounds that are tight around each stage's modes, states and actions, for scoring."""
-    units, kinks = solution._units, solution.problem.kinks
-    scaled = []
+    units, scaled = solution._units, []
+    n_helpers = 0 if solution.problem.kinks is None else len(units.helpers)
     for modes, x, u in decisions:
-        helpers = np.zeros(
-            (len(x), 0 if kinks is None else len(units.helpers))
-        )  # They move nothing.
+        helpers = np.zeros((len(x), n_helpers))  # They move nothing.
         scaled.append((modes, x / units.states, np.hstack([u / units.actions, helpers])))
     return replace(solution, _backend=cast(Bracketing, solution._backend).refined(scaled))

@@ -54,8 +54,8 @@ class Verification:
     It is infinite where the solution is wrong about whether a state or action is feasible.
 
     With `of_bounds`, the solution is not exact and its bounds were checked instead. The residual is
-    then how far its policy's cost lies outside them, beyond sampling error and relative to them.
-    The place is where the policy and the values disagreed most.
+    then how far its policy's cost lies outside them, or a value above a cost that was attained,
+    beyond sampling error and relative to that cost. The place is that of this value, or a start.
     """
 
     worst_residual: float

@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 import exactgym
 from exactgym import InputError, RegretCallback, score
 from exactgym.baselines import learned
+from tests import bounded
 
 ID = "MultiVenueLOB-v0"
 OPTIMAL_COST, EVEN_SPLIT_COST = 74.1131606534, 77.57302714
@@ -71,3 +72,16 @@ def test_watching_the_regret_does_not_change_what_is_learned(algo, trained):
 def test_a_bad_argument_is_refused_before_training(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
         RegretCallback(ID, **arguments)
+
+
+def test_against_cuts_the_oracles_gap_is_logged_too(tmp_path):
+    solution = bounded.short(ID)
+    model, callback = small_ppo(), RegretCallback(ID, solution=solution)
+    model.policy.action_net.weight.data.zero_()
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(64, callback)
+    with (tmp_path / "progress.csv").open() as file:
+        first = next(csv.DictReader(file))
+    regret, gap = float(first["exactgym/regret"]), float(first["exactgym/oracle_gap"])
+    assert regret - gap - 1e-7 <= EVEN_SPLIT_COST - OPTIMAL_COST <= regret + 1e-7
+    assert gap == pytest.approx(solution.bounds[1] - solution.bounds[0])

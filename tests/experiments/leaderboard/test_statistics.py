@@ -9,6 +9,7 @@ from scipy import stats
 
 from exactgym.experiments import leaderboard
 from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
+from exactgym.experiments.leaderboard.results_file import Journal
 from exactgym.experiments.leaderboard.seeds import interquartile_mean
 from exactgym.experiments.scoring.result import RARE_LOSSES
 from tests.experiments.leaderboard.fakes import record, results, unscored
@@ -195,3 +196,27 @@ def test_names_stay_text_in_every_view():
     for view in (leaderboard.records_table, leaderboard.differences_table):
         assert ",'=1+1" in view(runs).to_csv()
         assert ",=1+1" not in view(runs).to_csv()
+
+
+def against_cuts(agent, cost, lower, upper):
+    plain = record(agent, cost - lower, optimum=lower)
+    interval = max(cost - upper, 0), cost - lower
+    bounds = {"optimal_interval": (lower, upper), "oracle_gap": upper - lower}
+    score = replace(plain.score, interval=interval, error_bound=np.inf, **bounds)
+    return plain.model_copy(update={"score": score})
+
+
+@pytest.mark.parametrize("lower", [100.0, 103.0])
+def test_the_gap_of_cuts_is_no_part_of_a_difference_even_between_different_cuts(lower):
+    both = results(against_cuts("a", 110, 100, 105), against_cuts("b", 111, lower, 105))
+    (difference,) = paired_differences(both)
+    assert difference.interval == pytest.approx((1 / 105, 1 / lower))
+    assert not any(standing.exact for standing in standings(both))
+
+
+@pytest.mark.parametrize("upper", [105.0, np.inf])
+def test_a_score_against_cuts_comes_back_from_the_results_file(tmp_path, upper):
+    written, journal = against_cuts("a", 110, 100.0, upper), Journal(tmp_path / "results")
+    journal.begin({}, [written.key], [written.key])
+    journal.add(written)
+    assert leaderboard.read_results(tmp_path / "results").records == (written,)

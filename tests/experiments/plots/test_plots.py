@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 import exactgym
-from exactgym import InputError, Problem, Stage, plot, variables
+from exactgym import InputError, NotApplicableError, Problem, Stage, plot, variables
 from exactgym.experiments.paper.studies.figure2 import simple_case
+from tests import bounded
 
 SQUARE = {"x₁": (-1, 1), "x₂": (-1, 1)}
 
@@ -188,3 +189,13 @@ def test_an_odd_argument_gives_a_plot_or_a_clear_error(simple, function, option,
         if option == "action":
             assert value in (None, "u")
         pyplot.close(figure)
+
+
+def test_cuts_are_drawn_as_approximate_and_have_no_partition():
+    solution = bounded.short()
+    assert "approximate policy" in "".join(
+        plot.policy(solution).axes[0].get_title(side) for side in ("left", "center")
+    )
+    assert plot.episodes(solution, count=2).axes
+    with pytest.raises(NotApplicableError, match="no regions"):
+        plot.partition(solution)
