@@ -84,7 +84,8 @@ def test_a_shown_command_parses(page, found):
 
 @on_pages(lambda page: re.findall(r"`(exactgym [a-z][^`]*)`", prose(page)))
 def test_a_command_named_in_a_sentence_has_the_options_named_with_it(page, found):
-    options = {name for option in COMMANDS[found.split()[1]].params for name in option.opts}
+    params = COMMANDS[found.split()[1]].params
+    options = {name for option in params for name in option.opts + option.secondary_opts}
     assert set(re.findall(r"--[a-z-]+", found)) <= options | {"--help"}
 
 
