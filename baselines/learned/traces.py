@@ -107,17 +107,18 @@ class Traces:
 
 
 def training_wrappers(model: Any) -> list[Any]:
-    """The wrappers of the environment that a model holds, from the inside out.
+    """The wrappers of the environment that a model holds."""
+    return wrappers_of(vars(model).get("env"))
+
+
+def wrappers_of(env: Any) -> list[Any]:
+    """An environment's wrappers, from the inside out.
 
     Those of several sub-environments are there one after the other; those in other processes are
     out of sight. The environment may be closed, or not one of exactgym's, so it is asked nothing.
     """
-
-    def around(env: Any) -> list[Any]:
-        fields = getattr(env, "__dict__", {})
-        inner = fields.get("venv", fields.get("env"))
-        if inner is not None:
-            return [*around(inner), env]
-        return [wrapper for part in fields.get("envs", ()) for wrapper in around(part)]
-
-    return around(vars(model).get("env"))
+    fields = getattr(env, "__dict__", {})
+    inner = fields.get("venv", fields.get("env"))
+    if inner is not None:
+        return [*wrappers_of(inner), env]
+    return [wrapper for part in fields.get("envs", ()) for wrapper in wrappers_of(part)]

@@ -49,6 +49,13 @@ class WrappedTask:
     """Those of the observation maps that apply running statistics."""
     action_maps: tuple[BatchMap, ...] = ()
     notes: tuple[str, ...] = ()
+    action_space: Any = None
+    """What the action maps take, or None if there are none or they do not say."""
+
+    @property
+    def expected_actions(self) -> Any:
+        """The space in which the agent should answer, or None if that is not known."""
+        return self.action_space if self.action_maps else self.task.action_space
 
     def show(self, observations: Any) -> Any:
         for function in self.observation_maps:
@@ -178,7 +185,8 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
             return outer
         return replace(outer, normalisers=(*inner.normalisers, function))
     if kinds <= _ACTING:
-        return replace(inner, action_maps=(*inner.action_maps, _action_map(wrapper, inner.task)))
+        maps = (*inner.action_maps, _action_map(wrapper, inner.task))
+        return replace(inner, action_maps=maps, action_space=_space_taken(wrapper, inner))
     reason = "it has its own step or reset, so it may change more than one value"
     if _USERS in kinds:
         reason += f". If they only watch, give it the attribute {_VOUCH} = True"
@@ -187,6 +195,16 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
 
 def _spaces(env: Any) -> tuple[Any, Any]:
     return env.observation_space, env.action_space
+
+
+def _space_taken(wrapper: Any, inner: WrappedTask) -> Any:
+    """None if the wrapper has left the space as it was, which its author may have forgotten."""
+    if isinstance(wrapper, gym.wrappers.ClipAction | gym.wrappers.vector.ClipAction):
+        return inner.expected_actions
+    name = "single_action_space" if isinstance(wrapper, gym.vector.VectorEnv) else "action_space"
+    space = getattr(wrapper, name)
+    is_own = isinstance(space, gym.spaces.Box) and space != getattr(wrapper.env, name)
+    return space if is_own and space.is_bounded() else None
 
 
 def _observation_map(wrapper: Any, task: Task) -> BatchMap:

@@ -3,7 +3,7 @@
 import os
 import sys
 import sysconfig
-from functools import reduce
+from functools import partial, reduce
 from types import MethodType
 from typing import Any
 
@@ -36,8 +36,16 @@ def is_sb3(agent: Any) -> bool:
 
 def sb3_behind(agent: Any) -> Any:
     """The SB3 model or policy that the agent is, or whose `predict` it is or has. Else None."""
-    owner = getattr(getattr(agent, "predict", agent), "__self__", None)
-    return next(filter(is_sb3, (agent, owner)), None)
+    function = getattr(agent, "predict", agent)
+    while isinstance(function, partial):
+        function = function.func
+    return next(filter(is_sb3, (agent, getattr(function, "__self__", None))), None)
+
+
+def whole_agent(agent: Any) -> Any:
+    """The agent, or exactgym's own agent whose `predict` it is, since that acts alike."""
+    is_predict = isinstance(agent, MethodType) and agent.__name__ == "predict"
+    return agent.__self__ if is_predict and is_built_in(agent.__self__) else agent
 
 
 def is_sb3_vector(env: Any, name: str) -> bool:

@@ -5,14 +5,17 @@ import hashlib
 import io
 import logging
 import pickle
+import random
 import sys
 import threading
 import types
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from exactgym._support.libraries import (
     is_declared_deterministic,
@@ -26,6 +29,7 @@ Code: TypeAlias = tuple[types.CodeType, dict[str, Any]]
 """A function's code, and the globals that it runs in."""
 
 _INERT = (logging.Logger, io.TextIOWrapper)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def snapshot(root: Any, codes: Iterable[Code]) -> bytes | None:
@@ -38,23 +42,48 @@ def snapshot(root: Any, codes: Iterable[Code]) -> bytes | None:
     return reader.digest.digest() if reader.read(root) else None
 
 
+def reachable(root: Any) -> list[Any]:
+    """The objects that `root` could come upon, whichever of the functions it names are run."""
+    return list(_explored(root)[0].visited.values())
+
+
 def reaches(function: Any, target: Any) -> bool:
-    """Whether `function` could come upon `target`, whichever of the functions it names are run."""
+    return any(item is target for item in reachable(function))
+
+
+def remembers(root: Any, exercise: Callable[[], Any]) -> bool:
+    """Whether `exercise` may change anything in `root` but its random generators.
+
+    It is run only if `root` has code of the user's.
+    """
+    codes = _explored(root)[1]
+    if not codes:
+        return False
+    before, after = (_Reader(codes, ignored=_GENERATORS) for _ in range(2))
+    if not before.read(root):
+        return True
+    exercise()
+    return not after.read(root) or after.digest.digest() != before.digest.digest()
+
+
+def _explored(root: Any) -> tuple["_Reader", list[Code]]:
+    """A reader that has been wherever `root` leads, and the user's code that it found."""
     codes: dict[int, Code] = {}
     while True:
         reader, known = _Reader(codes.values()), len(codes)
-        reader.read(function)
+        reader.read(root)
         for item in reader.visited.values():
             if isinstance(item, types.FunctionType) and not is_library(item.__globals__):
                 codes[id(item.__code__)] = item.__code__, item.__globals__
-        if id(target) in reader.visited or len(codes) == known:
-            return id(target) in reader.visited
+        if len(codes) == known:
+            return reader, list(codes.values())
 
 
 class _Reader(pickle.Pickler):
     """Walks over objects as pickle does, but into code too. Its output is hashed, never loaded."""
 
-    def __init__(self, codes: Iterable[Code]) -> None:
+    def __init__(self, codes: Iterable[Code], ignored: tuple[type, ...] = ()) -> None:
+        self._ignored = (*_INERT, *ignored)
         self.digest = hashlib.sha256()
         self.visited: dict[int, Any] = {}
         self._names = {"__call__"}
@@ -88,7 +117,7 @@ class _Reader(pickle.Pickler):
             return [id(item), item.__bases__, self._named(item)] if own else [id(item)]
         if isinstance(item, types.ModuleType):
             return [] if is_library(vars(item)) else [self._named(item)]
-        if isinstance(item, _INERT) or getattr(type(item), "_is_immutable", False):
+        if isinstance(item, self._ignored) or getattr(type(item), "_is_immutable", False):
             return []
         if is_declared_deterministic(item):
             return []

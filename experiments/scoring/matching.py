@@ -1,15 +1,24 @@
 """Matching an agent to its environment, and refusing a model to which it means something else."""
 
+import logging
+import sys
 from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from exactgym._support.libraries import is_built_in, is_sb3, sb3_behind
+from exactgym._support.libraries import (
+    is_built_in,
+    is_declared_deterministic,
+    is_sb3,
+    sb3_behind,
+    whole_agent,
+)
+from exactgym._support.snapshot import reachable
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.learned.recognition import Finding, Fit, check_shape, could_feed, recognise
-from exactgym.baselines.learned.traces import Traces, training_wrappers
+from exactgym.baselines.learned.traces import Traces, training_wrappers, wrappers_of
 from exactgym.envs.lookup import resolve
 from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser
 from exactgym.envs.lookup.normalisers import Normaliser
@@ -22,6 +31,15 @@ _ADVICE = (
 )
 _TAKES_RAW = "this model takes raw observations: score it without the normaliser"
 _REPLACED = "The model was scored behind its own statistics, in place of the environment's."
+_HOLDS_FOREIGN = (
+    "The agent holds an SB3 model that was trained behind other statistics or wrappers than this "
+    "environment's. Unless the agent makes up for that, the score is not the model's: pass the "
+    "model itself."
+)
+_HOLDS_RECURRENT = "The agent holds a recurrent SB3 model, whose state it has to carry itself."
+_HARMLESS = (
+    gym.wrappers.ClipAction | gym.wrappers.DtypeObservation | gym.wrappers.FlattenObservation
+)
 
 
 def as_met_by(agent: Any, env: Any) -> WrappedTask:
@@ -29,13 +47,14 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
 
     A model is normalised just once, with its own statistics, or refused.
     """
-    wrapped = resolve(env)
+    agent, wrapped = whole_agent(agent), resolve(env)
     if (model := sb3_behind(agent)) is not None:
-        wrapped = _met_by_model(model, wrapped)
-    elif is_built_in(agent) and is_sb3(getattr(agent, "policy", None)):
+        wrapped = _warned(_met_by_model(model, wrapped), _missing_wrappers(model, env))
+    elif _is_learned(agent):
         wrapped = _met_by_learned_agent(agent, wrapped)
     else:
         _check_not_blank(wrapped)
+        wrapped = _met_by_holder(agent, wrapped)
     if isinstance(agent, Agent) and agent.task.problem != wrapped.task.problem:
         note = "The baseline was made for another problem, and read the observations as that one's."
         wrapped = _noted(wrapped, note)
@@ -55,14 +74,69 @@ def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
     return _noted(wrapped, *agent.notes)
 
 
+def _met_by_holder(agent: Any, wrapped: WrappedTask) -> WrappedTask:
+    """The user's code may do anything with a model inside it, so a misfit is only pointed out."""
+    if "stable_baselines3" not in sys.modules or is_built_in(agent):
+        return wrapped
+    if is_declared_deterministic(agent):  # It has asked not to be inspected.
+        held = list(getattr(agent, "__dict__", {}).values())
+    else:
+        held = reachable([agent, getattr(agent, "predict", None)])
+    models = [each for each in held if is_sb3(each) or _is_learned(each)]
+    normalises = any(map(is_normaliser, held)) and not _is_normalised(wrapped)
+    if not normalises and any(_misfits(each, wrapped) for each in models):
+        wrapped = _warned(wrapped, _HOLDS_FOREIGN)
+    if any(hasattr(getattr(each, "policy", each), "lstm_actor") for each in models):
+        wrapped = _noted(wrapped, _HOLDS_RECURRENT)
+    return wrapped
+
+
+def _misfits(model: Any, given: WrappedTask) -> bool:
+    """Whether the model could take these observations, but was trained on others."""
+    if _is_learned(model):
+        return _is_normalised(given)
+    if model.observation_space.shape != np.shape(_probed(given))[1:]:
+        return False
+    finding, chosen = _best_fit(model, given)
+    if finding.fit is Fit.FOREIGN:
+        return True
+    return chosen is not given and not np.array_equal(_probed(chosen), _probed(given))
+
+
+def _missing_wrappers(model: Any, env: Any) -> str:
+    """A note on those of a model's own environment that could be left out without a trace."""
+
+    def names(wrappers: list[Any]) -> set[str]:
+        return {
+            type(each).__name__
+            for each in wrappers
+            if isinstance(each, gym.ActionWrapper | gym.ObservationWrapper)
+            and not (isinstance(each, _HARMLESS) or is_normaliser(each))
+        }
+
+    here = {type(each).__name__ for each in wrappers_of(env)}
+    missing = ", ".join(sorted(names(training_wrappers(model)) - here))
+    return missing and f"The model's own environment has {missing}, which this one lacks."
+
+
 def _met_by_model(model: Any, given: WrappedTask) -> WrappedTask:
-    """Of the environment's statistics and those that the model holds, the ones that fit it best."""
     _check_spaces(model, given)
+    finding, chosen = _best_fit(model, given)
+    if finding.remark == _TAKES_RAW:
+        raise InputError(_TAKES_RAW)
+    if finding.fit is Fit.FOREIGN:
+        raise InputError(f"the model cannot be scored here: {finding.remark}. {_ADVICE}")
+    finding.warn()
+    replaced = chosen is not given and _is_normalised(given)
+    return _noted(chosen, finding.remark, _REPLACED if replaced else "")
+
+
+def _best_fit(model: Any, given: WrappedTask) -> tuple[Finding, WrappedTask]:
+    """Of the environment's statistics and those that the model holds, the ones that fit it best."""
     traces = Traces(vars(model))
     if _standardises_itself(model) and traces.seen is None and traces.original is None:
-        if _is_normalised(given):
-            raise InputError(_TAKES_RAW)
-        return given
+        finding = Finding(Fit.FOREIGN, _TAKES_RAW) if _is_normalised(given) else Finding(Fit.OWN)
+        return finding, given
     own = _held_normalisers(model, given.task)
     choices = []
     if _is_normalised(given) or not any(each.is_active for each in own):
@@ -70,12 +144,7 @@ def _met_by_model(model: Any, given: WrappedTask) -> WrappedTask:
     if own:
         held = _with_normalisers(given, own)
         choices.append((_judged_held(model, traces, held), held))
-    finding, chosen = max(choices, key=lambda choice: choice[0].fit)
-    if finding.fit is Fit.FOREIGN:
-        raise InputError(f"the model cannot be scored here: {finding.remark}. {_ADVICE}")
-    finding.warn()
-    replaced = chosen is not given and _is_normalised(given)
-    return _noted(chosen, finding.remark, _REPLACED if replaced else "")
+    return max(choices, key=lambda choice: choice[0].fit)
 
 
 def _judged(traces: Traces, wrapped: WrappedTask) -> Finding:
@@ -124,6 +193,10 @@ def _with_normalisers(wrapped: WrappedTask, normalisers: list[Normaliser]) -> Wr
     return replace(wrapped, observation_maps=maps, normalisers=tuple(normalisers))
 
 
+def _is_learned(agent: Any) -> bool:
+    return is_built_in(agent) and is_sb3(getattr(agent, "policy", None))
+
+
 def _is_normalised(wrapped: WrappedTask) -> bool:
     return any(each.is_active for each in wrapped.normalisers)
 
@@ -149,14 +222,17 @@ def _standardises_itself(model: Any) -> bool:
 
 
 def _check_spaces(model: Any, wrapped: WrappedTask) -> None:
-    task = wrapped.task
-    if not wrapped.action_maps and not _same_box(model.action_space, task.action_space):
+    task, expected = wrapped.task, wrapped.expected_actions
+    if expected is not None and not _same_box(model.action_space, expected):
         raise InputError(
             f"the model gives actions in {model.action_space}, but this {task.name} takes "
-            f"{task.action_space}. Score it with the wrappers and action_mode of its training."
+            f"{expected}. Score it with the wrappers and action_mode of its training."
         )
-    shown = wrapped.show(np.full((1, *task.observation_space.shape), 0.5))
-    check_shape("the model", model.observation_space, np.shape(shown)[1:])
+    check_shape("the model", model.observation_space, np.shape(_probed(wrapped))[1:])
+
+
+def _probed(wrapped: WrappedTask) -> Any:
+    return wrapped.show(np.full((1, *wrapped.task.observation_space.shape), 0.5))
 
 
 def _same_box(own: Any, box: gym.spaces.Box) -> bool:
@@ -165,6 +241,13 @@ def _same_box(own: Any, box: gym.spaces.Box) -> bool:
         and own.shape == box.shape
         and np.allclose([own.low, own.high], [box.low, box.high], rtol=1e-6, atol=0)
     )
+
+
+def _warned(wrapped: WrappedTask, note: str) -> WrappedTask:
+    """Logged too, since a dataset, a rollout and a learning curve have no note."""
+    if note:
+        logging.getLogger("exactgym").warning(note)
+    return _noted(wrapped, note)
 
 
 def _noted(wrapped: WrappedTask, *notes: str) -> WrappedTask:

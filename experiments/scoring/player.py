@@ -15,6 +15,8 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym._support.libraries import is_declared_deterministic
 from exactgym._support.progress import track
+from exactgym._support.seeding import seeded
+from exactgym._support.snapshot import remembers
 from exactgym._support.watch import Watch
 from exactgym.baselines.simple import RandomAgent
 from exactgym.envs.simulation.episodes import Step
@@ -33,6 +35,10 @@ _TRIAL_SNAPSHOTS = 12
 _BATCH_ROUNDING = 1e-4
 """How far an action may move with the batch around it, as float32 sums do. Relative to the
 largest action in the batch, or to one."""
+_DROPPED = (
+    "the agent returns a second value, which was dropped: only a parameter called `state` gets a "
+    "recurrent state back"
+)
 
 
 class Impure(Exception):
@@ -52,6 +58,7 @@ class Player:
         self._played: list[Episodes] = []
         self._answers: list[tuple[int, Floats, Floats]] = []
         self._declared = is_declared_deterministic(policy.agent)
+        self._abreast = policy.batched and not self._wrappers_remember()
         self._watch = _watch_over(policy, self._declared)
         self.doubt = _declared_doubt(policy, self._declared)
         if not self.doubt and (self._watch is not None or not policy.built_in):
@@ -73,7 +80,7 @@ class Player:
             if not self.doubt:
                 yield scenarios, play_scenarios(self._task, self.act_sampled, scenarios)
                 self.confirm()
-            elif self._policy.batched and not self._played:
+            elif self._abreast and not self._played:
                 self._policy.reset()
                 yield scenarios, play_scenarios(self._task, self._policy, scenarios)
             else:
@@ -115,7 +122,7 @@ class Player:
             raise Impure
 
     def _play_in_order(self, act: Act, scenarios: Scenarios) -> list[Episodes]:
-        width = max(len(scenarios), 1) if self._policy.batched else 1
+        width = max(len(scenarios), 1) if self._abreast else 1
         played = []
         for first in track(range(0, len(scenarios), width), "Playing episodes"):
             self._policy.reset()
@@ -123,6 +130,18 @@ class Player:
                 Episodes.of(play_scenarios(self._task, act, scenarios[first : first + width]))
             )
         return played
+
+    def _wrappers_remember(self) -> bool:
+        """If so, episodes that were played side by side would leak into one another."""
+
+        def play() -> None:
+            scenarios = next(draw_scenarios(self._task.problem, 2, self._seed))
+            self._policy.reset()
+            with seeded(self._seed):
+                Episodes.of(play_scenarios(self._task, self._policy, scenarios))
+
+        wrapped = self._policy.wrapped
+        return remembers([wrapped.observation_maps, wrapped.action_maps], play)
 
     def _run_trial(self) -> None:
         count = min(max(_TRIAL_STEPS // self._task.problem.n_stages, 2), self._episodes)
@@ -146,7 +165,7 @@ class Player:
 
     def _lapse(self, *, inspect: bool = True) -> str:
         if self._policy.memory is not None:
-            return "the agent carries a recurrent state"
+            return "the agent carries a recurrent state" if self._policy.takes_memory else _DROPPED
         if self._watch is None:
             return ""
         if inspect:

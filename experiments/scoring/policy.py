@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, as_floats
-from exactgym._support.libraries import is_built_in, is_sb3, is_torch
+from exactgym._support.libraries import is_built_in, is_sb3, is_torch, whole_agent
 from exactgym._support.signatures import parameters_of
 from exactgym.baselines.agent import Agent
 from exactgym.envs.lookup.maps import WrappedTask
@@ -34,6 +34,7 @@ class Policy:
         batched: Whether the agent takes many observations in one call.
         built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
         memory: The recurrent state that the agent last returned beside its action.
+        takes_memory: Whether it has a parameter `state`, by which it gets that back.
         clipped: Whether the environment has had to move an action, by more than rounding.
     """
 
@@ -51,6 +52,7 @@ class Policy:
         self.clipped = False
         self._number = next(_NUMBERS)
         self._options = _options_of(self.function) if hasattr(agent, "predict") else ()
+        self.takes_memory = "state" in self._options or _names_state(self.function)
         self._forms = _forms_of(agent)
         self._width = wrapped.task.problem.n_actions
 
@@ -116,6 +118,8 @@ class Policy:
             starts = np.full(len(shown), stage == 0)
             offered = {"state": self.memory, "episode_start": starts, "deterministic": True}
             options = {name: offered[name] for name in self._options}
+        elif self.takes_memory and self.memory is not None:
+            options = {"state": self.memory}
         answer = self._offer(shown if self.batched else shown[0], options)
         if self._holds_memory(answer):
             answer, self.memory = answer
@@ -179,6 +183,7 @@ def as_chosen(agent: Any, wrapped: WrappedTask) -> tuple[Any, WrappedTask]:
 
     A normalised action cannot pass a stand-in, and the baseline would be scored for another.
     """
+    agent = whole_agent(agent)
     if not _is_at_home(agent, wrapped):
         return agent, wrapped
     _check_action_mode(agent, wrapped.task)
@@ -246,6 +251,13 @@ def _options_of(predict: Callable[..., Any]) -> tuple[str, ...]:
         # `predict(self, state, **kwargs)` calls its observation "state".
         return tuple(name for name in _PREDICT_OPTIONS if name != parameters[0].name)
     return tuple(p.name for p in parameters[1:] if p.name in _PREDICT_OPTIONS)
+
+
+def _names_state(function: Callable[..., Any]) -> bool:
+    """Whether a function or a torch module has a parameter `state` after the observation."""
+    module: Any = function
+    parameters = parameters_of(module.forward if is_torch(module, "nn", "Module") else function)
+    return any(p.name == "state" and p.kind is not p.POSITIONAL_ONLY for p in parameters[1:])
 
 
 def _place(stage: int, observation: Floats) -> str:

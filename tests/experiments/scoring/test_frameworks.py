@@ -344,3 +344,13 @@ def test_a_jax_policy_that_splits_its_key_is_not_exact(task, jax):
             return np.zeros(len(observations))
 
     assert "draws random numbers" in score(Agent(), task, episodes=100, batched=True).note
+
+
+def test_a_recurrent_torch_module_gets_its_state_back(torch):
+    class Counting(torch.nn.Module):
+        def forward(self, observation, state=None):
+            state = torch.zeros(1) if state is None else state
+            return state, state + 1
+
+    task = guessing(stages=4, chance=1e-12)  # The target is 0, so the guess k loses k².
+    assert score(Counting(), task, episodes=5).by_stage == pytest.approx([0, 1, 4, 9])

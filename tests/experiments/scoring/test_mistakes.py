@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from exactgym import AgentError, baseline, score
+from exactgym import AgentError, InputError, baseline, score
+from tests.experiments.scoring.toys import guessing
 
 ID = "exactgym/Electricity-v0"
 
@@ -47,3 +48,22 @@ def test_the_note_says_when_a_baseline_was_made_for_another_problem():
     oracle = baseline("oracle", ID)
     assert "another problem" in score(oracle, gym.make(ID, demand_volatility=500)).note
     assert score(oracle, ID).note == ""
+
+
+def test_a_baselines_predict_is_scored_as_the_baseline():
+    agent = baseline("naive", ID)
+    assert score(agent.predict, ID, episodes=50) == score(agent, ID, episodes=50)
+    with pytest.raises(InputError, match="action_mode"):
+        score(agent.predict, gym.make(ID, action_mode="physical"))
+
+
+def test_a_function_gets_its_state_back_or_the_note_says_that_it_was_dropped():
+    def counting(observation, state=0):
+        return np.array([float(state)]), state + 1
+
+    def misnamed(observation, hidden=0):
+        return counting(observation, hidden)
+
+    task = guessing(stages=4, chance=1e-12)  # The target is 0, so the guess k loses k².
+    assert score(counting, task, episodes=5).by_stage == pytest.approx([0, 1, 4, 9])
+    assert "second value, which was dropped" in score(misnamed, task, episodes=5).note

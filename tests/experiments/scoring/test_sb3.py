@@ -1,3 +1,5 @@
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -73,6 +75,53 @@ def test_a_learned_agent_that_normalises_for_itself_is_not_normalised_twice():
     model = lively(sb3.PPO("MlpPolicy", env, seed=0, device="cpu"))
     agent = LearnedAgent.of(model, task_of(ID))
     assert score(agent, env).regret == pytest.approx(score(model, env).regret)
+    assert score(agent.predict, env) == score(agent, env)
+    assert "holds an SB3 model" in score(lambda o: agent.predict(o), env, batched=True).note
+
+
+@pytest.fixture(scope="module")
+def normalised():
+    env = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, n_envs=2, seed=0))
+    options = {"n_steps": 32, "n_epochs": 1, "seed": 0, "device": "cpu"}
+    return lively(sb3.PPO("MlpPolicy", env, **options).learn(64)), env
+
+
+def test_a_partial_of_predict_is_scored_behind_the_models_statistics(normalised):
+    model, _ = normalised
+    result = score(partial(model.predict, deterministic=True), ID, batched=True)
+    assert result.regret == score(model, ID).regret
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+def test_a_model_inside_an_agent_is_not_left_without_its_statistics_in_silence(
+    loaded, normalised, tmp_path, caplog
+):
+    model, env = normalised
+    right = score(model, env).regret
+    if loaded:
+        model.save(tmp_path / "model.zip")
+        model = sb3.PPO.load(tmp_path / "model.zip", device="cpu")
+
+    class Holder:
+        def __init__(self):
+            self.model = model
+
+        def predict(self, observation):
+            return self.model.predict(observation, deterministic=True)[0]
+
+    class Declared(Holder):
+        is_deterministic = True
+
+    def function(observation):
+        return model.predict(observation, deterministic=True)[0]
+
+    for agent, place in (function, env), (lambda o: function(env.normalize_obs(o)), ID):
+        result = score(agent, place, batched=True)
+        assert result.regret == pytest.approx(right, rel=1e-4)
+        assert "holds an SB3 model" not in result.note + caplog.text
+    for agent in function, Holder(), Declared():
+        assert "holds an SB3 model" in score(agent, ID, batched=True).note
+    assert "holds an SB3 model" in caplog.text
 
 
 def test_a_frame_stack_is_refused(model):
@@ -108,8 +157,11 @@ def test_a_recurrent_model_carries_its_state_through_each_episode():
     forgetful = actions(lambda o: model.predict(o, deterministic=True)[0])
     np.testing.assert_allclose(actions(model), actions(ByHand()), atol=1e-4)
     assert np.abs(actions(model) - forgetful).max() > 1e-2
+    greedy = partial(model.predict, deterministic=True)
+    np.testing.assert_allclose(actions(greedy), actions(ByHand()), atol=1e-4)
     result = score(model, ID, episodes=50)
     assert (result.method, "recurrent" in result.note) == ("sampled", True)
+    assert "carry itself" in score(lambda o: greedy(o)[0], ID, batched=True).note
 
 
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
@@ -117,7 +169,9 @@ def test_a_model_is_refused_where_its_actions_mean_something_else(model):
     rescaled = gym.wrappers.RescaleAction(gym.make(ID), 0.0, 1.0)
     other = sb3.PPO("MlpPolicy", rescaled, seed=0, device="cpu")
     assert score(other, rescaled).exact
-    for agent, env in (other, ID), (model, gym.make(ID, action_mode="physical")):
+    clipped, physical = gym.wrappers.ClipAction(gym.make(ID)), gym.make(ID, action_mode="physical")
+    assert score(model, clipped).regret == pytest.approx(score(model, ID).regret)
+    for agent, env in (other, ID), (other, clipped), (model, physical), (model, rescaled):
         with pytest.raises(exactgym.InputError, match="gives actions in"):
             score(agent, env)
 
@@ -130,3 +184,11 @@ def test_a_loaded_model_is_refused_without_the_statistics_that_it_was_trained_be
     with pytest.raises(exactgym.InputError, match="trained behind VecNormalize"):
         score(loaded, ID)
     assert score(loaded, envs).regret == score(trained, ID).regret
+
+
+@pytest.mark.filterwarnings("ignore:.*precision lowered")
+def test_a_score_names_a_wrapper_of_the_models_own_environment_that_is_missing():
+    env = gym.wrappers.RescaleAction(gym.make(ID, action_mode="physical"), -1.0, 1.0)
+    model = sb3.PPO("MlpPolicy", env, seed=0, device="cpu")
+    assert "RescaleAction" not in score(model, env).note
+    assert "has RescaleAction, which this one lacks" in score(model, ID).note

@@ -266,3 +266,46 @@ def test_an_sb3_wrapper_may_vouch_for_itself_but_not_for_one_that_forwards_attri
     assert score(agent, env).regret == regret(agent, ID)
     with pytest.raises(NotApplicableError, match="Passes"):
         score(agent, Passes(env))
+
+
+class Smoothed(gym.ActionWrapper):
+    """It has no reset, but counts the decisions of an episode."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.stages, self.calls, self.last = env.unwrapped.task.problem.n_stages, 0, 0.0
+
+    def action(self, action):
+        self.last = (action + (self.last if self.calls % self.stages else 0)) / 2
+        self.calls += 1
+        return self.last
+
+
+class Averaged(gym.ObservationWrapper):
+    def observation(self, observation):
+        self.mean = observation if observation[0] == 1 else (observation + self.mean) / 2
+        return self.mean
+
+
+@pytest.mark.parametrize("wrap", [Smoothed, Averaged])
+def test_a_wrapper_with_memory_does_not_mix_the_episodes_of_a_batched_agent(wrap):
+    def scored(batched):
+        env = wrap(gym.make(ID))
+        return score(lambda o: 0.3 * o[..., -3:], env, episodes=20, batched=batched).regret
+
+    assert scored(True) == pytest.approx(scored(False))
+
+
+def test_a_batched_agent_keeps_its_batches_behind_a_wrapper_that_only_draws():
+    class Noisy(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation + 0.01 * self.np_random.normal()
+
+    sizes = []
+
+    def batched(observations):
+        sizes.append(len(observations))
+        return np.zeros((len(observations), 3))
+
+    score(batched, Noisy(gym.make(ID)), episodes=20, batched=True)
+    assert max(sizes) == 20
