@@ -16,7 +16,7 @@ cost the upper one. The files, in reading order:
     algebra, pool, steps,
     active_set                    solve them
     certificate                   cuts that are valid however a solve ended
-    model                         the cuts of all stages
+    neighbours, model             the cuts of all stages, and solves at many states
     passes, lines                 where to add cuts, and adding them
     start_value, residuals        the two bounds
     backend, storage              queries, and arrays for the file

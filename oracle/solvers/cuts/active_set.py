@@ -76,6 +76,7 @@ def solve_states(
                 out.planes[item, j], out.walls[item, j] = out.planes[last, j], out.walls[last, j]
         else:
             is_linear = _prepare(p, b)
+            fix_heights(p, b, not is_neighbour)
             is_warm = is_chained and is_neighbour and out.status[last] == SOLVED
             for attempt in range(_WARM if is_warm else _COLD, _ATTEMPTS):
                 status = _attempt(p, b, attempt, is_linear, most_steps, out.walls[item])
@@ -100,7 +101,6 @@ def _prepare(p: Programs, b: Basis) -> bool:
         is_linear &= not p.is_quadratic[j]
     b.z[-1] = 1.0
     b.counts[WORK] += 100 + 6 * len(b.z)
-    fix_heights(p, b)
     return is_linear
 
 

@@ -6,8 +6,6 @@ from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.compiled import inlined, innermost
 from exactgym.oracle.tolerances import LAST_DIGITS
 
-_BLOCK = 64
-
 
 @innermost
 def dot(matrix: Floats, row: int, vector: Floats) -> float:
@@ -47,25 +45,6 @@ def gradient(hessian: Floats, linear: Floats, is_quadratic: Bools, z: Floats, ou
     for j in range(len(z)):
         if is_quadratic[j]:
             add_row(out, z[j], hessian, j, len(z))
-
-
-@innermost
-def highest(heights: Floats, count: int, floor: float) -> int:
-    """The place of the largest height above `floor`, or -1.
-
-    Counting runs in vector registers and searching does not, so most blocks are only counted.
-    """
-    best = -1
-    for first in range(0, count, _BLOCK):
-        block = heights[first : min(first + _BLOCK, count)]
-        above = 0
-        for k in range(len(block)):
-            above += block[k] > floor
-        if above:
-            for k in range(len(block)):
-                if block[k] > floor:
-                    best, floor = first + k, block[k]
-    return best
 
 
 @innermost

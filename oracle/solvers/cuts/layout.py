@@ -5,7 +5,7 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solvers.cuts.successors import Branching
-from exactgym.oracle.solvers.cuts.tables import Programs
+from exactgym.oracle.solvers.cuts.tables import Programs, screen_of, with_cuts
 from exactgym.oracle.tolerances import CANCELLATION, FAR, RANK
 
 _DIGITS = 12
@@ -37,6 +37,7 @@ def programs_of(costs: Floats, successors: Branching, constraints: list[Floats])
     moves = np.zeros((*successors.after.shape[:2], width + 1))
     moves[..., [*range(width - 1), -1]] = successors.turns @ successors.after
     moves[:, successors.moved :, states:-1] = 0
+    cuts = np.zeros((modes, 1, moves.shape[1] + 1))
     return Programs(
         hessian=hessians,
         linear=linear,
@@ -48,7 +49,8 @@ def programs_of(costs: Floats, successors: Branching, constraints: list[Floats])
         n_rows=counts,
         moves=moves,
         n_moved=successors.moved,
-        cuts=np.zeros((modes, moves.shape[1] + 1, 1)),
+        cuts=cuts,
+        screen=screen_of(cuts),
         n_cuts=np.ones(modes, dtype=np.int64),
         is_used=np.zeros((modes, 1), dtype=np.bool_),
         n_states=states,
@@ -61,14 +63,12 @@ def with_cost(programs: Programs, curvature: float, slopes: Floats | float = 0.0
     is_action[:, programs.n_states : -2] = curvature > 0
     linear = np.zeros_like(programs.linear) + slopes
     linear[:, -2] = 1
-    return programs._replace(
+    cuts, counts = np.zeros_like(programs.cuts[:, :1], order="C"), np.ones_like(programs.n_cuts)
+    return with_cuts(programs, cuts, counts, np.zeros_like(programs.is_used))._replace(
         hessian=is_action[:, None] * curvature * np.eye(is_action.shape[1]),
         linear=linear,
         is_quadratic=is_action,
         is_curved=is_action,
-        cuts=np.zeros_like(programs.cuts[..., :1], order="C"),
-        n_cuts=np.ones_like(programs.n_cuts),
-        is_used=np.zeros_like(programs.is_used),
     )
 
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from exactgym._support.arrays import Bools, Floats, Ints, probe, with_constant
+from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym._support.threads import in_threads
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solvers.cuts.active_set import solve_states
 from exactgym.oracle.solvers.cuts.convexity import convex_costs
 from exactgym.oracle.solvers.cuts.layout import constraints_of, programs_of, with_cost
+from exactgym.oracle.solvers.cuts.neighbours import chain
 from exactgym.oracle.solvers.cuts.pool import append, upper_envelope
 from exactgym.oracle.solvers.cuts.successors import Branching
-from exactgym.oracle.solvers.cuts.tables import FAILED, Programs, Solved, new_basis
+from exactgym.oracle.solvers.cuts.tables import FAILED, Programs, Solved, new_basis, room_for_heights, with_cuts
 
 STEPS_A_VARIABLE = 40
 """One attempt at a stage program may take this many steps for each entry of z."""
@@ -46,12 +48,14 @@ class CutModel:
         self.has_cuts[-1] = True
         self.successors = _successors_by_stage(problem)
         self.programs = [self._laid_out(stage) for stage in range(stages)]
+        self._owns_cuts = np.zeros(stages, dtype=bool)
 
     def copy(self) -> CutModel:
         """One that later changes to either leave alone. Cuts are copied when they are added to."""
         other = copy.copy(self)
         other.has_cuts, other.walls = self.has_cuts.copy(), list(self.walls)
         other.programs = [each._replace(is_used=each.is_used.copy()) for each in self.programs]
+        other._owns_cuts = np.zeros_like(self._owns_cuts)
         return other
 
     @property
@@ -61,11 +65,14 @@ class CutModel:
 
     @property
     def nbytes(self) -> int:
-        return sum(programs.cuts.nbytes for programs in self.programs)
+        return sum(programs.cuts.nbytes + programs.screen.nbytes for programs in self.programs)
 
-    def solve(self, stage: int, modes: Ints, x: Floats, order: Ints | None = None) -> Solved:
-        """Solve the stage's program at each state. Neighbours in `order` should be alike."""
-        return self._solve(self.programs[stage], modes, x, order, is_chained=True)
+    def solve(self, stage: int, modes: Ints, x: Floats, is_ordered: bool = False) -> Solved:
+        """Solve the stage's program at each state. If `is_ordered`, each is like the one before."""
+        programs = self.programs[stage]
+        # Successors of one decision come together, and may share what the action cannot move.
+        is_ordered |= programs.n_moved < programs.moves.shape[1]
+        return self._solve(programs, modes, x, is_ordered, is_chained=True)
 
     def decide(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, NDArray[np.int8]]:
         """The policy's actions, each a function of its own state alone, and how the solves ended.
@@ -73,9 +80,9 @@ class CutModel:
         Where the program cannot be solved, the action is the feasible one nearest zero.
         """
         programs = self.programs[stage]
-        solved = self._solve(programs, modes, x, None, is_chained=False)
+        solved = self._solve(programs, modes, x, is_chained=False)
         if (failed := solved.status == FAILED).any():
-            again = self._solve(with_cost(programs, 1.0), modes[failed], x[failed], None, False)
+            again = self._solve(with_cost(programs, 1.0), modes[failed], x[failed], is_chained=False)
             solved.actions[failed], solved.status[failed] = again.actions, again.status
         return solved.actions, solved.status
 
@@ -83,40 +90,45 @@ class CutModel:
         """The actions that take the first coordinate of the state as far up or down as it goes."""
         programs = self.programs[stage]
         slopes = -sign * programs.moves[:, 0] * self.successors[stage].turns[:, :1, 0]
-        return self._solve(with_cost(programs, 0.0, slopes), modes, x, None, is_chained=True)
+        return self._solve(with_cost(programs, 0.0, slopes), modes, x, is_chained=True)
 
     def add_cuts(self, stage: int, modes: Ints, cuts: Floats, points: Floats) -> None:
         """Add cuts [mode, N, (after, 1)] where they raise the model at their points [N, after].
 
         A cut whose constant is -inf is none.
         """
-        programs, turns = self.programs[stage], self.successors[stage].turns
-        counts = np.where(self.has_cuts[stage], programs.n_cuts, 0)
-        used = int(programs.n_cuts.max())
-        room = max(int(counts[modes].max()) + len(points), used)
-        table = np.zeros((*programs.cuts.shape[:2], room))
-        is_used = np.zeros((len(table), room), dtype=np.bool_)
-        table[..., :used], is_used[:, :used] = programs.cuts[..., :used], programs.is_used[:, :used]
-        heights = np.empty(room)
+        counts = np.where(self.has_cuts[stage], self.programs[stage].n_cuts, 0)
+        is_line, turns = points.shape[1] == 1, self.successors[stage].turns
+        programs = self._with_room(stage, int(counts[modes].max()) + len(points), is_line)
+        table, screen, is_used = programs.cuts, programs.screen, programs.is_used
         for mode, new in zip(modes, cuts, strict=True):
-            if points.shape[1] == 1:
-                lines = np.concatenate(
-                    [table[mode, :, : counts[mode]].T, new],
-                    out=np.empty((counts[mode] + len(new), 2)),
-                )
+            if is_line:
+                lines = np.concatenate([table[mode, : counts[mode]], new])
                 order = np.argsort(lines[:, 0], kind="stable")
                 counts[mode] = upper_envelope(lines, order, table[mode])
             else:
-                turned = np.einsum("ij,nj->ni", turns[mode], points, order="C")
+                turned = with_constant(np.einsum("ij,nj->ni", turns[mode], points))
                 new[:, :-1] = np.einsum("ij,nj->ni", turns[mode], new[:, :-1])
-                counts[mode] = append(
-                    table[mode], counts[mode], is_used[mode], new, turned, heights
-                )
-        scanned = 0 if points.shape[1] == 1 else table[0].size // 5
-        self.work += _CALL + table.size + len(modes) * (_CALL // 4 + len(points) * (50 + scanned))
+                known = table[mode], screen[mode], counts[mode], is_used[mode]
+                counts[mode] = append(*known, new, turned, *room_for_heights(programs))
+        self.work += _CALL + len(modes) * (_CALL // 4 + len(points) * (50 + screen[0].size // 12))
         self.has_cuts[stage] = counts > 0
-        counts = np.maximum(counts, 1)
-        self.programs[stage] = programs._replace(cuts=table, n_cuts=counts, is_used=is_used)
+        self.programs[stage] = programs._replace(n_cuts=np.maximum(counts, 1))
+
+    def _with_room(self, stage: int, needed: int, is_line: bool) -> Programs:
+        """Programs that can take so many cuts, and leave those of every copy as they are."""
+        programs = self.programs[stage]
+        if self._owns_cuts[stage] and needed <= programs.cuts.shape[1]:
+            return programs
+        # Only cuts that go behind all others are hidden from a copy.
+        self._owns_cuts[stage] = will_own = not is_line and self.has_cuts[stage].all()
+        used = int(programs.n_cuts.max())
+        room = max(needed, used) + will_own * used // 8
+        cuts = np.zeros((len(programs.cuts), room, programs.cuts.shape[2]))
+        is_used = np.zeros(cuts.shape[:2], dtype=np.bool_)
+        cuts[:, :used], is_used[:, :used] = programs.cuts[:, :used], programs.is_used[:, :used]
+        self.work += cuts.size
+        return with_cuts(programs, cuts, programs.n_cuts, is_used)
 
     def keep_cuts(self, stage: int, kept: Bools) -> None:
         """Drop all cuts but those marked in `kept` [mode, cut], and forget which were used."""
@@ -125,9 +137,9 @@ class CutModel:
         kept[~kept.any(axis=1), 0] = True
         counts = kept.sum(axis=1)
         order = np.argsort(~kept, axis=1, kind="stable")[:, : counts.max()]
-        cuts = np.ascontiguousarray(np.take_along_axis(programs.cuts, order[:, None], axis=2))
-        is_used = np.zeros(order.shape, dtype=np.bool_)
-        self.programs[stage] = programs._replace(cuts=cuts, n_cuts=counts, is_used=is_used)
+        cuts = programs.cuts[np.arange(len(order))[:, None], order]
+        self.programs[stage] = with_cuts(programs, cuts, counts, np.zeros(order.shape, np.bool_))
+        self._owns_cuts[stage] = False
 
     def restore(self, stage: int, turns: Floats, tables: list[Floats]) -> None:
         """Set a stage's cuts to each mode's table [coordinate or constant, cut], on these axes."""
@@ -136,13 +148,11 @@ class CutModel:
             self.programs[stage] = self._laid_out(stage)
         counts = np.array([table.shape[1] for table in tables])
         self.has_cuts[stage], counts = counts > 0, np.maximum(counts, 1)
-        cuts = np.zeros((len(tables), len(tables[0]), counts.max()))
+        cuts = np.zeros((len(tables), counts.max(), len(tables[0])))
         for place, table in zip(cuts, tables, strict=True):
-            place[:, : table.shape[1]] = table
-        is_used = np.ones_like(cuts[:, 0], dtype=np.bool_, order="C")
-        self.programs[stage] = self.programs[stage]._replace(
-            cuts=cuts, n_cuts=counts, is_used=is_used
-        )
+            place[: table.shape[1]] = table.T
+        is_used = np.ones(cuts.shape[:2], dtype=np.bool_)
+        self.programs[stage] = with_cuts(self.programs[stage], cuts, counts, is_used)
 
     def add_walls(self, stage: int, modes: Ints, walls: Floats) -> None:
         """Keep the stage before this one from leading beyond these rows in (x, 1)."""
@@ -155,7 +165,7 @@ class CutModel:
         old, new = self.programs[stage - 1], self._laid_out(stage - 1)
         self.work += 10 * _CALL * self.problem.n_modes
         self.programs[stage - 1] = new._replace(
-            cuts=old.cuts, n_cuts=old.n_cuts, is_used=old.is_used
+            cuts=old.cuts, screen=old.screen, n_cuts=old.n_cuts, is_used=old.is_used
         )
 
     def quadratic_part(self, stage: int, modes: Ints, x: Floats) -> Floats:
@@ -180,19 +190,18 @@ class CutModel:
         return from_x + np.einsum("nij,nj->ni", maps[..., n:-1], u) + maps[..., -1]
 
     def _solve(
-        self, programs: Programs, modes: Ints, x: Floats, order: Ints | None, is_chained: bool
+        self, programs: Programs, modes: Ints, x: Floats, is_ordered: bool = False, *, is_chained: bool
     ) -> Solved:
         modes, x = np.require(modes, np.int64, ["C", "W"]), np.require(x, np.float64, ["C", "W"])
         (count, states), width = x.shape, programs.linear.shape[1]
-        if order is None:
-            order = np.lexsort((np.einsum("ni,i->n", x, probe(states)), modes))
-            self.work += 100 * count
+        order = np.argsort(modes, kind="stable") if is_ordered else chain(modes, x)
         out, steps = (
             Solved.empty(count, states, self.problem.n_actions),
             int(STEPS_A_VARIABLE * width),
         )
-        guess = count * (150 * width + (programs.moves.shape[1] > 1) * programs.cuts[0].size // 2)
-        slices = max(min(guess // _LEAST_SLICE // 2 * 2, _SLICES), guess // _LONGEST_SLICE, 1)
+        guess = count * (150 * width + programs.screen[0].size // 5)
+        pairs = math.isqrt(guess // _LEAST_SLICE // 2)  # More slices even out the threads' loads.
+        slices = max(min(2 * pairs, _SLICES), guess // _LONGEST_SLICE, 1)
 
         def solve_slice(part: int) -> int:
             some = order[count * part // slices : count * (part + 1) // slices]
@@ -200,7 +209,7 @@ class CutModel:
                 programs, modes, x, some, is_chained, steps, new_basis(programs), out
             )
 
-        self.work += _CALL + 100 * count + sum(in_threads(solve_slice, range(slices)))
+        self.work += _CALL + (100 if is_ordered else 300) * count + sum(in_threads(solve_slice, range(slices)))
         return out
 
     def _laid_out(self, stage: int) -> Programs:

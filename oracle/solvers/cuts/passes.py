@@ -81,7 +81,7 @@ def refine(model: CutModel, stage: int, trials: TrialPoints, depth: int = 0) -> 
     """Add a cut at each trial point, for its own mode and the others of its family."""
     successors = model.successors[stage]
     which = successors.family_of[trials.modes]
-    for index in np.unique(which):
+    for index in np.flatnonzero(np.bincount(which)):
         points = trials.after[which == index]
         keys = np.einsum("ni,i->n", points, probe(points.shape[1]))
         points = points[np.unique(keys, return_index=True)[1]]
@@ -97,16 +97,15 @@ def _refine_family(model: CutModel, stage: int, family: Family, points: Floats, 
     x = next_states(family, points).reshape(-1, model.problem.n_states)
     modes = np.tile(family.next_modes, len(points))
     # The points are sorted. With one noise, that is also the order of each mode's states.
-    is_plain = len(np.unique(family.next_modes)) == len(family.next_modes)
-    order = np.arange(len(x)).reshape(len(points), -1).T.ravel() if is_plain else None
-    solved = model.solve(stage + 1, modes, x, order)
+    is_plain = len(set(family.next_modes.tolist())) == len(family.next_modes)
+    solved = model.solve(stage + 1, modes, x, is_plain)
     for _ in range(_CHASES if depth < _DEEPEST and stage + 2 < model.problem.n_stages else 0):
         # A cut far out along such an action shows what it really costs.
         if not (away := solved.status == RUNAWAY).any():
             break
         after = model.after(stage + 1, modes[away], x[away], solved.actions[away])
         refine(model, stage + 1, TrialPoints(modes[away], after), depth + 1)
-        solved = model.solve(stage + 1, modes, x, order)
+        solved = model.solve(stage + 1, modes, x, is_plain)
     if (walled := solved.status == INFEASIBLE).any():
         model.add_walls(stage + 1, modes[walled], solved.walls[walled])
 

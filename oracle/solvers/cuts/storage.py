@@ -15,7 +15,7 @@ from exactgym.oracle.tolerances import FEASIBILITY
 def model_to_arrays(model: CutModel) -> dict[str, NDArray[Any]]:
     counts = np.array([programs.n_cuts for programs in model.programs]) * model.has_cuts
     cuts = [
-        table[:, :count].ravel()
+        table[:count].T.ravel()
         for programs, by_mode in zip(model.programs, counts, strict=True)
         for table, count in zip(programs.cuts, by_mode, strict=True)
     ]

@@ -12,6 +12,10 @@ SOLVED, INFEASIBLE, RUNAWAY, FAILED = range(4)
 """How a solve ended. `RUNAWAY`: the cuts so far let an action lower the cost without end."""
 FREE, AT_LOW, AT_HIGH, PARKED = range(4)
 """What holds an action. A `PARKED` one has made no difference so far, and waits near zero."""
+LANES = 128
+"""Into how many interleaved groups the search for the highest cut splits them."""
+
+Singles = NDArray[np.float32]
 
 
 class Programs(NamedTuple):
@@ -39,8 +43,10 @@ class Programs(NamedTuple):
     """[mode, coordinate, z]: the state after the decision. u moves only the first `n_moved`."""
     n_moved: int
     cuts: Floats
-    """[mode, coordinate or constant, cut], of which `n_cuts` [mode] are in use. With a single
+    """[mode, cut, coordinate or constant], of which `n_cuts` [mode] are in use. With a single
     coordinate they are sorted by slope, and each is the highest somewhere."""
+    screen: Singles
+    """[mode, coordinate or constant, cut]: the same, rounded. A single coordinate needs none."""
     n_cuts: Any
     is_used: Bools
     """[mode, cut]: set by every solve whose optimum lies on the cut."""
@@ -51,8 +57,17 @@ class Programs(NamedTuple):
 def in_mode(p: Programs, mode: int) -> Programs:
     costs = p.hessian[mode], p.linear[mode], p.is_quadratic[mode], p.is_curved[mode]
     constraints = p.low[mode], p.high[mode], p.rows[mode], p.n_rows[mode]
-    later = p.moves[mode], p.n_moved, p.cuts[mode], p.n_cuts[mode], p.is_used[mode]
+    later = p.moves[mode], p.n_moved, p.cuts[mode], p.screen[mode], p.n_cuts[mode], p.is_used[mode]
     return Programs(*(costs + constraints + later), p.n_states)
+
+
+def with_cuts(programs: Programs, cuts: Floats, counts: Ints, is_used: Bools) -> Programs:
+    return programs._replace(cuts=cuts, screen=screen_of(cuts), n_cuts=counts, is_used=is_used)
+
+
+def screen_of(cuts: Floats) -> Singles:
+    with np.errstate(over="ignore"):
+        return cuts[:, : None if cuts.shape[2] > 2 else 0].swapaxes(1, 2).astype(np.float32, "C")
 
 
 class Basis(NamedTuple):
@@ -83,8 +98,11 @@ class Basis(NamedTuple):
     """Candidates to leave: an entry of z, or -1 - i for active row i."""
     slacks: Floats
     rates: Floats
-    heights: Floats
-    """[2, cut]: the part of each cut that the action cannot change, and all of it."""
+    after: Floats
+    """The state after the decision, and a one."""
+    heights: Singles
+    """[3, cut]: the part of each cut that the action cannot change, all of it, and zeros."""
+    lanes: Singles
     counts: Ints
 
 
@@ -93,13 +111,17 @@ LOOSE, ACTIVE, WORK = range(3)
 
 def new_basis(programs: Programs) -> Basis:
     width = programs.linear.shape[1]
-    z, low, high, weights, slopes, change = np.zeros((6, width))
+    z, low, high, weights, slopes, change, after = np.zeros((7, width))
     solution, slacks, rates = np.zeros((3, 2 * width))
     held, free, labels, swaps, blockers, counts = np.zeros((6, 2 * width), dtype=np.int64)
     rows, equations = np.empty((width, width)), np.empty((2 * width, 2 * width))
     where = z, low, high, held, free, rows, labels, weights, slopes, change
-    heights = np.empty((2, programs.cuts.shape[2]))
-    return Basis(*where, equations, swaps, solution, blockers, slacks, rates, heights, counts)
+    steps = equations, swaps, solution, blockers, slacks, rates
+    return Basis(*where, *steps, after, *room_for_heights(programs), counts)
+
+
+def room_for_heights(programs: Programs) -> tuple[Singles, Singles]:
+    return np.zeros((3, programs.screen.shape[2]), np.float32), np.empty(LANES, np.float32)
 
 
 class Solved(NamedTuple):

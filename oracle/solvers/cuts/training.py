@@ -25,17 +25,23 @@ from exactgym.oracle.solvers.cuts.residuals import RUNS, ResidualSum, listed_nod
 from exactgym.oracle.solvers.cuts.start_value import start_value
 from exactgym.oracle.solvers.method import Options
 
-WORK = 90 * 10**9
+WORK = 40 * 10**9
 """What a solve without a time limit may spend: about a minute of two cores."""
-_LONGEST_PASS = 3 * 10**9
 _FEWEST_PATHS, _GROWTH = 4, 0.1
-"""A pass has at least so many paths, and this share of all the paths before it."""
+"""A pass has at least so many paths, and at most this share of all the paths before it."""
+_STAGE_WORK, _PASS_SHARE = 2_500_000, 0.005
+"""A pass gets this work for each stage, or this share of the work so far. Many short passes gain
+more than a few long ones, whose paths all fall into the same gaps between the cuts."""
 _FIRST_POINTS = 64
 """Of a pass along a single coordinate."""
 _ROUND = 0.5
 """The gap is measured again once the work has grown by this share."""
 _ROUGH, _FINAL = 0.04, 0.12
 """The shares of the work so far that go into a rough measurement and into one that may be last."""
+_FEWEST_ROUGH, _FEWEST_FINAL = 3, 8
+"""Particles in each run of those measurements."""
+_CHEAP, _DEAR_SHARE = 3 * 10**8, 0.15
+"""A rough measurement that takes more work waits until that is this share of the work so far."""
 _MARGIN = 0.8
 """The share of the tolerance that a rough measurement has to meet."""
 _WIDENING = 0.16
@@ -121,11 +127,14 @@ class Training:
             size = int(max(min(wanted, self._left() / self._path_work), _FIRST_POINTS))
 
     def _round(self) -> Iterator[Status]:
-        least = self._model.work * (1 + _ROUND)
+        model = self._model
+        least = model.work * (1 + _ROUND)
         while True:
-            most = min(_LONGEST_PASS, self._left()) / self._path_work
+            work = max(_STAGE_WORK * len(model.programs), _PASS_SHARE * model.work)
+            most = min(work, self._left()) / self._path_work
             yield self._pass(int(max(_FEWEST_PATHS, min(_GROWTH * self.latest.paths, most))))
-            is_long = self._model.work >= least and self.latest.paths >= 10 * _FEWEST_PATHS
+            is_long = model.work >= least and self.latest.paths >= 10 * _FEWEST_PATHS
+            is_long &= _FEWEST_ROUGH * RUNS * self._path_work < max(_CHEAP, _DEAR_SHARE * model.work)
             if is_long or self._left() <= 0 or self.latest.bracket.lower == math.inf:
                 return
 
@@ -161,7 +170,7 @@ class Training:
         model, latest, is_final = self._model, self.latest, effort == _FINAL
         rng = np.random.default_rng([self._options.seed, latest.passes, 1 + is_final])
         paths = effort * max(model.work, 10**9) / self._path_work
-        size = int(np.clip(paths / RUNS, 8 if is_final else 3, 200))
+        size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
         start = start_value(model, min(400 * size, 2**16), rng)
         lower, nodes = max(latest.bracket.lower, start.lower), listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
@@ -187,4 +196,4 @@ class Training:
         spent, whole = self._model.work, float(WORK)
         if math.isfinite(self._options.seconds):
             whole = spent * self._options.seconds / max(clock() - self._began, 1e-9)
-        return whole - max(_FINAL * whole, 8 * RUNS * self._path_work) - spent
+        return whole - max(_FINAL * whole, _FEWEST_FINAL * RUNS * self._path_work) - spent
