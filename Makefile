@@ -78,6 +78,6 @@ $(VENV)/.dev: $(VENV)/.rl
 
 # Peers for `make speed` alone. PPOPT declares Gurobi, which needs a licence, but runs without it.
 $(VENV)/.peers: $(VENV)/.core
-	$(INSTALL) clarabel cvxopt pathos piqp plotly psutil
+	$(INSTALL) clarabel cvxopt highspy pathos piqp plotly psutil
 	$(INSTALL) --no-deps ppopt
 	@touch $@

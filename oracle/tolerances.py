@@ -112,7 +112,7 @@ CUT_PIVOT = 1e-9
 """An entry of a step this small is zero. Relative to the step's largest entry."""
 
 CUT_SCREEN = 2e-6
-"""A cut's height in single precision is off by less than this. Relative to the size of its terms."""
+"""A cut's height in single precision is off by less than this. Relative to its terms."""
 
 CUT_FLOOR = 1e-10
 """Bounds this close have met, whatever the tolerance. Relative to the cost, plus one a stage."""

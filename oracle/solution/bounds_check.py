@@ -107,9 +107,7 @@ def _played_out(solution: Queries, suspect: _Tried, rng: np.random.Generator) ->
     return _mean_between(np.sum([suspect.residuals, *later], axis=0))[1]
 
 
-def _other(
-    solution: Queries, units: Units, own: _Tried, rng: np.random.Generator
-) -> _Tried:
+def _other(solution: Queries, units: Units, own: _Tried, rng: np.random.Generator) -> _Tried:
     """With one component of each action moved, as far as the stage's constraints allow or less."""
     problem, (stage, modes, x, u, _) = solution.problem, own
     columns, z = slice(problem.n_states, -1), with_constant(x, u)

@@ -18,7 +18,14 @@ from exactgym.oracle.solvers.cuts.layout import constraints_of, programs_of, wit
 from exactgym.oracle.solvers.cuts.neighbours import chain
 from exactgym.oracle.solvers.cuts.pool import append, upper_envelope
 from exactgym.oracle.solvers.cuts.successors import Branching
-from exactgym.oracle.solvers.cuts.tables import FAILED, Programs, Solved, new_basis, room_for_heights, with_cuts
+from exactgym.oracle.solvers.cuts.tables import (
+    FAILED,
+    Programs,
+    Solved,
+    new_basis,
+    room_for_heights,
+    with_cuts,
+)
 
 STEPS_A_VARIABLE = 40
 """One attempt at a stage program may take this many steps for each entry of z."""
@@ -82,7 +89,9 @@ class CutModel:
         programs = self.programs[stage]
         solved = self._solve(programs, modes, x, is_chained=False)
         if (failed := solved.status == FAILED).any():
-            again = self._solve(with_cost(programs, 1.0), modes[failed], x[failed], is_chained=False)
+            again = self._solve(
+                with_cost(programs, 1.0), modes[failed], x[failed], is_chained=False
+            )
             solved.actions[failed], solved.status[failed] = again.actions, again.status
         return solved.actions, solved.status
 
@@ -190,7 +199,13 @@ class CutModel:
         return from_x + np.einsum("nij,nj->ni", maps[..., n:-1], u) + maps[..., -1]
 
     def _solve(
-        self, programs: Programs, modes: Ints, x: Floats, is_ordered: bool = False, *, is_chained: bool
+        self,
+        programs: Programs,
+        modes: Ints,
+        x: Floats,
+        is_ordered: bool = False,
+        *,
+        is_chained: bool,
     ) -> Solved:
         modes, x = np.require(modes, np.int64, ["C", "W"]), np.require(x, np.float64, ["C", "W"])
         (count, states), width = x.shape, programs.linear.shape[1]
@@ -209,7 +224,11 @@ class CutModel:
                 programs, modes, x, some, is_chained, steps, new_basis(programs), out
             )
 
-        self.work += _CALL + (100 if is_ordered else 300) * count + sum(in_threads(solve_slice, range(slices)))
+        self.work += (
+            _CALL
+            + (100 if is_ordered else 300) * count
+            + sum(in_threads(solve_slice, range(slices)))
+        )
         return out
 
     def _laid_out(self, stage: int) -> Programs:

@@ -134,7 +134,9 @@ class Training:
             most = min(work, self._left()) / self._path_work
             yield self._pass(int(max(_FEWEST_PATHS, min(_GROWTH * self.latest.paths, most))))
             is_long = model.work >= least and self.latest.paths >= 10 * _FEWEST_PATHS
-            is_long &= _FEWEST_ROUGH * RUNS * self._path_work < max(_CHEAP, _DEAR_SHARE * model.work)
+            is_long &= _FEWEST_ROUGH * RUNS * self._path_work < max(
+                _CHEAP, _DEAR_SHARE * model.work
+            )
             if is_long or self._left() <= 0 or self.latest.bracket.lower == math.inf:
                 return
 

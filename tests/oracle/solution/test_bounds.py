@@ -194,7 +194,7 @@ def test_sound_cuts_pass_verification(cuts):
 def test_corrupted_cuts_fail_verification(cuts, stage, change):
     arrays = cuts._backend.to_arrays()
     numbers, counts = arrays["cuts"].copy(), arrays["cut_counts"]
-    rows = [len(programs.cuts[0]) for programs in cuts._backend.model.programs]
+    rows = [programs.cuts.shape[2] for programs in cuts._backend.model.programs]
     tables = np.split(numbers, np.cumsum(counts * np.c_[rows])[:-1])
     for table in tables[stage * counts.shape[1] :][: counts.shape[1]]:
         table = table.reshape(rows[stage], -1)
