@@ -6,7 +6,16 @@ from importlib import import_module
 from exactgym.experiments.speed.timing import Row
 from exactgym.experiments.tables import Table
 
-BENCHMARKS = ("partition", "growth", "tree", "scoring", "simulation", "startup")
+BENCHMARKS = (
+    "partition",
+    "growth",
+    "tree",
+    "cuts",
+    "cuts_growth",
+    "scoring",
+    "simulation",
+    "startup",
+)
 
 
 def main() -> None:

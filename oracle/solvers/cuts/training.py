@@ -60,7 +60,7 @@ def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
         )
     began, earlier = clock(), options.earlier()
     if not isinstance(earlier, CutBackend):
-        earlier = CutBackend(_first_model(problem))
+        earlier = without_cuts(problem)
     elif earlier.meets(options.tolerance):
         return earlier
     training = Training(earlier, replace(options, seconds=options.seconds - (clock() - began)))
@@ -74,13 +74,13 @@ def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
     return training.latest
 
 
-def _first_model(problem: Problem) -> CutModel:
+def without_cuts(problem: Problem) -> CutBackend:
     """With the exact feasible sets if those are quick to find. If not, the passes learn them."""
     walls = None
     with suppress(TooLargeError):
         walls = feasible_states(problem)
         walls.append([rows[:0] for rows in walls[0]])
-    return CutModel(problem, walls)
+    return CutBackend(CutModel(problem, walls))
 
 
 class Training:
