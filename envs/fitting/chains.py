@@ -64,7 +64,7 @@ def estimate(
 
 
 def is_known(series: Floats) -> Bools:
-    return np.isfinite(series).all(axis=1)
+    return np.asarray(np.isfinite(series).all(axis=1))
 
 
 def moves(series: Floats, cycle: int) -> Ints:
