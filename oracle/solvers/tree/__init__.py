@@ -28,7 +28,7 @@ from exactgym.oracle.solvers.tree.backend import TreeBackend, solve_tree
 
 def _applies(problem: Problem, limits: Limits) -> bool:
     try:
-        solve_tree(problem, limits)
+        TreeBackend.prepare(problem, limits.max_memory)
     except (TooLargeError, UnsolvableError):
         return False
     return True
