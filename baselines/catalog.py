@@ -14,6 +14,7 @@ _HOMES = {
     "oracle": ("simple", "OracleAgent"),
     "random": ("simple", "RandomAgent"),
     "naive": ("simple", "NaiveAgent"),
+    "rule": ("rule", "RuleAgent"),
     "qp": ("fixed_plan", "FixedPlanAgent"),
     "mpc": ("mpc", "ReplanningAgent"),
     "mlq": ("mlq", "RelaxedAgent"),
@@ -30,6 +31,7 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
             "oracle", the optimal policy (`solution`);
             "random", uniform actions (`seed`);
             "naive", the model's own naive rule;
+            "rule", the practitioner's rule, tuned by simulation (`episodes`, `evaluations`);
             "qp", the best fixed schedule (`recourse`);
             "mpc", that plan made again at every step (`recourse`, `max_variables`);
             "mlq", the optimal policy without the inequalities, clipped;

@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.models.rules import TunableRule
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError, TooLargeError, UnknownArgumentError
 from exactgym.oracle.problem import Problem
@@ -74,6 +75,10 @@ class Model(BaseModel):
     def interface(self, problem: Problem) -> Interface:
         """The naive rule, ranges and scales. What is left out is worked out from the problem."""
         return Interface()
+
+    def rule(self, problem: Problem) -> TunableRule | None:
+        """The rule that practitioners use on such a problem, if there is one."""
+        return None
 
     def default_tolerance(self) -> float | None:
         """The relative error that a solve accepts by default; None asks for exactness."""

@@ -6,8 +6,9 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from exactgym._support.arrays import Floats, as_floats
+from exactgym._support.arrays import Floats, Ints, as_floats
 from exactgym.envs.models.base import Model, NonNegative, Positive, Real, Transitions, as_chain
+from exactgym.envs.models.rules import Knob, TunableRule
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
@@ -94,6 +95,57 @@ class Battery(Model):
             cost_scale=traded * float(prices.std() or np.abs(prices).max() or 1.0),
             ordered_modes=True,
         )
+
+    def rule(self, problem: Problem) -> TunableRule:
+        """Price thresholds: buy below one quantile of the coming prices, and sell above another.
+
+        The coming prices are those expected in the next `window` hours. Each quantile is given for
+        an empty battery and for a full one. The power rises with the margin, as far as wear allows.
+        """
+        prices, chain, _ = self.market()
+        periods, hours = len(prices), self.duration / len(prices)
+        furthest = int(np.clip(24 / hours, 1, min(periods, 96)))
+        coming = np.zeros((*prices.shape, furthest))
+        chain = np.broadcast_to(chain, (periods - 1, *chain.shape[-2:]))
+        for t in reversed(range(periods - 1)):
+            coming[t] = chain[t] @ np.column_stack([prices[t + 1], coming[t + 1, :, :-1]])
+        swing = float(prices.std() or 1.0)
+        steepness = 1 / max(2 * self.wear, 1e-3 * swing / self.power)
+
+        def act(
+            stage: int,
+            modes: Ints,
+            x: Floats,
+            buy: Floats,
+            sell: Floats,
+            margin: Floats,
+            window: float,
+        ) -> Floats:
+            stored, later = x[:, 0], periods - 1 - stage
+            ahead = np.sort(coming[stage, :, : max(min(round(window / hours), later), 1)])
+            price, last = prices[stage, modes], ahead.shape[1] - 1
+
+            def threshold(quantiles: Floats) -> Floats:
+                rank = last * np.interp(stored, [0, self.capacity], quantiles)
+                below = np.minimum(rank.astype(int), last)
+                lower, upper = ahead[modes, below], ahead[modes, np.minimum(below + 1, last)]
+                return lower + (rank - below) * (upper - lower)
+
+            charge = steepness * (self.efficiency**2 * threshold(buy) - margin[0] - price)
+            discharge = steepness * (price - threshold(sell) - margin[1])
+            # What could not be sold by the end of the day is not bought, and is sold now.
+            surplus = stored * self.efficiency / hours - later * self.power
+            charge = np.minimum(charge, np.where(price > 0, -surplus / self.efficiency**2, np.inf))
+            discharge = np.maximum(discharge, np.minimum(surplus, steepness * price))
+            return np.column_stack([np.where(charge > discharge, charge, 0.0), discharge])
+
+        knobs = {
+            "buy": Knob(0, [0.6, 0.3], 1),
+            "sell": Knob(0, [0.9, 0.6], 1),
+            "margin": Knob(-swing / 2, [0, 0], swing / 2),
+            "window": Knob(hours, (1 + furthest) / 2 * hours, furthest * hours),
+        }
+        return TunableRule(act, knobs)
 
     def market(self) -> tuple[Floats, Floats, Floats]:
         """The prices [period, level], their chain, and the chances of the first level."""

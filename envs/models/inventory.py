@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, as_integer
+from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real
+from exactgym.envs.models.rules import Knob, TunableRule
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
@@ -86,6 +87,38 @@ class Inventory(Model):
             state_scales=np.maximum(np.abs([low, high]).max(axis=0), 4 * usual),
             cost_scale=(self.orders + longest) * longest * usual**2,
         )
+
+    def rule(self, problem: Problem) -> TunableRule:
+        """Base stock with smoothing: order `share` of the demand, and `gain` of the shortfall.
+
+        The shortfall is the `safety` stock, plus `cover` times the demand expected until the order
+        arrives, less the stock and the pipeline. Of what is due after it, the part `late` counts.
+        Each is given for the shortest lead time and the longest, and is linear between them.
+        """
+        (levels, chain), leads = self._demand_chain(), np.array(self.lead_times)
+        slots = np.arange(leads.max() + 1)
+        expected = np.array([np.linalg.matrix_power(chain, k) @ levels for k in slots]).T
+        then, until = expected[:, leads].ravel(), expected.cumsum(axis=1)[:, leads].ravel()
+        leads = np.tile(leads, len(levels))
+        ends = np.unique([leads.min(), leads.max()])
+
+        def act(stage: int, modes: Ints, x: Floats, **knobs: Floats) -> Floats:
+            own = {name: np.interp(leads, ends, values) for name, values in knobs.items()}
+            counted = np.where(slots[:-1] <= leads[:, None], 1.0, own["late"][:, None])
+            position = np.einsum("ns,ns->n", counted[modes], x)
+            target = own["safety"] + own["cover"] * until
+            steady = own["share"] * then + own["gain"] * target
+            return (steady[modes] - own["gain"][modes] * position)[:, None]
+
+        each, most = np.ones(len(ends)), (1 + leads.max()) * (levels.max() or 1.0)
+        knobs = {
+            "share": Knob(0, each, 2),
+            "gain": Knob(0, each / 2, 1),
+            "safety": Knob(-most, 0 * each, most),
+            "cover": Knob(0, each, 2),
+            "late": Knob(0, each / 2, 1),
+        }
+        return TunableRule(act, knobs)
 
     def _lead_time_chances(self) -> Floats:
         count = len(self.lead_times)

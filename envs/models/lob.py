@@ -15,7 +15,8 @@ from exactgym.envs.models.base import (
     Transitions,
     as_chain,
 )
-from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
+from exactgym.envs.models.books import desk_rule, even_split, smooth_growth, typical_spread
+from exactgym.envs.models.rules import TunableRule
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
@@ -119,6 +120,10 @@ class OrderBook(Model):
             ordered_modes=True,
             depths=self._levels()[:, None],
         )
+
+    def rule(self, problem: Problem) -> TunableRule:
+        depths, resilience = self._levels()[:, None], np.array([self.resilience])
+        return desk_rule(self.periods, self.duration, depths, resilience)
 
     def _levels(self) -> Floats:
         if self.depths is None:

@@ -12,7 +12,8 @@ from exactgym.envs.models.base import (
     Transitions,
     as_chain,
 )
-from exactgym.envs.models.books import even_split, smooth_growth, typical_spread
+from exactgym.envs.models.books import desk_rule, even_split, smooth_growth, typical_spread
+from exactgym.envs.models.rules import TunableRule
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
@@ -97,6 +98,9 @@ class MultiVenue(Model):
             cost_scale=self.shares * (spreads.min() + impact),
             depths=depths,
         )
+
+    def rule(self, problem: Problem) -> TunableRule:
+        return desk_rule(self.periods, self.duration, self._books()[0], np.array(self.resilience))
 
     def _books(self) -> tuple[Floats, Floats]:
         """The depths [mode, venue] and the first spreads, checked against each other."""

@@ -40,8 +40,8 @@ def score(
 ) -> None:
     """Measure how far an agent is from the optimum.
 
-    The baselines are oracle, random, naive, qp, mpc, mlq and grid. Your own agent is a function of
-    one observation, or has `predict`; its module may be in the current folder.
+    The baselines are oracle, random, naive, rule, qp, mpc, mlq and grid. Your own agent is a
+    function of one observation, or has `predict`; its module may be in the current folder.
 
     \b
     Examples:

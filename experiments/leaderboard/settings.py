@@ -63,7 +63,9 @@ def choose_agents(
     else:
         own = {spec: spec for spec in _strings(agents, "agents")}
     named = [own.pop(name) for name in (*BASELINES, *ALGORITHMS) if own.get(name) == name]
-    baselines = BASELINES if baselines is None else _among(baselines, BASELINES, "baselines")
+    if baselines is None:  # Since 0.1.0, one's own agent may be called "rule".
+        baselines = [name for name in BASELINES if name != "rule" or name not in own]
+    baselines = _among(baselines, BASELINES, "baselines")
     if algorithms is None:
         algorithms = [] if quick else _default_algorithms()
     algorithms = _among(algorithms, ALGORITHMS, "algorithms")

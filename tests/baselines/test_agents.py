@@ -14,9 +14,12 @@ from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, OWN_IDS
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
+from tests.sizes import small_arguments
 
 BATTERY = Path(__file__).parents[2] / "examples" / "battery.toml"
 CLASSIC = ["qp", "mpc", "mlq", "grid"]
+GENERAL = [name for name in BASELINES if name != "rule"]
+"""Those that need nothing but the problem."""
 SHORT_IDS = [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
 
 
@@ -30,7 +33,7 @@ def small(name, target):
 @pytest.mark.parametrize("name", CLASSIC)
 @pytest.mark.parametrize("env_id", SHORT_IDS)
 def test_every_baseline_plays_every_environment_inside_its_action_space(name, env_id):
-    env = gym.make(f"exactgym/{env_id}")
+    env = gym.make(f"exactgym/{env_id}", **small_arguments(env_id))
     agent = small(name, env)
     observation, ended, steps = env.reset(seed=0)[0], False, 0
     while not ended:
@@ -90,7 +93,7 @@ def test_degenerate_problems_get_their_optimum(name, stages, cost):
     assert exact_cost(small(name, scalar(stages))) == pytest.approx(cost, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", GENERAL)
 def test_an_empty_batch_and_a_last_observation_get_no_real_action(name):
     agent = small(name, scalar([Stage(cost=u**2, subject_to=[u >= x, u <= 2])]))
     ended = agent.task.observe(1, np.array([0]), np.array([[1.0]]))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from exactgym import InfeasibleError, Outcome, Stage, baseline
-from exactgym.baselines.catalog import BASELINES
 from exactgym.envs.lookup import task_of
 from tests.baselines.helpers import act, scalar, u, x
-from tests.baselines.test_agents import SHORT_IDS, small
+from tests.baselines.test_agents import GENERAL, SHORT_IDS, small
+from tests.sizes import small_task
 
 
 def assert_rounding_changes_little(name, task, episodes):
@@ -31,10 +31,10 @@ def test_a_rounded_observation_of_a_random_problem_gets_the_same_action(name, in
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", GENERAL)
 @pytest.mark.parametrize("env_id", SHORT_IDS)
 def test_every_baseline_acts_alike_on_rounded_observations_of_every_environment(name, env_id):
-    assert_rounding_changes_little(name, task_of(env_id), 30)
+    assert_rounding_changes_little(name, small_task(env_id), 30)
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def narrowing():
     return scalar([first, Stage(cost=u**2, subject_to=[u >= x, u <= 0.1])], start=[0.0])
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", GENERAL)
 def test_a_state_just_past_the_edge_gets_the_only_action_of_the_edge(name, narrowing):
     assert float(np.float32(0.1)) > 0.1
     found = act(small(name, narrowing), 1, [0], [[np.float32(0.1)]])

@@ -10,6 +10,7 @@ from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, LARGE_IDS
 from tests.envs.cases import episodes, make_vec, needed, optimally, random_arguments, wildly
 from tests.reference.tree_qp import tree_value
+from tests.sizes import small_arguments
 
 approx = pytest.approx
 slow = pytest.mark.slow
@@ -138,7 +139,7 @@ def test_the_mean_of_simulated_costs_is_the_solvers_value_and_a_reward_of_order_
     """Electricity's cost lies in rare scenarios, so it needs many episodes."""
     count = {"Electricity": 20_000, "MultiVenueLOBLarge": 24, "InventoryLong": 24}
     count = next((n for prefix, n in count.items() if name.startswith(prefix)), 1000)
-    envs = make_vec(name, count)
+    envs = make_vec(name, count, **small_arguments(name))
     solution = exactgym.solve(envs)
     observations, costs = episodes(envs, optimally(envs.task, solution))
     excess = costs.sum(axis=0) - solution.value(0, *envs.task.decode(observations[0])[1:])

@@ -1,0 +1,17 @@
+"""Smaller versions of the ids whose default takes long to solve or to plan for.
+
+A test that loops over the ids and solves, plans or trains takes its task from here.
+"""
+
+from exactgym.envs.lookup import task_of
+
+SMALL: dict[str, dict] = {}
+"""By id, the arguments that make it small. Its optimum may still be known only within bounds."""
+
+
+def small_arguments(name):
+    return SMALL.get(name, {})
+
+
+def small_task(name):
+    return task_of(name, **small_arguments(name))
