@@ -6,11 +6,12 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
+from exactgym.baselines.planning.fans import FanPlanner
 from exactgym.baselines.planning.planner import Planner
 from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
 from exactgym.envs.simulation.task import Task
-from exactgym.errors import TooLargeError
+from exactgym.errors import InputError, TooLargeError
 
 _TRIALS = 200
 
@@ -23,13 +24,28 @@ class ReplanningAgent(Agent):
 
     Args:
         recourse: As for `qp`.
-        max_variables: The most actions that one plan may hold.
+        max_variables: The most actions that one fixed plan may hold.
+        scenarios: Plan over so many sampled futures instead. They share the first action, and each
+            has later actions of its own. At a state that has no such plan it acts naively.
     """
 
+    _fan: FanPlanner | None = None
+
     def __init__(
-        self, task: Task, *, recourse: bool | None = None, max_variables: int = 200
+        self,
+        task: Task,
+        *,
+        recourse: bool | None = None,
+        max_variables: int = 200,
+        scenarios: int | None = None,
     ) -> None:
         super().__init__(task)
+        if scenarios is not None:
+            if recourse is not None:
+                raise InputError("give scenarios or recourse, not both: each scenario has recourse")
+            self._fan = FanPlanner(task.problem, as_integer(scenarios, "scenarios", 1))
+            self._fan.check_start()
+            return
         stages, variables = task.problem.n_stages, task.problem.n_stages * task.problem.n_actions
         if variables > as_integer(max_variables, "max_variables", 1):
             raise TooLargeError(
@@ -46,7 +62,10 @@ class ReplanningAgent(Agent):
         )
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return self._replan(self._kinds, stage, modes, x)
+        if self._fan is None:
+            return self._replan(self._kinds, stage, modes, x)
+        actions = despite_rounding(self._fan.first_actions, self.task, stage, modes, x)
+        return np.where(np.isnan(actions), self.task.naive(stage, modes, x), actions)
 
     def _replan(self, kinds: tuple[bool, ...], stage: int, modes: Ints, x: Floats) -> Floats:
         actions = np.full((len(x), self.task.problem.n_actions), np.nan)
