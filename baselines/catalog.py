@@ -1,8 +1,11 @@
 """The baselines by name."""
 
+import re
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from exactgym._support.literals import parse_value
 from exactgym._support.signatures import parameters_of
 from exactgym.errors import InputError
 
@@ -33,7 +36,7 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
             "naive", the model's own naive rule;
             "rule", the practitioner's rule, tuned by simulation (`episodes`, `evaluations`);
             "qp", the best fixed schedule (`recourse`);
-            "mpc", that plan made again at every step (`recourse`, `max_variables`);
+            "mpc", that plan made again at every step (`recourse`, `max_variables`, `scenarios`);
             "mlq", the optimal policy without the inequalities, clipped;
             "grid", backward induction on a grid (`resolution`, `actions`, `interpolation`,
             `box`, `max_memory`).
@@ -46,6 +49,22 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
     """
     from exactgym.envs.lookup import task_of
 
+    return _builder(name, options)(task_of(target), **options)
+
+
+def baseline_in(spec: str) -> tuple[str, dict[str, Any]] | None:
+    """The name and options in a spec such as `qp` or `mpc:scenarios=20`; None for other agents."""
+    name, colon, rest = spec.partition(":") if isinstance(spec, str) else ("", "", "")
+    if name not in _HOMES or (colon and not re.fullmatch(r"\w+=[^:]*", rest)):
+        return None
+    pairs = [pair.partition("=") for pair in re.split(r",\s*(?=\w+=)", rest) if pair]
+    options = {option: parse_value(value) for option, _, value in pairs}
+    _builder(name, options)
+    return name, options
+
+
+def _builder(name: str, options: Iterable[str]) -> Callable[..., "Agent"]:
+    """The baseline's class, if it has these options."""
     if not isinstance(name, str) or name not in _HOMES:
         raise InputError(f"there is no baseline {name!r}; choose from {', '.join(BASELINES)}")
     module, attribute = _HOMES[name]
@@ -57,4 +76,4 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
                 f"the baseline {name} has no option {option!r}; it takes "
                 f"{', '.join(allowed) or 'none'}. A model's arguments go to gym.make."
             )
-    return build(task_of(target), **options)
+    return build

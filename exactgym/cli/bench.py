@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from exactgym._support.files import writing
+from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
     AsJson,
     Cluster,
@@ -20,7 +21,6 @@ from exactgym.cli.options import (
     Workers,
     arguments_for,
     check_output,
-    parse_value,
 )
 from exactgym.cli.output import FAILED, counted, show, stop
 from exactgym.cli.running import logger, working
@@ -129,11 +129,13 @@ def bench(
 
 def _by_name(agents: Sequence[str]) -> dict[str, str]:
     """Each agent under its name, which is its spec unless one comes before an equals sign."""
+    from exactgym.baselines.catalog import baseline_in
+
     specs: dict[str, str] = {}
     for given in agents:
         rest, _, spec = given[1:].partition("=")  # A name may begin with an equals sign.
         name = given[:1] + rest
-        if not spec or os.path.exists(given):
+        if not spec or os.path.exists(given) or baseline_in(given):
             name = spec = given
         if specs.setdefault(name, spec) != spec:
             raise InputError(f"two agents are named {name!r}")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from exactgym._support.files import refuse_existing
+from exactgym._support.literals import parse_value
 from exactgym.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,7 +28,10 @@ Settings = Annotated[
     ),
 ]
 Agent = Annotated[
-    str, typer.Option(metavar="SPEC", help="A baseline's name, module:object or model.zip.")
+    str,
+    typer.Option(
+        metavar="SPEC", help="A baseline's name, name:option=value, module:object or model.zip."
+    ),
 ]
 SolutionFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Use a solution that `solve --save` wrote.")
@@ -52,18 +54,6 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist a
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, for programs.")]
 
 _ARGUMENTS_OF_ANY_FILE = ("action_mode", "parameters", "tolerance")
-
-
-def parse_value(text: str) -> Any:
-    """A JSON value or a Python literal; any other text is a string. 1e6 is an integer."""
-    for parse in (json.loads, ast.literal_eval):
-        try:
-            value = parse(text)
-        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
-            continue
-        whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-        return int(value) if whole else value
-    return text
 
 
 def is_problem_file(target: str) -> bool:

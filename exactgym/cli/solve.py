@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 from exactgym._support.arrays import as_floats
+from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
     AsJson,
     Force,
@@ -19,7 +20,6 @@ from exactgym.cli.options import (
     arguments_for,
     check_output,
     is_problem_file,
-    parse_value,
     task_from,
 )
 from exactgym.cli.output import FAILED, counted, fields, named, show, stop

@@ -7,6 +7,7 @@ import typer
 
 from exactgym._support.arrays import as_integer
 from exactgym._support.extras import require_extra
+from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
     AsJson,
     Episodes,
@@ -15,7 +16,6 @@ from exactgym.cli.options import (
     Steps,
     Target,
     check_output,
-    parse_value,
     task_from,
 )
 from exactgym.cli.output import fields, show

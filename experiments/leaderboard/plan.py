@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
+from exactgym.baselines.catalog import baseline_in
 from exactgym.baselines.learned import default_steps
 from exactgym.envs.lookup import task_of
 from exactgym.envs.simulation.task import Task
@@ -21,7 +22,7 @@ class Job:
     """One agent in one environment with one seed: all that a worker needs, and decides a result.
 
     Attributes:
-        spec: The baseline's name, the algorithm, or where the user's agent is.
+        spec: The baseline with any options, the algorithm, or where the user's agent is.
         problem: The problem's fingerprint.
         code: The hash of exactgym's own code.
         sources: The hashes of the problem's file and the agent's.
@@ -67,14 +68,17 @@ def _jobs_in(env: str, settings: Settings) -> Iterator[Job]:
             **own,
         )
 
-    for name in settings.baselines:
-        for seed in settings.seeds if name == "random" else [None]:
-            yield job(agent=name, kind="baseline", spec=name, seed=seed)
+    with_options = {name: spec for name, spec in settings.agents.items() if baseline_in(spec)}
+    for name, spec in ({name: name for name in settings.baselines} | with_options).items():
+        for seed in settings.seeds if spec == "random" else [None]:
+            yield job(agent=name, kind="baseline", spec=spec, seed=seed)
     for name in settings.algorithms:
         steps = _budget(task, name, settings.steps)
         for seed in settings.seeds:
             yield job(agent=name, kind="trained", spec=name, seed=seed, steps=steps)
     for name, pattern in settings.agents.items():
+        if name in with_options:
+            continue
         one_model = is_model_file(pattern) and "{seed}" not in pattern
         for seed in [None] if one_model else settings.seeds:
             spec = pattern.replace("{env}", Path(env).stem).replace("{seed}", str(seed))

@@ -11,7 +11,7 @@ from typing import Any
 
 from exactgym._support.seeding import seeded
 from exactgym._support.signatures import parameters_of
-from exactgym.baselines.catalog import BASELINES, baseline
+from exactgym.baselines.catalog import BASELINES, baseline, baseline_in
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import AgentError, InputError
@@ -21,12 +21,14 @@ from exactgym.experiments.scoring.policy import AGENT_FAULTS, describe
 def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
     """The agent that `spec` names: a baseline, `module:object`, `file.py:object` or `model.zip`.
 
+    A baseline's options follow its name, as in `mpc:scenarios=20`.
     A module may be in the current folder. If the object is a class, or a function whose first
     parameter is `env`, it is called to make the agent, with `env` and `seed` if it takes them.
     """
     task = task_of(env)
-    if isinstance(spec, str) and spec in BASELINES:
-        return baseline(spec, task, **({"seed": seed} if spec == "random" else {}))
+    if (built_in := baseline_in(spec)) is not None:
+        name, options = built_in
+        return baseline(name, task, **({"seed": seed} if name == "random" else {}) | options)
     source = source_of(spec)
     if is_model_file(spec):
         from exactgym.baselines.learned import load

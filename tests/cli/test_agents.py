@@ -3,6 +3,8 @@ import json
 
 import pytest
 
+from exactgym.experiments.leaderboard import read_results
+
 OPTIMAL, NAIVE = 19882.4871018, 21822.4283393
 SMALL_BENCH = "bench Electricity-v0 --quick --baselines oracle,mlq --workers 1"
 
@@ -11,6 +13,18 @@ def test_score_finds_the_known_regret_of_the_even_split(cli):
     scored = cli("score LOB-v0 --agent naive --json").json
     low, high = scored["interval"]
     assert abs(scored["regret"] - (NAIVE - OPTIMAL)) < high - low < 0.05 * (NAIVE - OPTIMAL)
+
+
+def test_a_baseline_takes_options_after_its_name_in_score_and_bench(cli, folder):
+    spec = "mpc:scenarios=3"
+    plain, hedged = (cli(f"score Electricity-v0 --agent {it} --json").json for it in ("mpc", spec))
+    assert hedged["regret"] != pytest.approx(plain["regret"])
+    run = cli(f"{SMALL_BENCH} --baselines= --agent {spec} --agent few={spec} --out r.jsonl")
+    assert run.status == 0
+    records = read_results(folder / "r.jsonl").records
+    assert [(record.agent, record.seed) for record in records] == [(spec, None), ("few", None)]
+    assert [record.score.regret for record in records] == pytest.approx([hedged["regret"]] * 2)
+    assert "no option 'scenario'" in cli(f"{SMALL_BENCH} --agent mpc:scenario=3").err
 
 
 def test_only_an_enumerated_score_of_an_exact_solution_is_called_exact(cli):
