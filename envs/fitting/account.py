@@ -1,0 +1,44 @@
+"""What was read from a user's data, and what was skipped and why."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Account:
+    """It is filled in as the data are read. `lines` gives it to people, and `to_dict` to programs."""
+
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    skipped: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def skip(self, count: int, unit: str, reason: str, first: str = "") -> None:
+        """Count rows, days or periods that were left out. `first` says where the first one is."""
+        if count:
+            self.skipped.append({"count": int(count), "unit": unit, "why": reason, "first": first})
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def skips(self) -> list[str]:
+        return [
+            f"{counted(each['count'], each['unit'])} {each['why']}"
+            + (f" (first: {each['first']})" if each["first"] else "")
+            for each in self.skipped
+        ]
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Each line with its label."""
+        lines = []
+        for table in self.tables:
+            lines += [("read", f"{table['name']}: {counted(table['rows'], 'row')}; {table['form']}")]
+            lines += [("", f"times from {table['time']}; values from {table['values']}")]
+        return lines + [("skipped", text) for text in self.skips() or ["nothing"]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"read": self.tables, "skipped": self.skipped, "notes": self.notes}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
