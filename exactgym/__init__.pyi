@@ -1,5 +1,7 @@
 from . import plot as plot
 from .baselines.catalog import baseline as baseline
+from .envs.fitting.fit import fit as fit
+from .envs.fitting.task_file import Fit as Fit
 from .envs.lookup import solve as solve
 from .envs.sb3 import make_sb3_vec_env as make_sb3_vec_env
 from .errors import AgentError as AgentError
@@ -10,6 +12,8 @@ from .errors import MissingExtraError as MissingExtraError
 from .errors import NotApplicableError as NotApplicableError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnsolvableError as UnsolvableError
+from .experiments.replay import Replay as Replay
+from .experiments.replay import replay as replay
 from .experiments.scoring import Score as Score
 from .experiments.scoring import score as score
 from .experiments.training import RegretCallback as RegretCallback

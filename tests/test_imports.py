@@ -138,7 +138,7 @@ def test_importing_loads_nothing_heavy(statement):
 
 def test_a_first_score_loads_neither_an_extra_nor_the_plots():
     loaded = loaded_by("import exactgym as e; e.score(e.baseline('naive', 'LOB-v0'), 'LOB-v0')")
-    assert not loaded & {"torch", "matplotlib", "dask", "minari"}
+    assert not loaded & {"torch", "matplotlib", "dask", "minari", "polars"}
 
 
 def test_the_public_names_are_exactly_the_promised_ones():
@@ -147,6 +147,7 @@ def test_the_public_names_are_exactly_the_promised_ones():
         *(f"{error}Error" for error in errors | {"TooLarge", "Unsolvable"}),
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
+        *("fit", "Fit", "replay", "Replay"),
         *("solve", "Solution", "Region", "score", "Score", "baseline", "make_sb3_vec_env", "plot"),
     }
 

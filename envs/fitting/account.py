@@ -3,16 +3,18 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 
 @dataclass
 class Account:
-    """It is filled in as the data are read. `lines` gives it to people, and `to_dict` to programs."""
+    """It is filled in as the data are read. `report` gives it to people, and `to_dict` to programs."""
 
     tables: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def skip(self, count: int, unit: str, reason: str, first: str = "") -> None:
+    def skip(self, count: int | np.integer, unit: str, reason: str, first: str = "") -> None:
         """Count rows, days or periods that were left out. `first` says where the first one is."""
         if count:
             self.skipped.append({"count": int(count), "unit": unit, "why": reason, "first": first})
@@ -28,17 +30,24 @@ class Account:
             for each in self.skipped
         ]
 
-    def lines(self) -> list[tuple[str, str]]:
-        """Each line with its label."""
+    def skipped_sentence(self) -> str:
+        return f"Skipped: {'; '.join(self.skips())}." if self.skipped else ""
+
+    def report(self, findings: list[tuple[str, str]]) -> str:
+        """Labelled lines: what was read and skipped, then these, then the notes."""
         lines = []
         for table in self.tables:
-            lines += [("read", f"{table['name']}: {counted(table['rows'], 'row')}; {table['form']}")]
-            lines += [("", f"times from {table['time']}; values from {table['values']}")]
-        return lines + [("skipped", text) for text in self.skips() or ["nothing"]]
+            lines += [
+                ("read", f"{table['name']}: {counted(table['rows'], 'row')}; {table['form']}")
+            ]
+            lines += [("", f"times from {table['time']}"), ("", f"values from {table['values']}")]
+        lines += [("skipped", text) for text in self.skips() or ["nothing"]]
+        lines += [*findings, *(("note", text) for text in self.notes)]
+        return "\n".join(f"{label:9}  {text}" for label, text in lines)
 
     def to_dict(self) -> dict[str, Any]:
         return {"read": self.tables, "skipped": self.skipped, "notes": self.notes}
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from exactgym._support.arrays import as_integer
 from exactgym.errors import InputError
 
@@ -16,7 +18,11 @@ MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 MAX_LEVELS = 50
 
 _UNITS = {"ms": 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
-_CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ","), "absent": ("closed", "zero")}
+_CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": (".", ","),
+    "absent": ("closed", "zero"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +43,8 @@ class FitOptions:
 
     usual_column: str | None = None
     """The column of the fit, which a replay takes if its table has it. Users never give it."""
+    usual_where: Mapping[str, str] | None = None
+    """Likewise, its choice of rows."""
 
     def __post_init__(self) -> None:
         for name in OPTIONS:
@@ -61,7 +69,7 @@ class FitOptions:
         return cls(**{name: given.pop(name) for name in OPTIONS if name in given})
 
 
-OPTIONS = tuple(each.name for each in fields(FitOptions) if each.name != "usual_column")
+OPTIONS = tuple(each.name for each in fields(FitOptions) if not each.name.startswith("usual"))
 
 
 def flag(name: str, value: str = "") -> str:
@@ -80,6 +88,18 @@ def as_duration(text: str) -> int:
             f"from 1ms to a year, not {reprlib.repr(text)}"
         )
     return length
+
+
+def spelt(length: float) -> str:
+    """The inverse of `as_duration`."""
+    unit = next((name for name in ("d", "h", "min", "s") if length % _UNITS[name] == 0), "ms")
+    return f"{length / _UNITS[unit]:g}{unit}"
+
+
+def shown(time: float) -> str:
+    """A time for people: a date alone at midnight, and a clock alone if it has no date."""
+    text = str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
+    return text[11:] if 0 <= time < DAY else text.removesuffix(" 00:00:00")
 
 
 def _check_zone(name: str, zone: str | None) -> None:

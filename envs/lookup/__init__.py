@@ -16,7 +16,7 @@ import gymnasium as gym
 
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import WrappedTask, wrapped_task
-from exactgym.envs.lookup.tasks import is_file_name, is_task_name, named_task
+from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
@@ -36,7 +36,7 @@ def resolve(target: Any) -> WrappedTask:
 
 
 def task_of(target: Any, /, **arguments: Any) -> Task:
-    """The task of an id, a `Problem`, a problem file, or an environment of any kind.
+    """The task of an id, a `Problem`, a `Fit`, the file of either, or an environment of any kind.
 
     `arguments` are the environment's keyword arguments. They replace any that it already has.
     """
@@ -67,7 +67,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     """The optimal policy and value, at every stage, mode and state.
 
     Args:
-        target: An environment, an id, a `Problem` or the path of a problem file.
+        target: An environment, an id, a `Problem`, a `Fit`, or a problem or task file.
         tolerance: An error that is acceptable, relative to the optimal cost from the start. By
             default the solution is exact where that can be had, unless the environment has a
             tolerance of its own, and cuts stop at 1e-4. Zero insists on exactness.
@@ -94,7 +94,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
             f"solve has no option {min(unknown)!r}. An environment's arguments go to gym.make; "
             "then pass that environment."
         )
-    if isinstance(target, Problem) or is_file_name(target):
+    if isinstance(target, Problem) or is_problem_file(target):
         problem = target if isinstance(target, Problem) else read_problem(target)
         return solver.solve(problem, tolerance=tolerance, **options)
     task = task_of(target)

@@ -1,4 +1,4 @@
-"""Building the task that an id, a `Problem` or a problem file names."""
+"""Building the task that an id, a `Problem`, a `Fit` or the file of either names."""
 
 import difflib
 import functools
@@ -7,6 +7,7 @@ import reprlib
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
+from exactgym.envs.fitting.task_file import Fit, is_task_file
 from exactgym.envs.models.base import Model, as_plain
 from exactgym.envs.registry import IDS, OWN_ID, OWN_IDS, model_class, without_namespace
 from exactgym.envs.simulation.plant import ActionMode
@@ -17,25 +18,33 @@ from exactgym.oracle.problem.file import SUFFIXES
 
 
 def is_task_name(target: Any) -> bool:
-    """Whether this is an id, a `Problem` or a problem file, and not an environment."""
-    return isinstance(target, str | Problem | os.PathLike)
+    """Whether this names a task, and is not an environment."""
+    return isinstance(target, str | Problem | Fit | os.PathLike)
 
 
 def named_task(target: Any, arguments: dict[str, Any]) -> Task:
-    """The task of an id, a `Problem` or a problem file, with these keyword arguments."""
-    if not (isinstance(target, Problem) or is_file_name(target)):
-        return _task(_registered(target), arguments)
+    """The task that `target` names, with these keyword arguments in place of its own."""
+    if isinstance(target, Fit):
+        return _task(registered(target.id), target.arguments | arguments)
+    if is_task_file(target):
+        fitted = Fit.load(target)
+        try:
+            return named_task(fitted, arguments)
+        except InputError as error:
+            raise type(error)(f"{os.fspath(target)}: {error}") from None
+    if not (isinstance(target, Problem) or is_problem_file(target)):
+        return _task(registered(target), arguments)
     if "problem" in arguments:
         raise InputError(f"the problem is given twice; as an argument it goes with {OWN_ID}")
     return _task(OWN_ID, {"problem": target, **arguments})
 
 
-def is_file_name(target: Any) -> bool:
+def is_problem_file(target: Any) -> bool:
     named = isinstance(target, str) and target.lower().endswith(SUFFIXES)
-    return named or isinstance(target, os.PathLike)
+    return (named or isinstance(target, os.PathLike)) and not is_task_file(target)
 
 
-def _registered(given: str) -> str:
+def registered(given: str) -> str:
     name = without_namespace(given)
     if name in IDS:
         return name
@@ -44,7 +53,7 @@ def _registered(given: str) -> str:
     hint = f" Did you mean {by_lower[guesses[0]]}?" if guesses else ""
     raise InputError(
         f"there is no environment {reprlib.repr(given)}.{hint} The ids are {', '.join(IDS)}; "
-        f"a problem file's name ends in {' or '.join(SUFFIXES)}."
+        f"a problem or task file's name ends in {' or '.join(SUFFIXES)}."
     )
 
 

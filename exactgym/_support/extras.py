@@ -7,6 +7,7 @@ from exactgym.errors import MissingExtraError
 _MODULES = {
     "rl": ("stable_baselines3",),
     "data": ("minari", "h5py", "PIL"),
+    "fit": ("polars", "fastexcel"),
     "cluster": ("distributed",),
 }
 

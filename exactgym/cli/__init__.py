@@ -9,6 +9,7 @@ import typer
 from exactgym import __version__
 from exactgym.cli.bench import bench
 from exactgym.cli.dataset import dataset
+from exactgym.cli.fit import fit, replay
 from exactgym.cli.listing import list_environments
 from exactgym.cli.reproduce import reproduce
 from exactgym.cli.score import score
@@ -23,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("list")(list_environments)
-for _command in (solve, score, train, bench, reproduce, dataset):
+for _command in (solve, score, train, fit, replay, bench, reproduce, dataset):
     app.command()(_command)
 
 

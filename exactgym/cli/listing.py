@@ -16,7 +16,7 @@ from exactgym.experiments.tables import Table
 
 def list_environments(
     target: Annotated[
-        str | None, typer.Argument(metavar="ID", help="An id or a problem file to describe.")
+        str | None, typer.Argument(metavar="ID", help="An id, task file or problem file.")
     ] = None,
     settings: Settings = None,
     as_json: AsJson = False,
@@ -42,6 +42,8 @@ def _description(
     if (name := without_namespace(target)) in OWN_IDS and not settings:
         manual = _manual(name)
         return {"id": name, "manual": manual}, [manual]
+    from exactgym.envs.fitting.task_file import Fit, is_task_file
+
     task = task_from(target, settings)
     problem = task.problem
     data: dict[str, Any] = {
@@ -59,6 +61,8 @@ def _description(
         return data, [fields(shown), _defaults_table("parameter", data["defaults"])]
     known = model_class(task.name).model_fields
     defaults = {name: field.default for name, field in known.items() if not field.is_required()}
+    if is_task_file(target):
+        defaults |= Fit.load(target).arguments
     data |= {"defaults": defaults, "manual": _manual(task.name)}
     return data, [fields(shown), data["manual"], _defaults_table("argument", defaults)]
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from exactgym.envs.simulation.task import Task
 
 Target = Annotated[
-    str, typer.Argument(metavar="ID", help="An environment's id, or a .toml or .json problem file.")
+    str, typer.Argument(metavar="ID", help="An environment's id, a task file or a problem file.")
 ]
 Settings = Annotated[
     list[str] | None,
@@ -57,9 +57,9 @@ _ARGUMENTS_OF_ANY_FILE = ("action_mode", "parameters", "tolerance")
 
 
 def is_problem_file(target: str) -> bool:
-    from exactgym.oracle.problem.file import SUFFIXES
+    from exactgym.envs.lookup import tasks
 
-    return target.lower().endswith(SUFFIXES)
+    return tasks.is_problem_file(target)
 
 
 def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     wanted = tmp_path / "requirements.txt"
     requirements = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = requirements["optional-dependencies"]
-    floors = requirements["dependencies"] + extras["data"] + extras["cluster"]
+    floors = requirements["dependencies"] + extras["data"] + extras["fit"] + extras["cluster"]
     wanted.write_text("\n".join(floors).replace(">=", "=="))
     install = Install.of(
         wheel, tmp_path, "--requirement", wanted, python=find_python("3.11", tmp_path)

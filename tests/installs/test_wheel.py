@@ -39,6 +39,8 @@ def test_the_installed_command_scores_agents_and_writes_a_report(install):
         ("train LOB-v0", "rl"),
         ("score LOB-v0 --agent model.zip", "rl"),
         ("dataset LOB-v0", "data"),
+        ("fit Battery-v0 prices.csv", "fit"),
+        ("replay Battery-v0 prices.csv --agent naive", "fit"),
         ("bench LOB-v0 --quick --cluster {own_address}", "cluster"),
     ],
 )

@@ -9,4 +9,5 @@ dates     cells to times, as they are written
 zones     from those to the market's clock
 columns   which column is meant
 rows      all of it together: timed rows in order, with an account of the others
+snapshots the same for order books, with each snapshot reduced to a few numbers
 """

@@ -24,7 +24,9 @@ _LISTED, _TRIED = 25, 60
 
 def folded(name: str) -> str:
     """A name without case, accents or punctuation."""
-    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    letters = "".join(
+        c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c)
+    )
     return " ".join(re.findall(r"[^\W_]+", letters.casefold()))
 
 
@@ -41,7 +43,7 @@ def named(sheet: Sheet, part: str, option: str, among: Iterable[int] | None = No
         return found[0]
     cause = f"{len(found)} columns match" if found else "no column matches"
     raise InputError(
-        f"{cause} {part!r}. With {flag(option)}, name one of: {_listed(sheet, found or columns)}"
+        f"{cause} {part!r}. With {flag(option)}, name one of: {listed(sheet, found or columns)}"
     )
 
 
@@ -65,7 +67,7 @@ def value_column(sheet: Sheet, taken: list[int], options: FitOptions, words: str
     cause = f"{len(found)} columns could hold the values" if found else "no column holds numbers"
     raise InputError(
         f"{cause}. With {flag('column')}, give part of the name of one: "
-        f"{_listed(sheet, found or others)}"
+        f"{listed(sheet, found or others)}"
     )
 
 
@@ -74,7 +76,10 @@ def time_columns(sheet: Sheet, options: FitOptions, *, seconds: bool) -> list[in
     names = [folded(name) for name in sheet.header]
     asked = options.time_column
     chosen = None if asked is None else named(sheet, asked, "time_column")
-    tried = {*range(min(len(names), _TRIED)), *(c for c, n in enumerate(names) if TIME_WORDS.search(n))}
+    tried = {
+        *range(min(len(names), _TRIED)),
+        *(c for c, n in enumerate(names) if TIME_WORDS.search(n)),
+    }
     read = {c: _sampled(sheet, c, c == chosen, seconds) for c in sorted(tried | {chosen or 0})}
     times = {c: each for c, each in read.items() if each is not None}
     hours = [c for c, each in times.items() if not each.has_dates]
@@ -88,7 +93,7 @@ def time_columns(sheet: Sheet, options: FitOptions, *, seconds: bool) -> list[in
             return [chosen if chosen in hours else hours[0]]
         raise InputError(
             f"no column holds dates that can be read. Name one with {flag('time_column')}, "
-            f"and write its times like 2024-01-31 13:00. The columns are: {_listed(sheet)}"
+            f"and write its times like 2024-01-31 13:00. The columns are: {listed(sheet)}"
         )
     timed = [c for c in dated if np.nanmax(times[c].times % DAY) > 0]
     first = _earliest(sheet, {c: times[c] for c in timed or dated})
@@ -111,7 +116,7 @@ def _earliest(sheet: Sheet, times: dict[int, Written]) -> int:
         if np.sort(counts)[-2:].sum() < 0.9 * counts.sum():
             raise InputError(
                 f"{len(times)} columns hold different times. With {flag('time_column')}, "
-                f"name one of: {_listed(sheet, times)}"
+                f"name one of: {listed(sheet, times)}"
             )
     return first
 
@@ -149,7 +154,7 @@ def _is_hours(sheet: Sheet, column: int) -> bool:
     return _is_most(np.where(np.isin(numbers, range(26)), 0, np.nan), sheet.sample[str(column)])
 
 
-def _listed(sheet: Sheet, columns: Iterable[int] | None = None) -> str:
+def listed(sheet: Sheet, columns: Iterable[int] | None = None) -> str:
     names = sheet.header if columns is None else [sheet.header[c] for c in columns]
     more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
     return ", ".join(repr(name[:80]) for name in names[:_LISTED]) + more

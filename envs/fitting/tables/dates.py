@@ -65,7 +65,9 @@ def as_times(column: pl.Series, order: str | None, *, seconds: bool = False) -> 
     """Numbers count from 1970 in UTC, or are a spreadsheet's days, or else `seconds` of one day."""
     cells = column.cast(pl.String).str.replace_all(r"[\s\p{Cf}]+", " ").str.strip_chars(" '\"=")
     top = cells.drop_nulls().head(200)
-    is_compact = top.str.contains(r"^(?:(?:19|20)\d\d[01]\d[0-3]\d|20\d\d[01]\d[0-3]\d(?:\d\d){1,3})$")
+    is_compact = top.str.contains(
+        r"^(?:(?:19|20)\d\d[01]\d[0-3]\d|20\d\d[01]\d[0-3]\d(?:\d\d){1,3})$"
+    )
     if 2 * (np.isfinite(as_numbers(top, ".")) & ~is_compact.to_numpy()).sum() > len(top):
         return _counted(as_numbers(cells, "."), seconds)
     if not top.str.contains(r"\d:\d\d").all():
@@ -92,12 +94,6 @@ def as_times(column: pl.Series, order: str | None, *, seconds: bool = False) -> 
     if 2 * is_bare.sum() > cells.count():
         return Written(np.where(is_bare.to_numpy(), clock, np.nan), offsets, has_dates=False)
     return Written(_days(dates, order) * DAY + clock, offsets)
-
-
-def shown(time: float) -> str:
-    """A time for people: a date alone at midnight, and a clock alone if it has no date."""
-    text = str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
-    return text[11:] if 0 <= time < DAY else text.removesuffix(" 00:00:00")
 
 
 def _counted(numbers: Floats, seconds: bool) -> Written:

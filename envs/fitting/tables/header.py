@@ -16,7 +16,9 @@ _TIME = re.compile(
     r"|^\W*(?:[^\W\d]+\W+)?\d{1,2}\w{0,3}\W+(?:de )?[^\W\d]{3,}\W+(?:de )?\d\d"
     r"|^(?:[^\W\d]+\W+)?[^\W\d]{3,}\W+\d{1,2}\w{0,2},? \d{4}|^\d\d[A-Za-z]{3}\d\d"
 )
-_NUMBER = re.compile(r"[^\w]*(?:[A-Z]{3} ?)?[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\W*(?:[A-Z]{3})?")
+_NUMBER = re.compile(
+    r"[^\w]*(?:[A-Z]{3} ?)?[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\W*(?:[A-Z]{3})?"
+)
 _LONGEST = 80
 
 
@@ -58,8 +60,14 @@ def find_header(rows: Sequence[Sequence[str | None]]) -> tuple[list[str], int, b
         return named[i], is_time, sum(kind == "text" for kind in kinds[i].values()), i
 
     at = max(candidates, key=fitness)
-    names = cells[at] + [""] * (0 if len(cells[at]) >= width or all(usual) else width - len(cells[at]))
-    return [" ".join(name.split()) or f"column {c + 1}" for c, name in enumerate(names)], at + 1, True
+    names = cells[at] + [""] * (
+        0 if len(cells[at]) >= width or all(usual) else width - len(cells[at])
+    )
+    return (
+        [" ".join(name.split()) or f"column {c + 1}" for c, name in enumerate(names)],
+        at + 1,
+        True,
+    )
 
 
 def _kind(cell: str) -> str | None:

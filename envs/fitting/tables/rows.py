@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,9 +10,9 @@ import polars as pl
 from exactgym._support.arrays import Bools, Floats
 from exactgym._support.progress import track
 from exactgym.envs.fitting.account import Account
-from exactgym.envs.fitting.options import DAY, HOUR, FitOptions, flag
+from exactgym.envs.fitting.options import DAY, HOUR, FitOptions, flag, shown
 from exactgym.envs.fitting.tables.columns import named, time_columns, value_column
-from exactgym.envs.fitting.tables.dates import Written, as_times, shown
+from exactgym.envs.fitting.tables.dates import Written, as_times
 from exactgym.envs.fitting.tables.numbers import as_numbers, decimal_mark
 from exactgym.envs.fitting.tables.sheet import MAX_ROWS, SURPLUS, Sheet, check_limit
 from exactgym.envs.fitting.tables.sources import naming, open_sheet
@@ -34,20 +34,37 @@ class Rows:
     zone: str
     """What the table's times are in, or "" if that is not known."""
     column: str
+    where: dict[str, str]
+    name: str
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
+    @staticmethod
+    def check_zones(parts: Sequence["Rows"]) -> None:
         if len({bool(part.zone) for part in parts}) > 1:
             raise InputError(
                 f"only some of the files say what zone their times are in; give {flag('timezone')}"
             )
-        instants, clock, values = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("instants", "clock", "values")
-        )
-        order = np.argsort(instants, kind="stable")
-        zone = "UTC" if any(part.zone == "UTC" for part in parts) else parts[0].zone
-        return cls(instants[order], clock[order], values[order], zone, parts[0].column)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"], account: Account) -> "Rows":
+        """Tables that continue each other. Where they overlap, they must agree."""
+        cls.check_zones(parts)
+        whole, *later = sorted(parts, key=lambda part: part.instants[0])
+        for part in later:
+            is_old = part.instants <= whole.instants[-1]
+            shared = (whole.instants >= part.instants[0]) & (whole.instants <= part.instants[-1])
+            if not np.array_equal(whole.values[shared], part.values[is_old], equal_nan=True):
+                raise InputError(
+                    f"{whole.name} and {part.name} both cover {shown(part.clock[0])}, with other "
+                    "values. The files of one series must continue each other."
+                )
+            account.skip(is_old.sum(), "row", "that an earlier file holds too", part.name)
+            instants, clock, values = (
+                np.concatenate([getattr(whole, name), getattr(part, name)[~is_old]])
+                for name in ("instants", "clock", "values")
+            )
+            zone = "UTC" if part.zone == "UTC" else whole.zone
+            whole = cls(instants, clock, values, zone, whole.column, whole.where, part.name)
+        return whole
 
 
 def read_series(sources: Sequence[Any], options: FitOptions, account: Account, words: str) -> Rows:
@@ -59,7 +76,7 @@ def read_series(sources: Sequence[Any], options: FitOptions, account: Account, w
             times = time_columns(sheet, options, seconds=False)
             column = value_column(sheet, times + list(_filters(sheet, options)), options, words)
             parts.append(read_rows(sheet, times, [column], options, account))
-    return Rows.joined(parts)
+    return Rows.joined(parts, account)
 
 
 def read_rows(
@@ -128,7 +145,7 @@ def read_rows(
     drop(surplus, "with more cells than the header")
     drop(~has_value, fault, None if reduce else first)
     if not left.any():
-        raise InputError(f"no row could be used. Skipped: {'; '.join(account.skips())}")
+        raise InputError(f"no row could be used. {account.skipped_sentence()}")
     steps = np.diff(instants[rows])
     is_reversed = (steps < 0).sum() > (steps > 0).sum()
     rows = rows[::-1] if is_reversed else rows
@@ -144,11 +161,13 @@ def read_rows(
             "values": described + (f" and {len(columns) - 1} more" if len(columns) > 1 else ""),
         }
     )
-    return Rows(instants[rows], clock[rows], values[rows], zone, sheet.header[columns[0]])
+    chosen = sheet.header[columns[0]], {sheet.header[c]: value for c, value in filters.items()}
+    return Rows(instants[rows], clock[rows], values[rows], zone, *chosen, sheet.name)
 
 
 def _filters(sheet: Sheet, options: FitOptions) -> dict[int, str]:
-    given = options.where or {}
+    usual = {name: it for name, it in (options.usual_where or {}).items() if name in sheet.header}
+    given = options.where or usual
     return {named(sheet, str(name), "where"): str(value) for name, value in given.items()}
 
 
@@ -165,7 +184,9 @@ def _flags(batch: pl.DataFrame, names: list[str], filters: dict[int, str]) -> di
     }
 
 
-def _written(cells: list[pl.Series], options: FitOptions, account: Account, seconds: bool) -> Written:
+def _written(
+    cells: list[pl.Series], options: FitOptions, account: Account, seconds: bool
+) -> Written:
     """The times that one column gives, or several together."""
     if len(cells) > 2:
         year, month, day = (it.cast(pl.String).str.strip_chars() for it in cells[:3])
@@ -181,7 +202,10 @@ def _written(cells: list[pl.Series], options: FitOptions, account: Account, seco
         clock = Written(hours * HOUR, hours * np.nan)
         if 2 * np.isfinite(hours).sum() <= cells[1].count() or seconds:
             clock = as_times(cells[1], None, seconds=True)
-        times, offsets = written.times + np.where(clock.times <= DAY, clock.times, np.nan), clock.offsets
+        times, offsets = (
+            written.times + np.where(clock.times <= DAY, clock.times, np.nan),
+            clock.offsets,
+        )
         is_ending = (clock.times == DAY).any() and not (clock.times == 0).any()
     if is_ending and len(distinct := np.unique(times[np.isfinite(times)])) > 1:
         account.note("The times run up to 24:00, so each was taken as the end of its period.")

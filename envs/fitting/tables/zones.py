@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from exactgym._support.arrays import Bools, Floats
-from exactgym.envs.fitting.options import DAY, HOUR, MINUTE, FitOptions, flag
-from exactgym.envs.fitting.tables.dates import Written, shown
+from exactgym.envs.fitting.options import DAY, HOUR, MINUTE, FitOptions, flag, shown
+from exactgym.envs.fitting.tables.dates import Written
 from exactgym.errors import InputError
 
 _NAMED_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z/])(?: ?([-+]\d\d?)(?::?(\d\d))?)?", re.I)

@@ -1,0 +1,132 @@
+"""`exactgym.fit`, and which fitter goes with which model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from exactgym._support.extras import require_extra
+from exactgym.envs.fitting.account import Account, counted
+from exactgym.envs.fitting.chains import is_known
+from exactgym.envs.fitting.held_out import HeldOut
+from exactgym.envs.fitting.options import FitOptions, as_duration, flag, shown, spelt
+from exactgym.envs.fitting.task_file import Fit, Origin, is_task_file
+from exactgym.envs.lookup.tasks import named_task, registered
+from exactgym.envs.models.base import as_plain
+from exactgym.envs.registry import IDS, model_class
+from exactgym.errors import InputError
+
+if TYPE_CHECKING:
+    from exactgym.envs.fitting.fitter import Fitter
+
+_LEAST_FOR_A_LEVEL, _LEAST = 4, 10
+"""Values at each place in the cycle."""
+_ERROR_OF_THE_FIT = (
+    "A score is measured against the optimum of this model. The model's own error can outweigh an "
+    "agent's regret: replay later data to see it."
+)
+
+
+def fit(target: Any, data: Any, /, **options: Any) -> Fit:
+    """An environment's arguments, from a table of real data. It needs the `fit` extra.
+
+    Args:
+        target: An id. `Battery-v0` takes prices, the order-book ids take snapshots, and the
+            inventory ids take sales. With a `Fit` or a task file, its other arguments are kept.
+        data: A file, a DataFrame or a dictionary of columns, or a list of them that continue each
+            other. For several order books, the list has one for each venue.
+        **options: Any argument of the environment, such as `capacity=2`, and any of these.
+            column, time_column, sheet: Part of a name, where more than one could be meant.
+            where: Keeps only the rows with these values, as in `{"item": "A17"}`.
+            timezone: The market's, such as "Europe/Berlin". Times that name no zone are in it.
+            file_timezone: The zone of those times, if it is another.
+            date_order: "dmy", "mdy" or "ymd".
+            decimal: The decimal mark, "." or ",".
+            step: The length of a period, such as "15min". By default it is an hour for prices, a
+                minute for books and a day for sales.
+            absent: Whether a period without sales was "closed", or had "zero" demand.
+            levels: The most values that the model's chain may take in a period.
+
+    Raises:
+        InputError: The data are ambiguous, unreadable or too short. The message names the option.
+        TooLargeError: A table passes a limit on size.
+    """
+    reading, account = FitOptions.taken_from(options), Account()
+    name, given = _named(target)
+    kind = fitter_class(name)
+    if clash := [each for each in kind.fitted if each in options]:
+        raise InputError(f"{clash[0]} is what the fit finds, so it cannot be given; leave it out")
+    given = {key: value for key, value in given.items() if key not in kind.fitted + kind.suggested}
+    given |= {key: as_plain(value, key) for key, value in options.items()}
+    fitter = fitter_for(name, given)
+    step, levels = fitter.usual()
+    step, levels = as_duration(reading.step) if reading.step else step, reading.levels or levels
+    cycle = fitter.cycle(step)
+
+    periods = fitter.read(as_sources(data), step, reading, account)
+    known = is_known(periods.values)
+    if (count := known.sum() // cycle) < (needed := max(_LEAST_FOR_A_LEVEL * levels, _LEAST)):
+        unit = "whole episode" if cycle > 1 else "period"
+        raise InputError(
+            f"the data are too short: they hold {counted(count, unit)} of {spelt(step * cycle)}, "
+            f"and a fit of {counted(levels, 'level')} needs {needed}. Give more data, or a smaller "
+            f"{flag('levels')}. {account.skipped_sentence()}".strip()
+        )
+    held_out = HeldOut.of(fitter, periods, step, levels)
+    found = fitter.arguments(fitter.chain(periods.values, step, levels), periods, step, account)
+    account.note(_ERROR_OF_THE_FIT)
+    origin = Origin(
+        files=[table["name"].encode(errors="replace").decode() for table in account.tables],
+        first=shown(periods.starts[known][0]),
+        last=shown(periods.starts[known][-1]),
+        digest=periods.digest,
+        step=spelt(step),
+        timezone=reading.timezone,
+        absent=reading.absent,
+        column=periods.column or None,
+        where=[list(pair) for pair in periods.where.items()] or None,
+    )
+    fitted = Fit(name, as_plain(found, "the fit") | given, origin, account, held_out)
+    named_task(fitted, {})  # What the model refuses is refused now, and not when the file is used.
+    return fitted
+
+
+def fitter_class(name: str) -> type[Fitter[Any]]:
+    """The fitter of an id's model, or of the model that it varies."""
+    require_extra("fit", "Reading tables")
+    from exactgym.envs.fitting import books, prices, sales
+
+    fitters: dict[str, type[Fitter[Any]]] = {
+        "Battery": prices.Prices,
+        "OrderBook": books.OneBook,
+        "MultiVenue": books.SeveralBooks,
+        "Inventory": sales.Stock,
+    }
+
+    def found(name: str) -> list[type[Fitter[Any]]]:
+        return [fitters[it.__name__] for it in model_class(name).__mro__ if it.__name__ in fitters]
+
+    if not found(name):
+        raise InputError(f"{name} takes no real data. These do: {', '.join(filter(found, IDS))}")
+    return found(name)[0]
+
+
+def fitter_for(name: str, arguments: Mapping[str, Any]) -> Fitter[Any]:
+    own = {key: value for key, value in arguments.items() if key != "action_mode"}
+    return fitter_class(name)(model_class(name).from_arguments(name, own))
+
+
+def as_sources(data: Any) -> list[Any]:
+    sources = list(data) if isinstance(data, list | tuple) else [data]
+    if not sources:
+        raise InputError("the data are an empty list; give at least one file or DataFrame")
+    return sources
+
+
+def _named(target: Any) -> tuple[str, dict[str, Any]]:
+    fitted = Fit.load(target) if is_task_file(target) else target
+    if isinstance(fitted, Fit):
+        return registered(fitted.id), fitted.arguments
+    if not isinstance(target, str):
+        raise InputError(f"what is fitted must be an id or a task file, not {target!r}")
+    return registered(target), {}

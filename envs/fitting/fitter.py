@@ -1,0 +1,105 @@
+"""What joins a model to real data: the way there, for a fit, and the way back, for a replay."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.fitting.account import Account
+from exactgym.envs.fitting.chains import Chain, nearest
+from exactgym.envs.fitting.options import FitOptions
+from exactgym.envs.fitting.periods import Periods
+from exactgym.envs.models.base import Model
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.start import Start
+
+Fitted = TypeVar("Fitted", bound=Model)
+
+
+@dataclass(frozen=True)
+class Fitter(ABC, Generic[Fitted]):
+    """A model with its arguments so far: the user's in a fit, and all of them in a replay."""
+
+    model: Fitted
+
+    quantity: ClassVar[str]
+    """What the series is."""
+    fitted: ClassVar[tuple[str, ...]]
+    """The arguments that only the data can set."""
+    suggested: ClassVar[tuple[str, ...]] = ()
+    """Those that the data set unless the user does."""
+    caveat: ClassVar[str]
+    """What a replay still takes from the model."""
+
+    @property
+    def step(self) -> int | None:
+        """The length of the model's period, if its arguments tell that."""
+        return None
+
+    @property
+    @abstractmethod
+    def length(self) -> int:
+        """How many periods of data an episode takes."""
+
+    @abstractmethod
+    def usual(self) -> tuple[int, int]:
+        """The step and the number of levels of a fit, unless the user chooses."""
+
+    def cycle(self, step: int) -> int:
+        """After how many periods the series repeats itself."""
+        return 1
+
+    @abstractmethod
+    def read(
+        self, sources: Sequence[Any], step: int, options: FitOptions, account: Account
+    ) -> Periods: ...
+
+    @abstractmethod
+    def chain(self, values: Floats, step: int, levels: int) -> Chain: ...
+
+    def level_of(self, values: Floats, levels: Floats) -> Ints:
+        """The level that stands for each real value."""
+        return nearest(values, levels)
+
+    @abstractmethod
+    def arguments(
+        self, chain: Chain, periods: Periods, step: int, account: Account
+    ) -> dict[str, Any]:
+        """What the data say. Any that the user has given takes its place."""
+
+    @abstractmethod
+    def episode(
+        self, values: Floats, state: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, Problem]:
+        """The modes that an agent is shown, and the problem of one mode that it really meets.
+
+        Args:
+            values: The real ones [length, k].
+            state: A first state that the model has drawn.
+            rng: For whatever else is left to chance.
+        """
+
+
+def strung(short: Problem, cases: Ints, state: Floats, rng: np.random.Generator) -> Problem:
+    """A problem without chance, whose stage t is mode `cases[t]` of a problem of two stages.
+
+    That is the model itself with a mode for each real value, so its equations are not written
+    twice. Its first stage serves for every decision but the last.
+    """
+    at = ((np.arange(len(cases)) == len(cases) - 1) * (short.n_stages - 1), cases)
+    branches = [rng.choice(len(chances), p=chances) for chances in short.probabilities[at]]
+    kinks = short.kinks and replace(short.kinks, pieces=short.kinks.pieces[at][:, None])
+    return replace(
+        short,
+        costs=short.costs[at][:, None],
+        inequalities=short.inequalities[at][:, None],
+        equalities=short.equalities[at][:, None],
+        probabilities=np.ones((len(cases), 1, 1)),
+        next_modes=np.zeros((len(cases), 1, 1), dtype=np.int64),
+        dynamics=short.dynamics[(*at, branches)][:, None, None],
+        start=Start(state),
+        kinks=kinks,
+    )
