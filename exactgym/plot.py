@@ -1,4 +1,4 @@
-"""Pictures of a solution's partition and policy, of episodes and of a fit, as matplotlib figures."""
+"""A solution's partition and policy, episodes, and a fit, each drawn as a matplotlib figure."""
 
 from exactgym.experiments.plots.episodes import episodes
 from exactgym.experiments.plots.fit import fit

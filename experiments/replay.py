@@ -194,7 +194,7 @@ def _first_periods(periods: Periods, length: int, step: int, account: Account) -
     if len(firsts) < 2:
         raise InputError(
             f"the data are too short: they hold {counted(len(firsts), 'episode')} of {length} "
-            f"periods of {spelt(step)}, and a replay needs two. {account.skipped_sentence()}".strip()
+            f"periods of {spelt(step)}, and a replay needs 2. {account.skipped_sentence()}".strip()
         )
     return np.array(firsts)
 

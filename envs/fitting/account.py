@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass
 class Account:
-    """It is filled in as the data are read. `report` gives it to people, and `to_dict` to programs."""
+    """It is filled in as the data are read. `report` is for people, `to_dict` for programs."""
 
     tables: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[dict[str, Any]] = field(default_factory=list)

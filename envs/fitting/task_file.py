@@ -86,7 +86,7 @@ class Fit:
             file.write(content)
 
     def to_dict(self) -> dict[str, Any]:
-        """What the task file holds; for a new fit also `read`, `skipped`, `notes` and `held_out`."""
+        """The task file's content; for a new fit also `read`, `skipped`, `notes` and `held_out`."""
         if self._account is None or self._held_out is None:
             return self._document()
         return self._document() | self._account.to_dict() | {"held_out": self._held_out.to_dict()}

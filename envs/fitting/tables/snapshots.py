@@ -78,7 +78,7 @@ def _named_columns(sheet: Sheet) -> list[int]:
     levels = sorted(prices.keys() & sizes.keys())[:LEVELS]
     if len(levels) < 2 or not bids:
         raise InputError(
-            "it needs the best bid and at least two levels of asks, with names such as bid_price_1, "
+            "it needs the best bid and two or more levels of asks, with names such as bid_price_1, "
             f"ask_price_1, ask_size_1, ask_price_2 and ask_size_2. It has: {listed(sheet)}"
         )
     wanted = [bids[min(bids)], *(each[level] for level in levels for each in (prices, sizes))]
