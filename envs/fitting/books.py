@@ -114,7 +114,7 @@ class Books(Fitter[Book]):
 
     def _known(self, depths: Floats, **more: Any) -> Problem:
         """The model over one period, with a mode that stays for each of these depths."""
-        known = {"periods": 1, "duration": self.model.duration / self.model.periods}
+        known: dict[str, Any] = {"periods": 1, "duration": self.model.duration / self.model.periods}
         known |= {"depths": depths.tolist(), "transitions": np.eye(len(depths)).tolist()}
         given = self.model.model_dump(exclude_unset=True, exclude={"reversion", "volatility"})
         return type(self.model)(**given | known | more).build()
@@ -189,4 +189,4 @@ def _autocorrelation(series: Floats, lag: int) -> float:
     pairs = pairs[is_known(pairs)]
     if len(pairs) < 3 or (pairs.std(axis=0) <= 1e-6 * pairs.mean(axis=0)).any():
         return np.nan
-    return float(np.corrcoef(pairs.T)[0, 1])
+    return float(np.asarray(np.corrcoef(pairs.T))[0, 1])

@@ -11,7 +11,7 @@ from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.held_out import HeldOut
 from exactgym.envs.fitting.options import FitOptions, as_duration, flag, shown, spelt
 from exactgym.envs.fitting.task_file import Fit, Origin, is_task_file
-from exactgym.envs.lookup.tasks import named_task, registered
+from exactgym.envs.lookup.tasks import is_problem_file, named_task, registered
 from exactgym.envs.models.base import as_plain
 from exactgym.envs.registry import IDS, model_class
 from exactgym.errors import InputError
@@ -127,6 +127,6 @@ def _named(target: Any) -> tuple[str, dict[str, Any]]:
     fitted = Fit.load(target) if is_task_file(target) else target
     if isinstance(fitted, Fit):
         return registered(fitted.id), fitted.arguments
-    if not isinstance(target, str):
+    if not isinstance(target, str) or is_problem_file(target):
         raise InputError(f"what is fitted must be an id or a task file, not {target!r}")
     return registered(target), {}

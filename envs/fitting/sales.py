@@ -35,7 +35,7 @@ class Sales(Fitter[Fitted]):
         account.skip(is_return.sum(), "row", "below zero, as returns are", first)
         starts, period = grid(rows.clock, step)
         counts = np.bincount(period)
-        sums = np.bincount(period, np.where(is_return, 0, rows.values[:, 0]))
+        sums = np.bincount(period, np.where(is_return, 0, rows.values[:, 0])).astype(float)
         unit = "day" if step == DAY else "period"
         if len(repeated := np.flatnonzero(np.diff(rows.instants) == 0)):
             account.note(

@@ -84,20 +84,21 @@ def time_columns(sheet: Sheet, options: FitOptions, *, seconds: bool) -> list[in
     times = {c: each for c, each in read.items() if each is not None}
     hours = [c for c, each in times.items() if not each.has_dates]
     hours += [c for c, n in enumerate(names) if HOUR_WORDS.search(n) and _is_hours(sheet, c)]
+    hour = [c for c in hours if c == chosen] or hours[:1]
     dated = [c for c, each in times.items() if each.has_dates and chosen in (None, c, *hours)]
     if not dated:
         parts = [[c for c, n in enumerate(names) if re.fullmatch(p, n)] for p in _DATE_PARTS]
         if all(parts):
-            return [each[0] for each in parts] + hours[:1]
+            return [each[0] for each in parts] + hour
         if seconds and hours:
-            return [chosen if chosen in hours else hours[0]]
+            return hour
         raise InputError(
             f"no column holds dates that can be read. Name one with {flag('time_column')}, "
             f"and write its times like 2024-01-31 13:00. The columns are: {listed(sheet)}"
         )
     timed = [c for c in dated if np.nanmax(times[c].times % DAY) > 0]
     first = _earliest(sheet, {c: times[c] for c in timed or dated})
-    return [first] if timed or not hours else [first, chosen if chosen in hours else hours[0]]
+    return [first] if timed else [first, *hour]
 
 
 def _earliest(sheet: Sheet, times: dict[int, Written]) -> int:

@@ -10,6 +10,7 @@ import polars as pl
 from exactgym._support.arrays import Bools, Floats
 from exactgym._support.progress import track
 from exactgym.envs.fitting.account import Account
+from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.options import DAY, HOUR, FitOptions, flag, shown
 from exactgym.envs.fitting.tables.columns import named, time_columns, value_column
 from exactgym.envs.fitting.tables.dates import Written, as_times
@@ -138,7 +139,7 @@ def read_rows(
     drop(frame["empty"].to_numpy(), "with nothing in them")
     drop(~frame["chosen"].to_numpy(), "that --where leaves out")
     values[surplus := frame["long"].to_numpy()] = np.nan
-    has_value = np.isfinite(values).all(axis=1)
+    has_value = is_known(values)
     instants, clock, zone = clocks(written, time_name, options, left & has_value)
     drop(np.isnan(instants), "without a time that can be read", frame[:, 0] if time_names else None)
     rows = np.flatnonzero(left)

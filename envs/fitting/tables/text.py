@@ -56,7 +56,7 @@ def read_text(path: Path) -> Sheet:
     if not start.strip():
         raise InputError("it is empty")
     if "\0" in start.rstrip("\0"):
-        raise InputError("it is neither text, nor a workbook, nor Parquet")
+        raise InputError("it holds zero bytes, so it is neither text, nor a workbook, nor Parquet")
     check_limit(len(lines) * size / width / len(start), MAX_ROWS, "rows")
     separator, header, first, has_header = _layout(lines[:LOOKED_AT])
     check_limit(len(header), MAX_COLUMNS, "columns")
@@ -165,7 +165,7 @@ def _opened(path: Path) -> Iterator[io.TextIOWrapper]:
             # This goes by the byte-order mark, or else by where the first characters have zeros.
             encoding, _ = json.detect_encoding(raw.read(4)), raw.seek(0)
             errors = "exactgym.windows" if encoding.startswith("utf-8") else "replace"
-            yield io.TextIOWrapper(raw, encoding, errors)  # type: ignore[type-var]
+            yield io.TextIOWrapper(raw, encoding, errors)
     except _DAMAGE as error:
         raise InputError(f"it is damaged or cut short: {error}") from None
 
