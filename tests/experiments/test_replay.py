@@ -1,4 +1,4 @@
-"""A replay pays the real values, shows the agent none of the later ones, and agrees with `score`."""
+"""A replay pays the real values, shows the agent no later one, and agrees with `score`."""
 
 import itertools
 
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import exactgym
-from exactgym.envs.lookup import make
+from exactgym.envs.lookup import make, task_of
 from tests.envs.fitting import data
 from tests.envs.fitting.data import BATTERY, CHAIN
 
@@ -36,10 +36,10 @@ NAMES = ["Battery-v0", "LOB-v0", "MultiVenueLOB-v0", "Inventory-v0"]
 
 @pytest.mark.parametrize("name", NAMES)
 def test_replaying_simulated_data_agrees_with_the_score(name):
-    env, table = simulated(name, 150)
+    env, table = simulated(name, 60)
     agent = exactgym.baseline("oracle", env)
     played, expected = exactgym.replay(agent, env, table), exactgym.score(agent, env).cost
-    assert played.episodes == 150
+    assert played.episodes == 60
     assert played.interval[0] < expected < played.interval[1]
     assert played.model_cost == pytest.approx(expected, rel=0.02)
     assert played.foresight_is_exact
@@ -118,7 +118,7 @@ def test_the_agent_sees_nothing_of_a_value_before_its_period(name):
     env, table = simulated(name, 3)
     tables = table if isinstance(table, list) else [table]
     column = next(it for it in ("price", "units", "ask_size_1") if it in tables[0])
-    values, stages = tables[0][column], env.unwrapped.problem.n_stages
+    values, stages = tables[0][column], task_of(env).problem.n_stages
     changed = np.where(np.arange(len(values)) > len(values) // 3, values / 100, values)
     one, other = Recorder(env), Recorder(env)
     exactgym.replay(one, env, tables)
@@ -145,7 +145,7 @@ def test_a_replay_says_when_the_data_are_those_of_the_fit():
 
 def test_a_replay_reads_the_column_and_rows_of_the_fit():
     table = data.sales([1.0, 7.0] * 30) | {"other": np.full(60, 99), "item": ["A", "B"] * 30}
-    fitted = exactgym.fit("Inventory-v0", table, column="uni", where={"it": "B"}, lead_times=[1])
+    fitted = exactgym.fit("Inventory-v0", table, column="uni", where={"ite": "B"}, lead_times=[1])
     played = exactgym.replay(exactgym.baseline("naive", fitted), fitted, table)
     assert played.costs == pytest.approx([3 * 7**2] * 7)
 

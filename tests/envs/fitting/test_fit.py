@@ -16,7 +16,7 @@ MODES = data.long_walk(6000)
 
 
 def check_recovery(fitted, true, *, close, optimum=0.03):
-    """The same levels, and an optimum whose cost is near the truth's and whose policy is as good."""
+    """The same levels, nearly the same optimal cost, and a policy that is nearly optimal."""
     for name, value in true.items():
         tolerance = {"abs": 0.05} if name in close else {"rel": 1e-5}
         assert np.array(fitted.arguments[name]) == pytest.approx(np.array(value), **tolerance), name
@@ -38,7 +38,7 @@ def test_snapshots_give_back_the_book():
 
 
 def test_a_file_for_each_venue_gives_back_the_books():
-    depths, rates = np.array([[60.0, 20.0], [50.0, 25.0], [44.0, 30.0]]), [0.4, 0.8]
+    depths, rates = np.array([[44.0, 30.0], [50.0, 25.0], [60.0, 20.0]]), [0.4, 0.8]
     books = [data.book(depths[MODES, venue], rates[venue], venue) for venue in range(2)]
     fitted = exactgym.fit("MultiVenueLOB-v0", books, levels=3, start_mode=1)
     true = {"depths": depths, "transitions": CHAIN, "resilience": rates, "duration": 3}

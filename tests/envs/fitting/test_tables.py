@@ -118,7 +118,7 @@ def test_frames_parquet_and_zip_give_the_same_fit(fit, tmp_path):
     with zipfile.ZipFile(tmp_path / "prices.zip", "w") as archive:
         archive.writestr("export/prices.csv", lines())
     series = pd.Series(PRICES, pd.DatetimeIndex(TIMES), name="price")
-    files = tmp_path / "prices.parquet", str(tmp_path / "prices.zip")
+    files = tmp_path / "prices.parquet", tmp_path / "prices.zip"
     for source in (frame, frame.lazy(), series, series.to_frame(), series.reset_index(), *files):
         check(fit(source))
 
