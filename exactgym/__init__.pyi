@@ -1,7 +1,7 @@
 from . import plot as plot
 from .baselines.catalog import baseline as baseline
 from .envs.fitting.fit import fit as fit
-from .envs.fitting.task_file import Fit as Fit
+from .envs.fitting.task_file import FittedTask as FittedTask
 from .envs.lookup import solve as solve
 from .envs.sb3 import make_sb3_vec_env as make_sb3_vec_env
 from .errors import AgentError as AgentError

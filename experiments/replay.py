@@ -16,7 +16,7 @@ from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.fit import as_sources, fitter_for
 from exactgym.envs.fitting.options import OPTIONS, FitOptions, as_duration, shown, spelt
 from exactgym.envs.fitting.periods import Periods
-from exactgym.envs.fitting.task_file import Fit, Origin, is_task_file
+from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.base import Model
 from exactgym.envs.simulation.episodes import play
@@ -106,7 +106,7 @@ def replay(
 
     Args:
         agent: As for `score`.
-        target: A `Fit`, a task file, an id or an environment.
+        target: A `FittedTask`, a task file, an id or an environment.
         data: As for `fit`.
         env: The target's environment, if the agent needs wrappers or other arguments.
         seed: Seeds the agent, and draws whatever the data do not hold, such as lead times.
@@ -168,10 +168,10 @@ def replay(
 
 def _origin_of(target: Any, model: Model) -> Origin:
     """That of a fit, or else of the data behind the id's defaults."""
-    if isinstance(target, Fit):
+    if isinstance(target, FittedTask):
         return target._origin
     path = target if is_task_file(target) else model.default_fit
-    return Fit.load(path)._origin if path and is_task_file(path) else Origin()
+    return FittedTask.load(path)._origin if path and is_task_file(path) else Origin()
 
 
 def _as_fitted(options: dict[str, Any], origin: Origin) -> FitOptions:

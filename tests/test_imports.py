@@ -147,7 +147,7 @@ def test_the_public_names_are_exactly_the_promised_ones():
         *(f"{error}Error" for error in errors | {"TooLarge", "Unsolvable"}),
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
-        *("fit", "Fit", "replay", "Replay"),
+        *("fit", "FittedTask", "replay", "Replay"),
         *("solve", "Solution", "Region", "score", "Score", "baseline", "make_sb3_vec_env", "plot"),
     }
 

@@ -10,7 +10,7 @@ from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.held_out import HeldOut
 from exactgym.envs.fitting.options import FitOptions, as_duration, flag, shown, spelt
-from exactgym.envs.fitting.task_file import Fit, Origin, is_task_file
+from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup.tasks import is_problem_file, named_task, registered
 from exactgym.envs.models.base import as_plain
 from exactgym.envs.registry import IDS, model_class
@@ -27,12 +27,12 @@ _ERROR_OF_THE_FIT = (
 )
 
 
-def fit(target: Any, data: Any, /, **options: Any) -> Fit:
+def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
     """An environment's arguments, from a table of real data. It needs the `fit` extra.
 
     Args:
         target: An id. `Battery-v0` takes prices, the order-book ids take snapshots, and the
-            inventory ids take sales. With a `Fit` or a task file, its other arguments are kept.
+            inventory ids take sales. With a `FittedTask` or a task file, its other arguments are kept.
         data: A file, a DataFrame or a dictionary of columns, or a list of them that continue each
             other. For several order books, the list has one for each venue.
         **options: Any argument of the environment, such as `capacity=2`, and any of these.
@@ -86,7 +86,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> Fit:
         column=periods.column or None,
         where=[list(pair) for pair in periods.where.items()] or None,
     )
-    fitted = Fit(name, as_plain(found, "the fit") | given, origin, account, held_out)
+    fitted = FittedTask(name, as_plain(found, "the fit") | given, origin, account, held_out)
     named_task(fitted, {})  # What the model refuses is refused now, and not when the file is used.
     return fitted
 
@@ -124,8 +124,8 @@ def as_sources(data: Any) -> list[Any]:
 
 
 def _named(target: Any) -> tuple[str, dict[str, Any]]:
-    fitted = Fit.load(target) if is_task_file(target) else target
-    if isinstance(fitted, Fit):
+    fitted = FittedTask.load(target) if is_task_file(target) else target
+    if isinstance(fitted, FittedTask):
         return registered(fitted.id), fitted.arguments
     if not isinstance(target, str) or is_problem_file(target):
         raise InputError(f"what is fitted must be an id or a task file, not {target!r}")

@@ -43,7 +43,7 @@ class _TaskDocument(BaseModel):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class FittedTask:
     """An environment's arguments, fitted to data. It stands wherever an id does.
 
     Attributes:
@@ -92,7 +92,7 @@ class Fit:
         return self._document() | self._account.to_dict() | {"held_out": self._held_out.to_dict()}
 
     def __repr__(self) -> str:
-        return f"Fit({self.id}, to {', '.join(self._origin.files) or 'unknown data'})"
+        return f"FittedTask({self.id}, to {', '.join(self._origin.files) or 'unknown data'})"
 
     def __str__(self) -> str:
         if self._account is None or self._held_out is None:

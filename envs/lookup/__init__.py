@@ -36,7 +36,7 @@ def resolve(target: Any) -> WrappedTask:
 
 
 def task_of(target: Any, /, **arguments: Any) -> Task:
-    """The task of an id, a `Problem`, a `Fit`, the file of either, or an environment of any kind.
+    """The task of an id, a `Problem`, a `FittedTask`, a file of either, or any environment.
 
     `arguments` are the environment's keyword arguments. They replace any that it already has.
     """
@@ -67,7 +67,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     """The optimal policy and value, at every stage, mode and state.
 
     Args:
-        target: An environment, an id, a `Problem`, a `Fit`, or a problem or task file.
+        target: An environment, an id, a `Problem`, a `FittedTask`, or a problem or task file.
         tolerance: An error that is acceptable, relative to the optimal cost from the start. By
             default the solution is exact where that can be had, unless the environment has a
             tolerance of its own, and cuts stop at 1e-4. Zero insists on exactness.

@@ -1,4 +1,4 @@
-"""Building the task that an id, a `Problem`, a `Fit` or the file of either names."""
+"""Building the task that an id, a `Problem`, a `FittedTask` or the file of either names."""
 
 import difflib
 import functools
@@ -7,7 +7,7 @@ import reprlib
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
-from exactgym.envs.fitting.task_file import Fit, is_task_file
+from exactgym.envs.fitting.task_file import FittedTask, is_task_file
 from exactgym.envs.models.base import Model, as_plain
 from exactgym.envs.registry import IDS, OWN_ID, OWN_IDS, model_class, without_namespace
 from exactgym.envs.simulation.plant import ActionMode
@@ -19,15 +19,15 @@ from exactgym.oracle.problem.file import SUFFIXES
 
 def is_task_name(target: Any) -> bool:
     """Whether this names a task, and is not an environment."""
-    return isinstance(target, str | Problem | Fit | os.PathLike)
+    return isinstance(target, str | Problem | FittedTask | os.PathLike)
 
 
 def named_task(target: Any, arguments: dict[str, Any]) -> Task:
     """The task that `target` names, with these keyword arguments in place of its own."""
-    if isinstance(target, Fit):
+    if isinstance(target, FittedTask):
         return _task(registered(target.id), target.arguments | arguments)
     if is_task_file(target):
-        fitted = Fit.load(target)
+        fitted = FittedTask.load(target)
         try:
             return named_task(fitted, arguments)
         except InputError as error:

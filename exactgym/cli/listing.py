@@ -42,7 +42,7 @@ def _description(
     if (name := without_namespace(target)) in OWN_IDS and not settings:
         manual = _manual(name)
         return {"id": name, "manual": manual}, [manual]
-    from exactgym.envs.fitting.task_file import Fit, is_task_file
+    from exactgym.envs.fitting.task_file import FittedTask, is_task_file
 
     task = task_from(target, settings)
     problem = task.problem
@@ -62,7 +62,7 @@ def _description(
     known = model_class(task.name).model_fields
     defaults = {name: field.default for name, field in known.items() if not field.is_required()}
     if is_task_file(target):
-        defaults |= Fit.load(target).arguments
+        defaults |= FittedTask.load(target).arguments
     data |= {"defaults": defaults, "manual": _manual(task.name)}
     return data, [fields(shown), data["manual"], _defaults_table("argument", defaults)]
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from exactgym.envs.fitting.task_file import Fit
+from exactgym.envs.fitting.task_file import FittedTask
 from exactgym.errors import InputError
 from exactgym.experiments.plots.canvas import COLOURS, GREY, dress, new_figure
 
@@ -12,7 +12,7 @@ _SHOWN = 168
 """Periods on the left: a week of hours."""
 
 
-def fit(fitted: Fit) -> Figure:
+def fit(fitted: FittedTask) -> Figure:
     """How a model fitted to the first four fifths of the data does on the last.
 
     On the left are the first held-out values, with the model's forecast of each from the one
@@ -21,7 +21,7 @@ def fit(fitted: Fit) -> Figure:
     Args:
         fitted: What `exactgym.fit` returned. A task file does not hold the data.
     """
-    held = fitted._held_out if isinstance(fitted, Fit) else None
+    held = fitted._held_out if isinstance(fitted, FittedTask) else None
     if held is None:
         raise InputError("only what `exactgym.fit` returns can be plotted; a file holds no data")
     count = held.values.shape[1]

@@ -24,7 +24,8 @@ def test_fit_reports_what_it_read_and_draws_the_held_out_data(cli, folder, lette
     assert {"price", "held out", "model"} <= lettering.keys()
     assert "exists already" in cli(FIT).err
     assert (
-        cli(f"{FIT} --force --json").json["arguments"] == exactgym.Fit.load("task.json").arguments
+        cli(f"{FIT} --force --json").json["arguments"]
+        == exactgym.FittedTask.load("task.json").arguments
     )
 
 

@@ -36,10 +36,10 @@ NAMES = ["Battery-v0", "LOB-v0", "MultiVenueLOB-v0", "Inventory-v0"]
 
 @pytest.mark.parametrize("name", NAMES)
 def test_replaying_simulated_data_agrees_with_the_score(name):
-    env, table = simulated(name, 60)
+    env, table = simulated(name, 150)
     agent = exactgym.baseline("oracle", env)
     played, expected = exactgym.replay(agent, env, table), exactgym.score(agent, env).cost
-    assert played.episodes == 60
+    assert played.episodes == 150
     assert played.interval[0] < expected < played.interval[1]
     assert played.model_cost == pytest.approx(expected, rel=0.02)
     assert played.foresight_is_exact
@@ -66,7 +66,7 @@ def test_every_path_replayed_and_weighed_by_its_chance_is_exactly_the_score(name
 
 def test_a_battery_pays_the_real_prices_and_not_the_models():
     """The model expects 10 and then 50, so 4 MWh are bought and sold, whatever they really cost."""
-    task = exactgym.Fit("Battery-v0", {"prices": [[10], [50]], "efficiency": 1, "wear": 0})
+    task = exactgym.FittedTask("Battery-v0", {"prices": [[10], [50]], "efficiency": 1, "wear": 0})
     table = {"time": data.times(4, 43_200), "price": [12, 112, 30, 20]}
     played = exactgym.replay(exactgym.baseline("oracle", task), task, table)
     assert played.costs == pytest.approx((-400, 40))

@@ -122,7 +122,7 @@ def fitted():
 @pytest.mark.parametrize("name", ["task.json", "task.toml"])
 def test_a_task_file_holds_the_same_task_and_is_not_replaced_unasked(fitted, tmp_path, name):
     fitted.save(path := tmp_path / name)
-    loaded = exactgym.Fit.load(path)
+    loaded = exactgym.FittedTask.load(path)
     assert loaded.to_dict().items() <= fitted.to_dict().items()
     env = gym.make(f"exactgym/{loaded.id}", **loaded.arguments)
     assert task_of(env).problem == task_of(path).problem == task_of(fitted).problem
