@@ -34,7 +34,7 @@ from exactgym.oracle.solve import solve
 
 _BLOCKS = 12
 """Neighbouring episodes are alike, so the interval comes from the means of so many runs of them."""
-_MODEL_EPISODES = 2000
+_MODEL_EPISODES = 10_000
 _CHANCE_STREAM = 0x2E91A
 
 

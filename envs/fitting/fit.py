@@ -32,7 +32,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
 
     Args:
         target: An id. `Battery-v0` takes prices, the order-book ids take snapshots, and the
-            inventory ids take sales. With a `FittedTask` or a task file, its other arguments are kept.
+            inventory ids take sales. A task or its file keeps the arguments that are not fitted.
         data: A file, a DataFrame or a dictionary of columns, or a list of them that continue each
             other. For several order books, the list has one for each venue.
         **options: Any argument of the environment, such as `capacity=2`, and any of these.
