@@ -14,11 +14,11 @@ from exactgym.baselines.planning.planner import Planner
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.fit import as_sources, fitter_for
+from exactgym.envs.fitting.fitter import Fitter
 from exactgym.envs.fitting.options import OPTIONS, FitOptions, as_duration, shown, spelt
 from exactgym.envs.fitting.periods import Periods
 from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup import task_of
-from exactgym.envs.models.base import Model
 from exactgym.envs.simulation.episodes import play
 from exactgym.envs.simulation.interface import Interface
 from exactgym.envs.simulation.plant import Plant
@@ -28,6 +28,7 @@ from exactgym.experiments.scoring.episodes import decide
 from exactgym.experiments.scoring.evaluation import rollout, score
 from exactgym.experiments.scoring.matching import as_met_by
 from exactgym.experiments.scoring.policy import Policy, as_chosen
+from exactgym.experiments.scoring.result import ROUNDING
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.sampling.moments import Interval, Moments
 from exactgym.oracle.solve import solve
@@ -125,7 +126,7 @@ def replay(
     if task.name != (name := task_of(target).name):
         raise InputError(f"env is {task.name}, but the task is {name}")
     fitter = fitter_for(task.name, task.arguments)
-    origin = _origin_of(target, fitter.model)
+    origin = _origin_of(target, fitter)
     step = fitter.step or as_duration(origin.step or spelt(fitter.usual()[0]))
     if origin.step and as_duration(origin.step) != step:
         account.note(f"The fit had periods of {origin.step}, but this task has {spelt(step)}.")
@@ -140,6 +141,7 @@ def replay(
             modes, real = fitter.episode(periods.values[first : first + fitter.length], state, rng)
             played.append((_cost(policy, modes, real), *_foresight(real)))
     costs, foresight, is_exact = np.array(played).T
+    foresight[np.abs(foresight) < ROUNDING * task.cost_scale] = 0.0
 
     fitted = _count_fitted(periods, firsts, fitter.length, origin, account)
     if not is_exact.all():
@@ -166,11 +168,12 @@ def replay(
     )
 
 
-def _origin_of(target: Any, model: Model) -> Origin:
+def _origin_of(target: Any, fitter: Fitter[Any]) -> Origin:
     """That of a fit, or else of the data behind the id's defaults."""
     if isinstance(target, FittedTask):
         return target._origin
-    path = target if is_task_file(target) else model.default_fit
+    is_default = fitter.model.model_fields_set.isdisjoint(fitter.fitted)
+    path = target if is_task_file(target) else is_default and fitter.model.default_fit
     return FittedTask.load(path)._origin if path and is_task_file(path) else Origin()
 
 

@@ -145,7 +145,7 @@ class OneBook(Books[OrderBook]):
         depths, cases = np.unique(values[:, 0], return_inverse=True)
         short = self._known(depths, depth=float(depths[0]))
         modes = self.level_of(values, self.model._levels()[:, None])
-        return modes, strung(short, cases, state, rng)
+        return modes, strung([(short, case) for case in cases], state, rng)
 
 
 class SeveralBooks(Books[MultiVenue]):
@@ -174,7 +174,8 @@ class SeveralBooks(Books[MultiVenue]):
                 f"of the fit, not {values.shape[1]}"
             )
         short = self._known(values, start_mode=0)
-        return self.level_of(values, levels), strung(short, np.arange(len(values)), state, rng)
+        cases = [(short, case) for case in range(len(values))]
+        return self.level_of(values, levels), strung(cases, state, rng)
 
 
 def _usual_shares(periods: Periods) -> float:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -83,23 +84,31 @@ class Fitter(ABC, Generic[Fitted]):
         """
 
 
-def strung(short: Problem, cases: Ints, state: Floats, rng: np.random.Generator) -> Problem:
-    """A problem without chance, whose stage t is mode `cases[t]` of a problem of two stages.
+def strung(
+    cases: Sequence[tuple[Problem, int]], state: Floats, rng: np.random.Generator
+) -> Problem:
+    """A problem without chance, which takes each stage from one mode of a short problem.
 
-    That is the model itself with a mode for each real value, so its equations are not written
-    twice. Its first stage serves for every decision but the last.
+    Those are the model itself at the real values, so its equations are not written twice. A short
+    problem's first stage serves for every decision but the last.
     """
-    at = ((np.arange(len(cases)) == len(cases) - 1) * (short.n_stages - 1), cases)
-    branches = [rng.choice(len(chances), p=chances) for chances in short.probabilities[at]]
-    kinks = short.kinks and replace(short.kinks, pieces=short.kinks.pieces[at][:, None])
+    places = [(short, (0, mode)) for short, mode in cases[:-1]]
+    places.append((last := cases[-1][0], (-1, cases[-1][1])))
+    chances = (short.probabilities[at] for short, at in places)
+    branches = (rng.choice(len(each), p=each) for each in chances)
+    dynamics = [short.dynamics[at][[b]] for (short, at), b in zip(places, branches, strict=True)]
+
+    def stacked(name: str) -> Floats:
+        return np.array([attrgetter(name)(short)[at] for short, at in places])[:, None]
+
     return replace(
-        short,
-        costs=short.costs[at][:, None],
-        inequalities=short.inequalities[at][:, None],
-        equalities=short.equalities[at][:, None],
+        last,
+        costs=stacked("costs"),
+        inequalities=stacked("inequalities"),
+        equalities=stacked("equalities"),
         probabilities=np.ones((len(cases), 1, 1)),
         next_modes=np.zeros((len(cases), 1, 1), dtype=np.int64),
-        dynamics=short.dynamics[(*at, branches)][:, None, None],
+        dynamics=np.array(dynamics)[:, None],
         start=Start(state),
-        kinks=kinks,
+        kinks=last.kinks and replace(last.kinks, pieces=stacked("kinks.pieces")),
     )

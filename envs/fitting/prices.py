@@ -37,7 +37,7 @@ class Prices(Fitter[Battery]):
 
     def cycle(self, step: int) -> int:
         duration = round(self.model.duration * HOUR)
-        if duration % DAY or duration % step or duration == step:
+        if duration % DAY or duration % step or duration <= step:
             raise InputError(
                 f"an episode of real prices takes whole days, in two or more periods, but duration "
                 f"is {self.model.duration:g} hours and {flag('step')} is {spelt(step)}"

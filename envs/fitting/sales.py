@@ -95,9 +95,20 @@ class Stock(Sales[Inventory]):
     ) -> tuple[Ints, Problem]:
         orders, chances = self.model.orders, self.model._lead_time_chances()
         leads = rng.choice(len(chances), orders, p=chances)
-        in_turn = np.roll(np.eye(len(values)), 1, axis=1).tolist()
-        known = {"orders": 2, "demand": values[:, 0].tolist(), "demand_transitions": in_turn}
-        short = self.model.model_copy(update=known | {"start_level": 0}).build()
+        # The last order's cost runs on through all the demands that are left.
+        demands = [*values[: orders - 1], values[orders - 1 :, 0]]
+        cases = [(self._known(*each), 0) for each in zip(demands, leads, strict=True)]
         levels = self.level_of(values[:orders], self.model._demand_chain()[0][:, None])
-        cases = np.arange(orders) * len(chances) + leads
-        return levels * len(chances) + leads, strung(short, cases, state, rng)
+        return levels * len(chances) + leads, strung(cases, state, rng)
+
+    def _known(self, demands: Floats, lead: int) -> Problem:
+        """The model whose demands come in turn, and whose first mode has this lead time."""
+        known = {
+            "orders": 2,
+            "demand": demands.tolist(),
+            "demand_transitions": np.roll(np.eye(len(demands)), 1, axis=1).tolist(),
+            "start_level": 0,
+            "lead_times": [self.model.lead_times[lead], max(self.model.lead_times)],
+            "lead_time_probabilities": [1.0, 0.0],
+        }
+        return self.model.model_copy(update=known).build()

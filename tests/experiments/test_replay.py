@@ -143,6 +143,30 @@ def test_a_replay_says_when_the_data_are_those_of_the_fit():
     assert "of the fit" not in str(new)
 
 
+def test_an_id_knows_the_dates_of_its_default_prices_but_not_of_others():
+    table = {"time": data.times(48, 3600), "price": np.full(48, 5.0)}
+    own = make("Battery-v0", prices=[[5.0]] * 24)
+    assert exactgym.replay(exactgym.baseline("naive", own), own, table).fitted_episodes == 0
+    played = exactgym.replay(exactgym.baseline("naive", "Battery-v0"), "Battery-v0", table)
+    assert played.fitted_episodes == 2
+    assert "foresight  0\n" in str(played)
+
+
+def test_each_order_arrives_after_the_lead_time_that_the_agent_was_shown():
+    env = make("Inventory-v0", lead_times=[1, 2, 3], demand=0, start=[0], action_mode="physical")
+    leads = []
+
+    def agent(observation):
+        leads.append(1 + observation[2:5].argmax())
+        return [1.0]
+
+    played = exactgym.replay(agent, env, data.sales([0] * 30))
+    arrivals = np.arange(3) + np.reshape(leads[:15], (5, 3))
+    stock = (arrivals[..., None] <= np.arange(6)).sum(axis=1)
+    assert played.costs == pytest.approx(3 + (stock**2).sum(axis=1))
+    assert set(leads[:15]) == {1, 2, 3}
+
+
 def test_a_replay_reads_the_column_and_rows_of_the_fit():
     table = data.sales([1.0, 7.0] * 30) | {"other": np.full(60, 99), "item": ["A", "B"] * 30}
     fitted = exactgym.fit("Inventory-v0", table, column="uni", where={"ite": "B"}, lead_times=[1])

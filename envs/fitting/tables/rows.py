@@ -177,7 +177,8 @@ def _flags(batch: pl.DataFrame, names: list[str], filters: dict[int, str]) -> di
         return pl.col(name).cast(pl.String).str.strip_chars().fill_null("")
 
     empty = pl.all_horizontal(text(name) == "" for name in names)
-    matches = [text(str(column)) == value.strip() for column, value in filters.items()]
+    # A frame may hold an item's number as a float.
+    matches = [text(str(c)).is_in([it.strip(), f"{it.strip()}.0"]) for c, it in filters.items()]
     return {
         "empty": empty,
         "chosen": pl.all_horizontal(~empty, *matches),

@@ -98,6 +98,8 @@ def _workbook(path: Path, wanted: str | None, size: int) -> Sheet:
 def _typed(name: str, form: str, table: pl.LazyFrame, rows: int) -> Sheet:
     """Numbers stay numbers. Times become text, so that there is one way to read them."""
     check_limit(rows, MAX_ROWS, "rows")
+    if not rows:
+        raise InputError("it is empty")
     schema = table.collect_schema()
     plain = [_plain(pl.nth(c), kind).alias(str(c)) for c, kind in enumerate(schema.dtypes())]
 

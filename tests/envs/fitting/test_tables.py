@@ -275,6 +275,11 @@ def test_a_log_of_sales_is_added_up_and_must_say_what_a_day_without_one_was():
         assert skipped(fitted)[:2] == [(30, "row"), (30, "row")]
 
 
+def test_an_items_number_picks_its_rows_although_a_frame_holds_it_as_a_float():
+    table = data.sales([1, 7] * 20) | {"item": [85123.0, 85124.0] * 20}
+    assert exactgym.fit("Inventory-v0", table, where={"item": 85124}).arguments["demand"] == [7]
+
+
 def test_weeks_begin_on_monday_and_a_part_of_one_is_left_out():
     table = {name: column[2:] for name, column in data.sales([3] * 101).items()}
     fitted = exactgym.fit("Inventory-v0", table, step="7d")
