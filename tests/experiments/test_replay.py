@@ -156,11 +156,11 @@ def test_each_order_arrives_after_the_lead_time_that_the_agent_was_shown():
     env = make("Inventory-v0", lead_times=[1, 2, 3], demand=0, start=[0], action_mode="physical")
     leads = []
 
-    def agent(observation):
-        leads.append(1 + observation[2:5].argmax())
-        return [1.0]
+    def agent(observations):
+        leads.append(1 + observations[0, 2:5].argmax())
+        return np.ones(len(observations))
 
-    played = exactgym.replay(agent, env, data.sales([0] * 30))
+    played = exactgym.replay(agent, env, data.sales([0] * 30), batched=True)
     arrivals = np.arange(3) + np.reshape(leads[:15], (5, 3))
     stock = (arrivals[..., None] <= np.arange(6)).sum(axis=1)
     assert played.costs == pytest.approx(3 + (stock**2).sum(axis=1))
