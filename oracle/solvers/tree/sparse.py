@@ -12,6 +12,9 @@ from exactgym.oracle.solvers.tree.cells import Cells
 COSTS, ROWS, DYNAMICS = 0, 1, 2
 """The matrices of a cell, in order. Branch b has the matrix DYNAMICS + b."""
 
+_FEW_PLACES = 8
+"""With fewer, slicing a row for each entry costs more than the arithmetic."""
+
 Entries = NDArray[Any]
 _ENTRY = np.dtype([("i", np.uint32), ("j", np.uint32), ("value", np.float64)], align=True)
 
@@ -78,6 +81,12 @@ def add_product(
     target: Floats, at: slice, factor: float, entries: Entries, source: Floats, of: slice
 ) -> None:
     """target[:, at] += factor · M · source[:, of], for the matrix M of these entries."""
+    if at.stop - at.start < _FEW_PLACES:
+        for k in range(at.stop - at.start):
+            for entry in entries:
+                term = factor * entry.value * source[entry.j, of.start + k]
+                target[entry.i, at.start + k] += term
+        return
     for entry in entries:
         add(target[entry.i, at], factor * entry.value, source[entry.j, of])
 
@@ -87,6 +96,12 @@ def add_transposed(
     target: Floats, at: slice, factor: float, entries: Entries, source: Floats, of: slice
 ) -> None:
     """As `add_product`, with M'."""
+    if at.stop - at.start < _FEW_PLACES:
+        for k in range(at.stop - at.start):
+            for entry in entries:
+                term = factor * entry.value * source[entry.i, of.start + k]
+                target[entry.j, at.start + k] += term
+        return
     for entry in entries:
         add(target[entry.j, at], factor * entry.value, source[entry.i, of])
 
