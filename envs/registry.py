@@ -22,6 +22,8 @@ _MODELS = {
     "MultiVenueLOBLarge-v0": "multi_venue:LargeMultiVenue",
     "InventoryLong-v0": "inventory:LongInventory",
     "Battery-v0": "battery:Battery",
+    "SupplyChain-v0": "supply_chain:SupplyChain",
+    "Hydro-v0": "hydro:Hydro",
     "RandomLQ-v0": "random_lq:RandomLQ",
     "LQ-v0": "own:OwnProblem",
     "LQ-v1": "own:OwnProblemV1",

@@ -1,0 +1,158 @@
+"""Echelons in series, with lead times, capacities and lost sales."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.models.base import Count, Model, NonNegative
+from exactgym.envs.models.rules import Knob, TunableRule
+from exactgym.envs.simulation.interface import Interface
+from exactgym.errors import InputError
+from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.chance import as_probabilities
+from exactgym.oracle.problem.expressions import variables
+from exactgym.oracle.problem.noise import Noise
+from exactgym.oracle.problem.size import check_problem_size
+from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.problem.vectors import vector
+
+_DEMAND = (4.0, 12.0, 20.0, 32.0, 60.0)
+_CHANCES = (0.2, 0.3, 0.25, 0.15, 0.1)
+_SEASON = (0.7,) * 8 + (0.8, 0.9, 1.0, 1.1, 1.3, 1.5, 1.8, 2.0, 2.0, 1.0, 0.5, 0.5)
+
+
+class SupplyChain(Model):
+    """Supply a shop through a warehouse and a factory, and lose the sales that it cannot meet.
+
+    Echelon 0 is the shop. Each echelon orders from the stock of the next, and the last from an
+    outside supplier. The agent sees the period's demand, and then chooses the sales and the orders.
+    Goods that are left pay their echelon's holding cost, and goods on their way pay the sender's.
+    What is left at the end is worth nothing. Each echelon begins with a period's mean demand in
+    stock, and as much due in each period. The naive agent sells what it can, and orders that mean.
+
+    Args:
+        periods: The number of decisions.
+        lead_times: For each echelon, the periods from its order until it can use the goods.
+        capacities: The most that each echelon can order in a period, in periods of mean demand.
+        holding_costs: Of a unit for a period, at each echelon.
+        lost_sale_cost: Of a unit of demand that is not met at once.
+        demand: The values that a period's demand can take. Periods are independent.
+        demand_probabilities: Their chances; with a demand of your own, equal by default.
+        season: A factor on the demand for each period; it repeats. By default it builds up to a
+            peak, and with a demand of your own it is flat.
+    """
+
+    periods: Count = 20
+    lead_times: Annotated[list[Count], Field(min_length=1)] = [2, 2, 3]
+    capacities: list[NonNegative] = [2.0, 1.5, 1.2]
+    holding_costs: list[NonNegative] = [1.0, 0.5, 0.25]
+    lost_sale_cost: NonNegative = 9.0
+    demand: Annotated[list[NonNegative], Field(min_length=1)] | None = None
+    demand_probabilities: list[float] | None = None
+    season: Annotated[list[NonNegative], Field(min_length=1)] | None = None
+
+    def build(self) -> Problem:
+        count, size = len(self.lead_times), sum(self.lead_times)
+        for name in ("capacities", "holding_costs"):
+            if (given := len(getattr(self, name))) != count:
+                raise InputError(
+                    f"{name} has {given} entries; it needs one for each of the {count} lead_times"
+                )
+        outcomes = len(self.demand or _DEMAND)
+        check_problem_size(self.periods, 1, size + 1, count + 1, 3 * count + 2, outcomes)
+        demands, chances, means = self.market()
+        stock, order, (sales,) = vector("stock", count), vector("order", count), variables("sales")
+        due = [
+            [variables(f"due[{echelon},{wait}]")[0] for wait in range(1, lead)]
+            for echelon, lead in enumerate(self.lead_times)
+        ]
+        left = stock - vector([sales, *order[:-1]])
+        pipes = [[*earlier, new] for earlier, new in zip(due, order, strict=True)]
+        holding = (left + vector([0, *map(sum, pipes[:-1])])) @ self.holding_costs
+        limits = [sales >= 0, order >= 0, order <= means.mean() * np.array(self.capacities)]
+        moved = [left + vector([pipe[0] for pipe in pipes]), [pipe[1:] for pipe in pipes]]
+
+        def period(values: Floats) -> Stage:
+            demand = Noise("demand", values, chances, seen="before")
+            return Stage(
+                cost=holding + self.lost_sale_cost * (demand - sales),
+                subject_to=[*limits, sales <= demand, left >= 0],
+                next_state=moved,
+            )
+
+        return Problem.from_stages(
+            [period(values) for values in demands],
+            states=[stock, due],
+            actions=[sales, order],
+            start=np.full(size, means[0]),
+        )
+
+    def interface(self, problem: Problem) -> Interface:
+        mean, states = float(self.market()[2].mean()) or 1.0, problem.n_states
+        naive = np.zeros((problem.n_actions, states + problem.n_actions + 1))
+        naive[0, states - 1], naive[1:, -1] = 1.0, mean
+        return Interface(
+            lookahead=False,
+            naive=naive,
+            state_box=(0.0, np.inf),
+            state_scales=np.full(states, 2 * mean),
+            cost_scale=self.periods * mean * (sum(self.holding_costs) + self.lost_sale_cost / 4 or 1),
+        )
+
+    def rule(self, problem: Problem) -> TunableRule:
+        """Echelon base stock (Clark and Scarf, 1960), with capped and smoothed orders (Xin, 2021).
+
+        An echelon's position is all that it and those below it hold or await. Its level is the
+        forecast until an order can be sold, plus `safety` deviations, plus what must be built ahead
+        to sell `cover` times the forecast within the capacity. It orders its plan plus `gain` times
+        the gap to that level, and at most `cap` times its plan. Towards the last order that can
+        still be sold, `taper` deviations are taken off, fading by `fade` for each period before it.
+        """
+        means = self.market()[2]
+        most, leads = means.mean() * np.array(self.capacities), np.array(self.lead_times)
+        echelons, to_shop = np.arange(len(leads)), leads.cumsum()
+        counted = np.append(echelons, echelons.repeat(leads - 1))[:, None] <= echelons
+
+        def act(stage: int, modes: Ints, x: Floats, **knobs: Floats) -> Floats:
+            coming = np.append(means[stage + 1 :], np.zeros(to_shop[-1] + 1))
+            lacks = [
+                np.cumsum(cover * coming[lead - 1 :] - limit)
+                for cover, lead, limit in zip(knobs["cover"], to_shop, most, strict=True)
+            ]
+            ahead = np.array([max((lack - lack[0]).max(), 0) for lack in lacks])
+            plan = np.minimum(coming[to_shop - 1] + ahead, most)
+            spare = self.periods - 1 - stage - to_shop
+            safety = knobs["safety"] - knobs["taper"] * knobs["fade"] ** spare.clip(0)
+            level = coming.cumsum()[to_shop - 1] + ahead
+            level += safety * np.sqrt(np.cumsum(coming**2))[to_shop - 1]
+            sales = np.minimum(x[:, :1], x[:, -1:])
+            orders = plan + knobs["gain"] * (level - plan - x[:, :-1] @ counted + sales)
+            return np.hstack([sales, np.minimum(orders, knobs["cap"] * plan) * (spare >= 0)])
+
+        each = np.ones(len(leads))
+        knobs = {
+            "safety": Knob(-2, each / 2, 4),
+            "cover": Knob(0.5, each, 2),
+            "gain": Knob(0, 0.7 * each, 1),
+            "cap": Knob(0.5, 1.5 * each, 4),
+            "taper": Knob(0, each / 2, 4),
+            "fade": Knob(0, 0.5, 1),
+        }
+        return TunableRule(act, knobs)
+
+    def market(self) -> tuple[Floats, Floats, Floats]:
+        """The demand's values [period, outcome], their chances, and each period's mean."""
+        values = np.array(_DEMAND if self.demand is None else self.demand)
+        usual = _CHANCES if self.demand is None else np.full(len(values), 1 / len(values))
+        given = usual if self.demand_probabilities is None else self.demand_probabilities
+        if len(given) != len(values):
+            raise InputError(
+                f"demand_probabilities has {len(given)} entries; "
+                f"it needs one for each of the {len(values)} values of demand"
+            )
+        chances = as_probabilities(given, "demand_probabilities")
+        season = self.season or (_SEASON if self.demand is None else [1.0])
+        values = np.outer(np.resize(season, self.periods), values)
+        return values, chances, values @ chances
