@@ -24,7 +24,8 @@ class ReplanningAgent(Agent):
 
     Args:
         recourse: As for `qp`.
-        max_variables: The most actions that one fixed plan may hold.
+        max_variables: The most actions that one fixed plan may hold. Each linear piece of a
+            maximum in the cost counts as one more.
         scenarios: Plan over so many sampled futures instead. They share the first action, and each
             has later actions of its own. At a state that has no such plan it acts naively.
     """
@@ -47,10 +48,13 @@ class ReplanningAgent(Agent):
             self._fan.check_start()
             return
         stages, variables = task.problem.n_stages, task.problem.n_stages * task.problem.n_actions
+        if (kinks := task.problem.kinks) is not None:
+            variables += int(kinks.stated.any(axis=1).sum())
         if variables > as_integer(max_variables, "max_variables", 1):
             raise TooLargeError(
-                f"a plan of {variables:,} actions is too costly to make at each of {stages:,} "
-                f"steps; max_variables is {max_variables:,}"
+                f"a plan of {variables:,} actions{' and pieces of maxima' if kinks else ''} is too "
+                f"costly to make at each of {stages:,} steps; max_variables is {max_variables:,}. "
+                "Raise it, or plan over `scenarios`."
             )
         self._planner = Planner(task.problem, recourse)
         kinds = self._planner.kinds

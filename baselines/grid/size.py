@@ -12,6 +12,8 @@ from exactgym.errors import TooLargeError
 
 DEFAULT_WORK = 20_000_000
 """What the default resolution spends, in the units of `_support/threads.py`: about two seconds."""
+SURVEY_ROUNDS, SURVEY_EPISODES = 4, 1000
+"""The most coarse grids that are tried to place the nodes, and the episodes that each plays."""
 _LEAST_POINTS = 3
 """Fewer along an axis show no curvature."""
 _MOST_POINTS = 5000
@@ -25,6 +27,8 @@ def node_work(model: GridModel, stage: int, *, on_nodes: bool = True) -> int:
     """About how much work one search takes. From a node, a copied axis needs no interpolation."""
     axes, actions = len(model.axes), model.task.problem.n_actions
     nanoseconds = (axes + actions) ** 2 + 10 * actions
+    if (kinks := model.task.problem.kinks) is not None:
+        nanoseconds += kinks.pieces[stage, 0].size
     if stage < len(model.moves):
         moves = model.moves[stage]
         between = axes - on_nodes * int(moves.copies.any(axis=1).sum())
@@ -55,7 +59,10 @@ def shape_within(model: GridModel, work: int, roughness: Floats | None = None) -
 
 def is_affordable(model: GridModel) -> bool:
     """Whether even the coarsest useful grid is quick enough to be made unasked."""
-    return _work_per_node(model) * _LEAST_POINTS ** len(model.axes) <= _MOST_WORK
+    problem, work = model.task.problem, _work_per_node(model) * _LEAST_POINTS ** len(model.axes)
+    if problem.kinks is not None:  # Searches are then so dear that the survey's own count too.
+        work += SURVEY_ROUNDS * SURVEY_EPISODES * _work_per_node(model) // problem.n_modes
+    return work <= _MOST_WORK
 
 
 def check_memory(model: GridModel, shape: tuple[int, ...], allowed: float, keep_all: bool) -> None:

@@ -11,13 +11,17 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.fixed_plan import FixedPlanAgent
 from exactgym.baselines.grid.induction import Grid, Tables, induct
 from exactgym.baselines.grid.model import GridModel
-from exactgym.baselines.grid.size import DEFAULT_WORK, is_affordable, shape_within
+from exactgym.baselines.grid.size import (
+    DEFAULT_WORK,
+    SURVEY_EPISODES,
+    SURVEY_ROUNDS,
+    is_affordable,
+    shape_within,
+)
 from exactgym.baselines.trials import try_out
 from exactgym.envs.simulation.episodes import Rule
 from exactgym.errors import NotApplicableError, TooLargeError
 
-_EPISODES = 1000
-_ROUNDS = 4
 _MOST_PLANNED = 200
 """The most actions in a schedule that is planned only to check the survey."""
 _BEHIND = 0.01
@@ -72,7 +76,7 @@ def survey(model: GridModel) -> Survey:
 def _refine(model: GridModel, cost: float, seen: Floats) -> tuple[float, Survey]:
     """Add the episodes of ever better coarse grids. Returns the least cost too."""
     found = Survey(model, seen)
-    for _ in range(_ROUNDS if is_affordable(model) else 0):
+    for _ in range(SURVEY_ROUNDS if is_affordable(model) else 0):
         shape = shape_within(model, DEFAULT_WORK // 16, found.roughness)
         tables = induct(Grid(model, found.boxes(shape), shape, model.scan, is_quadratic=True))
         new_cost, met = _try(model, tables.actions)
@@ -101,7 +105,7 @@ def _try_schedule(model: GridModel) -> tuple[float, Floats] | None:
 
 def _try(model: GridModel, rule: Rule) -> tuple[float, Floats]:
     """A rule's mean cost in trial episodes, and the boxes of the states that it meets."""
-    trial = try_out(model.task, rule, _EPISODES)
+    trial = try_out(model.task, rule, SURVEY_EPISODES)
     points = trial.states @ model.axes.rows.T
     return trial.cost, np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
 
