@@ -31,7 +31,14 @@ _MODELS = {
 
 IDS = tuple(_MODELS)
 PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
-LARGE_IDS = ("ElectricityHourly-v0", "MultiVenueLOBLarge-v0", "InventoryLong-v0", "Battery-v0")
+LARGE_IDS = (
+    "ElectricityHourly-v0",
+    "MultiVenueLOBLarge-v0",
+    "InventoryLong-v0",
+    "Battery-v0",
+    "SupplyChain-v0",
+    "Hydro-v0",
+)
 OWN_ID = "LQ-v0"
 """What a bare `Problem` or problem file means."""
 OWN_IDS = (OWN_ID, "LQ-v1")

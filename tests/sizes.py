@@ -5,7 +5,10 @@ A test that loops over the ids and solves, plans or trains takes its task from h
 
 from exactgym.envs.lookup import task_of
 
-SMALL: dict[str, dict] = {}
+SMALL: dict[str, dict] = {
+    "SupplyChain-v0": {"periods": 5, "lead_times": [1, 1, 2], "demand": [5, 30]},
+    "Hydro-v0": {"months": 4, "filled": 0.1, "wetness": [[0.5] * 4, [1.2] * 4]},
+}
 """By id, the arguments that make it small. Its optimum may still be known only within bounds."""
 
 

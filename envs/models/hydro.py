@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from exactgym._support.arrays import Floats
-from exactgym.envs.models.base import Count, Model, NonNegative, Positive, Transitions, as_chain
+from exactgym.envs.models.base import Count, Model, NonNegative, Transitions, as_chain
 from exactgym.envs.models.rule_curves import rule_curves
 from exactgym.envs.models.rules import TunableRule
 from exactgym.envs.simulation.interface import Interface

@@ -1,4 +1,4 @@
-"""The practitioner's rule of `Hydro-v0`: curves of storage by month, one for each price of power."""
+"""The practitioner's rule of `Hydro-v0`: curves of storage by month and price of power."""
 
 from itertools import accumulate
 
@@ -19,11 +19,11 @@ def rule_curves(
 ) -> TunableRule:
     """Release the water above a rule curve, which lies the lower the dearer power is.
 
-    At the `price` given, a reservoir's curve is its path in a mean year under an even release,
-    with the seasons scaled by `swing`, raised by a `reserve`, and lowered by `trust` times the extra
-    inflow that the weather promises. It falls by `width` for each e-fold of the price. Reserve and
-    width are shares of the capacity, and shrink to nothing by the last month. The price is the one
-    at which water and plants meet the demand, as far as the lines allow.
+    At the price e^`price`, a reservoir's curve is its path in a mean year under an even release,
+    with the seasons scaled by `swing`, raised by a `reserve`, and lowered by `trust` times the
+    extra inflow that the weather promises. It falls by `width` for each e-fold of the price.
+    Reserve and width are shares of the capacity, and shrink to nothing by the last month. A month's
+    price is that at which water and plants meet the demand, as far as the lines allow.
 
     `blocks` is by region [size or price, block], `reservoirs` [capacity, turbines, start or end,
     region], `lines` [backwards or forwards, line], and `imports` [region, line].

@@ -29,13 +29,14 @@ class SupplyChain(Model):
     Echelon 0 is the shop. Each echelon orders from the stock of the next, and the last from an
     outside supplier. The agent sees the period's demand, and then chooses the sales and the orders.
     Goods that are left pay their echelon's holding cost, and goods on their way pay the sender's.
-    What is left at the end is worth nothing. Each echelon begins with a period's mean demand in
-    stock, and as much due in each period. The naive agent sells what it can, and orders that mean.
+    What is left at the end is worth nothing. Each echelon begins with the first period's mean
+    demand in stock, and as much due in each period. The naive agent sells what it can, and orders
+    the mean demand of all periods.
 
     Args:
         periods: The number of decisions.
         lead_times: For each echelon, the periods from its order until it can use the goods.
-        capacities: The most that each echelon can order in a period, in periods of mean demand.
+        capacities: The most that each echelon can order in a period, as a multiple of that mean.
         holding_costs: Of a unit for a period, at each echelon.
         lost_sale_cost: Of a unit of demand that is not met at once.
         demand: The values that a period's demand can take. Periods are independent.
@@ -55,13 +56,13 @@ class SupplyChain(Model):
 
     def build(self) -> Problem:
         count, size = len(self.lead_times), sum(self.lead_times)
+        outcomes = len(self.demand or _DEMAND)
+        check_problem_size(self.periods, 1, size + 1, count + 1, 3 * count + 2, outcomes)
         for name in ("capacities", "holding_costs"):
             if (given := len(getattr(self, name))) != count:
                 raise InputError(
                     f"{name} has {given} entries; it needs one for each of the {count} lead_times"
                 )
-        outcomes = len(self.demand or _DEMAND)
-        check_problem_size(self.periods, 1, size + 1, count + 1, 3 * count + 2, outcomes)
         demands, chances, means = self.market()
         stock, order, (sales,) = vector("stock", count), vector("order", count), variables("sales")
         due = [
@@ -98,7 +99,9 @@ class SupplyChain(Model):
             naive=naive,
             state_box=(0.0, np.inf),
             state_scales=np.full(states, 2 * mean),
-            cost_scale=self.periods * mean * (sum(self.holding_costs) + self.lost_sale_cost / 4 or 1),
+            cost_scale=self.periods
+            * mean
+            * (sum(self.holding_costs) + self.lost_sale_cost / 4 or 1),
         )
 
     def rule(self, problem: Problem) -> TunableRule:

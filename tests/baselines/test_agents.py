@@ -21,6 +21,13 @@ CLASSIC = ["qp", "mpc", "mlq", "grid"]
 GENERAL = [name for name in BASELINES if name != "rule"]
 """Those that need nothing but the problem."""
 SHORT_IDS = [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
+LINEAR_IDS = ("SupplyChain-v0", "Hydro-v0")
+"""Without their inequalities these have no minimum, so `mlq` refuses them."""
+
+
+def pairs(names):
+    """Each of these baselines with each id that it applies to."""
+    return [(a, b) for a in names for b in SHORT_IDS if a != "mlq" or b not in LINEAR_IDS]
 
 
 def small(name, target):
@@ -30,8 +37,7 @@ def small(name, target):
     return baseline(name, task, resolution={1: 200, 2: 20}.get(task.problem.n_states, 3))
 
 
-@pytest.mark.parametrize("name", CLASSIC)
-@pytest.mark.parametrize("env_id", SHORT_IDS)
+@pytest.mark.parametrize(("name", "env_id"), pairs(CLASSIC))
 def test_every_baseline_plays_every_environment_inside_its_action_space(name, env_id):
     env = gym.make(f"exactgym/{env_id}", **small_arguments(env_id))
     agent = small(name, env)

@@ -6,7 +6,7 @@ import pytest
 from exactgym import InfeasibleError, Outcome, Stage, baseline
 from exactgym.envs.lookup import task_of
 from tests.baselines.helpers import act, scalar, u, x
-from tests.baselines.test_agents import GENERAL, SHORT_IDS, small
+from tests.baselines.test_agents import GENERAL, pairs, small
 from tests.sizes import small_task
 
 
@@ -31,8 +31,7 @@ def test_a_rounded_observation_of_a_random_problem_gets_the_same_action(name, in
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", GENERAL)
-@pytest.mark.parametrize("env_id", SHORT_IDS)
+@pytest.mark.parametrize(("name", "env_id"), pairs(GENERAL))
 def test_every_baseline_acts_alike_on_rounded_observations_of_every_environment(name, env_id):
     assert_rounding_changes_little(name, small_task(env_id), 30)
 

@@ -142,6 +142,35 @@ def random_arguments(name, rng):
             "transitions": chain(periods, 2, 2),
             "start_probabilities": chain(2),
         }
+    if name.startswith("SupplyChain"):
+        count = rng.integers(1, 4)
+        return {
+            "periods": periods + 2,
+            "lead_times": rng.integers(1, 3, count),
+            "capacities": u(0.8, 2, count),
+            "holding_costs": u(0.1, 1, count),
+            "lost_sale_cost": u(3, 20),
+            "demand": np.sort(u(0, 50, 2)),
+            "demand_probabilities": chain(2),
+            "season": u(0.5, 2, 3),
+        }
+    if name.startswith("Hydro"):
+        return {
+            "months": periods + 1,
+            "capacities": u(5, 50, 4),
+            "filled": u(0, 1),
+            "target": u(0, 1),
+            "turbines": u(3, 15, 4),
+            "demands": u(10, 20, 4),
+            "lines": u(0, 4, (4, 2)),
+            "merit_orders": np.sort(u([1, 20], [4, 600], (4, 2, 2)), axis=1),
+            "deficit_prices": u([700, 2000], [2000, 5000]),
+            "refill_price": u(0, 1500),
+            "inflows": u(0, 15, (2, 4)),
+            "wetness": u(0.3, 2, (2, 4)),
+            "transitions": chain(2, 2),
+            "start_probabilities": chain(2),
+        }
     if name in OWN_IDS:
         return {"parameters": {"hours": periods + 1, "capacity": u(1, 6), "wear": u(1, 20)}}
     states, modes = rng.integers(1, 4, 2)

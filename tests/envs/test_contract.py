@@ -160,7 +160,7 @@ def test_one_seed_gives_every_agent_the_same_scenario(name):
     for act in (constantly(envs), wildly(envs)):
         observations = episodes(envs, act)[0]
         _, modes, x = task.decode(observations.reshape(-1, observations.shape[-1]))
-        demand = x[:, 2] if "demand" in task.problem.state_names else 0
+        demand = x[:, np.equal(task.problem.state_names, "demand")]
         scenarios.append((observations[0], modes, demand))
     assert same(*scenarios)
 

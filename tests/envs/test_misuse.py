@@ -86,6 +86,7 @@ def test_any_action_is_refused_or_feasible(action):
 @pytest.mark.parametrize("name", IDS[:-2])
 def test_a_huge_size_is_refused_before_anything_is_built(name, size):
     counts = {"periods": size, "orders": size, "states": size, "modes": size, "lead_times": [size]}
+    counts["months"] = size
     for key in counts.keys() & model_class(name).model_fields.keys():
         with pytest.raises(TooLargeError, match="limit"):
             make(name, **{key: counts[key]})

@@ -111,6 +111,41 @@ def traded_battery(name, p, i, mode, state, action, after):
     return dt * cost, [state[0] + dt * (eta * charge - discharge / eta)]
 
 
+def supply_chain(name, p, i, mode, state, action, after):
+    demands, _, means = model_class(name)(**p).market()
+    count, holding = len(p["lead_times"]), p["holding_costs"]
+    stock, rest, sales = state[:count], state[count:-1], min(max(action[0], 0), state[0], state[-1])
+    stock[0] -= sales
+    cost, arriving, due = p["lost_sale_cost"] * (state[-1] - sales), [], []
+    for k, lead in enumerate(p["lead_times"]):
+        order = min(max(action[1 + k], 0), p["capacities"][k] * means.mean(), *stock[k + 1 : k + 2])
+        pipe, rest = [*rest[: lead - 1], order], rest[lead - 1 :]
+        cost += holding[k] * stock[k]
+        if k + 1 < count:
+            stock[k + 1] -= order
+            cost += holding[k + 1] * sum(pipe)
+        arriving, due = [*arriving, pipe[0]], due + pipe[1:]
+    assert i + 1 == len(demands) or np.isclose(demands[i + 1], after[-1]).any()
+    return cost, [*np.add(stock, arriving), *due, after[-1]]
+
+
+def hydro(name, p, i, mode, state, action, after):
+    p = p | {key: it for key, it in model_class(name).fitted_defaults().items() if p[key] is None}
+    a, b, c, d = (min(max(u, -back), on) for u, (back, on) in zip(action, p["lines"], strict=False))
+    cost, stored = 0.0, []
+    for k, imported in enumerate([a + b + c, -a, d - b, -c - d]):
+        water = state[k] + p["inflows"][i % len(p["inflows"])][k] * p["wetness"][mode][k]
+        release = min(max(action[4 + k], 0, water - p["capacities"][k]), water)
+        need = p["demands"][k] - min(release, p["turbines"][k]) - imported
+        cuts = zip([p["demands"][k] / 10, math.inf], p["deficit_prices"], strict=True)
+        for size, price in [*p["merit_orders"][k], *cuts]:
+            cost, need = cost + price * min(max(need, 0), size), need - size
+        stored.append(water - release)
+        if i + 1 == p["months"]:
+            cost += p["refill_price"] * max(p["target"] * p["capacities"][k] - stored[k], 0)
+    return 730 * 1000 * cost / 1e6, stored
+
+
 # Each model's equations, and the size of the physical actions that are tried.
 EQUATIONS = {
     "LOB": (book, lambda p: 2 * p["shares"] / (p["periods"] + 1)),
@@ -118,6 +153,8 @@ EQUATIONS = {
     "Electricity": (electricity, lambda p: 1.0),
     "Inventory": (inventory, lambda p: 1.0),
     "Battery": (traded_battery, lambda p: 1.2 * p["power"]),
+    "SupplyChain": (supply_chain, lambda p: 50.0),
+    "Hydro": (hydro, lambda p: np.array([8, 2, 5, 5, 70, 15, 15, 15])),
     "RandomLQ": (random_lq, lambda p: 1.0),
     "LQ": (battery, lambda p: 3.0),
 }
