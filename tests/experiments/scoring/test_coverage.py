@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from exactgym import NotApplicableError, baseline, score, solve
+from exactgym import NotApplicableError, TooLargeError, baseline, score, solve
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.simple import NaiveAgent
 from exactgym.envs.lookup import task_of
@@ -106,7 +106,7 @@ def cases(name, rng):
         for kind in AGENTS:
             try:
                 agent = baseline(kind, task)
-            except NotApplicableError:
+            except (NotApplicableError, TooLargeError):
                 continue
             regret = known_regret(agent, task, solution)
             if regret is not None and regret > 1e-9 * abs(optimum_of(solution)[0]):
