@@ -14,11 +14,14 @@ from exactgym._support.arrays import Floats
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
 from exactgym.envs.simulation.task import Task
+from exactgym.envs.single import asked_by, check_not_idle
 from exactgym.errors import InputError, NotApplicableError
 
 
 class ExactVecEnv(VecEnv):
     """Episodes of one task, in step with each other. When they end, the next ones begin."""
+
+    _reset_under: int | None = None
 
     def __init__(self, task: Task, n_envs: int, render_mode: str | None = None) -> None:
         self.task, self.render_mode = task, check_render_mode(render_mode)
@@ -40,9 +43,11 @@ class ExactVecEnv(VecEnv):
         if self._seeds[0] is not None:
             self._simulator.keys = keys_of(self._seeds)
         self._reset_seeds()
+        self._reset_under = asked_by.get()
         return self._begin()
 
     def step_async(self, actions: Any) -> None:
+        check_not_idle(self._reset_under)
         self._actions = self._simulator.checked(actions, self._actions.shape)
 
     def step_wait(self) -> VecEnvStepReturn:

@@ -14,7 +14,19 @@ from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys
 from exactgym.errors import InputError, NotApplicableError
 
 asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)
-"""The number of the score that is calling its agent, if one is."""
+"""The number of the score that is calling its agent or a wrapper, if one is."""
+
+
+def check_not_idle(reset_under: int | None) -> None:
+    """Refuse an agent or a wrapper that would mistake another episode for the one being scored.
+
+    `reset_under` is what `asked_by` held when that episode began.
+    """
+    if asked_by.get() not in (None, reset_under):
+        raise NotApplicableError(
+            "this environment is not stepped while an agent is scored, so it and its copies are "
+            "in another episode. Act on the observation alone."
+        )
 
 
 class ExactEnv(gym.Env[Any, Any]):
@@ -67,7 +79,7 @@ class ExactEnv(gym.Env[Any, Any]):
         return self._simulator.begin()[0], {"cost": 0.0}  # Minari needs the keys of a step.
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
-        simulator = self._simulator
+        simulator = self._current()
         if simulator.stage == self._end:
             raise ResetNeededError("no episode is in progress; call reset() before step()")
         observations, costs = simulator.step(simulator.checked(action, self._shape))
@@ -81,10 +93,5 @@ class ExactEnv(gym.Env[Any, Any]):
         return render(self._simulator, 0, self.render_mode)
 
     def _current(self) -> Simulator:
-        """The simulator, unless an agent would mistake its episode for the one being scored."""
-        if asked_by.get() not in (None, self._reset_under):
-            raise NotApplicableError(
-                "this environment is not stepped while an agent is scored, so its stage, mode and "
-                "state are of another episode. Act on the observation alone."
-            )
+        check_not_idle(self._reset_under)
         return self._simulator

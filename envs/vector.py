@@ -14,6 +14,7 @@ from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.single import check_not_idle
 from exactgym.envs.vector_members import Members
 from exactgym.errors import InputError
 
@@ -83,6 +84,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         self._require_episodes("step")
+        check_not_idle(self._members.reset_under)
         simulator = self._simulator
         actions = simulator.checked(actions, self._shape)
         if (done := self._done()).any():

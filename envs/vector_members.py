@@ -31,10 +31,10 @@ class Members:
     def __init__(self, count: int) -> None:
         self._envs: dict[int, ExactEnv] = {}
         self._new_seeds = np.full(count, None, dtype=object)
-        self._reset_under: int | None = None
+        self.reset_under: int | None = None
 
     def note_reset(self, rows: Sequence[int], seeds: Sequence[Any]) -> None:
-        self._new_seeds[rows], self._reset_under = seeds, asked_by.get()
+        self._new_seeds[rows], self.reset_under = seeds, asked_by.get()
 
     def call(
         self, batch: Any, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -78,7 +78,7 @@ class Members:
             single.reset(seed=seed)
             self._new_seeds[row] = None
         if batch._keyed_by is not None:
-            single._keyed_by, single._reset_under = single.np_random, self._reset_under
+            single._keyed_by, single._reset_under = single.np_random, self.reset_under
         if batch._simulator.history is not None:
             single._simulator.record()
         single.render_mode = batch.render_mode

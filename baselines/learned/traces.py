@@ -111,6 +111,14 @@ def training_wrappers(model: Any) -> list[Any]:
     return wrappers_of(vars(model).get("env"))
 
 
+def cores_of(env: Any) -> list[Any]:
+    """What an environment's wrappers stand around, or its sub-environments' do."""
+    fields = getattr(env, "__dict__", {})
+    inner = fields.get("venv", fields.get("env"))
+    parts = fields.get("envs", ()) if inner is None else [inner]
+    return [core for part in parts for core in cores_of(part)] or [env]
+
+
 def wrappers_of(env: Any) -> list[Any]:
     """An environment's wrappers, from the inside out.
 

@@ -47,6 +47,11 @@ def reachable(root: Any) -> list[Any]:
     return list(_explored(root)[0].visited.values())
 
 
+def names_used(root: Any) -> set[str]:
+    """The attributes and globals that the user's code in `root` names."""
+    return {name for code, _ in _explored(root)[1] for name in _names(code)}
+
+
 def reaches(function: Any, target: Any) -> bool:
     return any(item is target for item in reachable(function))
 

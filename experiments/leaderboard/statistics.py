@@ -23,8 +23,10 @@ from exactgym.experiments.leaderboard.seeds import (
     seed_margin,
 )
 from exactgym.experiments.scoring.result import (
+    LOPSIDED,
     RARE_LOSSES,
     ROUNDING,
+    SEARCHED,
     Score,
     relative,
     relative_interval,
@@ -111,6 +113,10 @@ class _Runs:
         """`interval` without the oracle's gap, which is no part of a difference between agents."""
         low, high = np.mean([_without_oracle_gap(score) for score in self.scores], axis=0)
         return float(low), float(high)
+
+    @property
+    def least_skewness(self) -> float:
+        return LOPSIDED if any(SEARCHED in score.note for score in self.scores) else 0.0
 
     @property
     def blocks(self) -> list[tuple[float, ...]]:
@@ -220,7 +226,8 @@ def _paired(first: _Runs, second: _Runs) -> Interval:
         a, b = (np.mean([_folded(x, count) for x in runs.blocks], 0) for runs in (first, second))
         moments = Moments.of(a - b)
         if np.ptp(a - b) > _BLOCK_ROUNDING * np.abs([a, b]).max() and moments.is_near_normal:
-            (low, high), shift = moments.interval(), first.regret - second.regret - moments.mean
+            low, high = moments.interval(second.least_skewness, first.least_skewness)
+            shift = first.regret - second.regret - moments.mean
             return low + shift, high + shift
     (low, high), (other_low, other_high) = first.sampling_interval, second.sampling_interval
     return low - other_high, high - other_low

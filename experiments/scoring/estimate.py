@@ -10,15 +10,20 @@ from exactgym.baselines.moments import start_of
 from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import AgentError, InfeasibleError, UnsolvableError
-from exactgym.experiments.scoring.result import NOT_SEARCHED, RARE_LOSSES, ROUNDING, Score
+from exactgym.experiments.scoring.result import (
+    LOPSIDED,
+    NOT_SEARCHED,
+    RARE_LOSSES,
+    ROUNDING,
+    SEARCHED,
+    Score,
+)
 from exactgym.oracle.problem.units import natural_units
 from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, Moments
 from exactgym.oracle.solution import Solution, bracket_of, optimum_of
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
-_LOPSIDED = 3.0
-"""The skewness of a search's runs at which one of them stands far from all the others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +143,7 @@ def _how_sampled(estimate: Estimate) -> str:
     assert estimate.moments is not None
     if estimate.particles:
         return (
-            "Plain episodes could miss rare losses, so the tails were searched, in "
+            f"{SEARCHED}, in "
             f"{estimate.moments.count:,} runs of {estimate.particles:,} weighted paths."
         )
     if estimate.probed:
@@ -158,6 +163,6 @@ def _sampling_interval(
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
         each = "run" if estimate.particles else "episode"
         return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
-    low, high = moments.interval()
-    even = abs(moments.skewness) <= _LOPSIDED if estimate.particles else moments.is_near_normal
+    low, high = moments.interval(above=LOPSIDED if estimate.particles else 0.0)
+    even = abs(moments.skewness) <= LOPSIDED if estimate.particles else moments.is_near_normal
     return (min(low, regret), max(high, regret)), "" if even else RARE_LOSSES

@@ -18,12 +18,13 @@ from exactgym._support.libraries import (
 from exactgym._support.snapshot import reachable
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.learned.recognition import Finding, Fit, check_shape, could_feed, recognise
-from exactgym.baselines.learned.traces import Traces, training_wrappers, wrappers_of
+from exactgym.baselines.learned.traces import Traces, cores_of, training_wrappers, wrappers_of
 from exactgym.envs.lookup import resolve
 from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser
 from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError
+from exactgym.experiments.scoring.stale import stale_reading
 
 _ADVICE = (
     "Score it behind the wrappers of its training, with the statistics that were saved at the same "
@@ -37,6 +38,10 @@ _HOLDS_FOREIGN = (
     "model itself."
 )
 _HOLDS_RECURRENT = "The agent holds a recurrent SB3 model, whose state it has to carry itself."
+_BARE_PREDICT = (
+    "A model's bare predict explores, as SB3's default is deterministic=False. For its "
+    "deterministic policy, pass the model itself."
+)
 _HARMLESS = (
     gym.wrappers.ClipAction | gym.wrappers.DtypeObservation | gym.wrappers.FlattenObservation
 )
@@ -50,18 +55,59 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
     agent, wrapped = whole_agent(agent), resolve(env)
     if (model := sb3_behind(agent)) is not None:
         wrapped = _warned(_met_by_model(model, wrapped), _missing_wrappers(model, env))
+        wrapped = _warned(wrapped, _trained_elsewhere(model, wrapped))
+        if agent == model.predict:
+            wrapped = _warned(wrapped, _BARE_PREDICT)
     elif _is_learned(agent):
         wrapped = _met_by_learned_agent(agent, wrapped)
     else:
         _check_not_blank(wrapped)
         wrapped = _met_by_holder(agent, wrapped)
-    if isinstance(agent, Agent) and agent.task.problem != wrapped.task.problem:
+    if isinstance(agent, Agent):
+        wrapped = _met_by_baseline(agent, wrapped)
+    readers = [[wrapped.observation_maps, wrapped.action_maps]]
+    if model is None and not is_built_in(agent):
+        readers.append([agent, getattr(agent, "predict", None)])
+    wrapped = _warned(wrapped, stale_reading(readers, wrappers_of(env)))
+    return _noted(wrapped, *(each.note for each in wrapped.normalisers))
+
+
+def _met_by_baseline(agent: Agent, wrapped: WrappedTask) -> WrappedTask:
+    own, task = agent.task, wrapped.task
+    if own.problem != task.problem:
         note = "The baseline was made for another problem, and read the observations as that one's."
         wrapped = _noted(wrapped, note)
-    if isinstance(agent, Agent) and (wrapped.observation_maps or wrapped.action_maps):
+    elif not all(map(np.array_equal, own.view, task.view)):
+        raise InputError(
+            f"the baseline was made for {own.name}, and this {task.name} shows the same problem "
+            "in other observations; make the baseline from this environment"
+        )
+    if wrapped.observation_maps or wrapped.action_maps:
         note = "The baseline was made for the bare environment, and acted through the wrappers."
         wrapped = _noted(wrapped, note)
-    return _noted(wrapped, *(each.note for each in wrapped.normalisers))
+    return wrapped
+
+
+def _trained_elsewhere(model: Any, wrapped: WrappedTask) -> str:
+    """A note if a model was trained on another id or other arguments, as far as that shows."""
+    task = wrapped.task
+    held = [vars(core).get("task") for core in cores_of(vars(model).get("env")) if core is not None]
+    if own := [each for each in held if isinstance(each, Task)]:
+        if any((each.name, each.problem) == (task.name, task.problem) for each in own):
+            return ""
+        return _transfer(own[0].name if own[0].name != task.name else "other arguments", task)
+    space, here = model.observation_space, task.observation_space
+    is_bare = len(wrapped.observation_maps) == len(wrapped.normalisers)
+    if is_bare and isinstance(space, gym.spaces.Box) and space.is_bounded():
+        return "" if _same_box(space, here) else _transfer("another observation space", task)
+    return ""
+
+
+def _transfer(other: str, task: Task) -> str:
+    return (
+        f"The model was trained with {other}, so its score in this {task.name} measures transfer. "
+        "For its own score, pass the environment of its training."
+    )
 
 
 def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
@@ -71,6 +117,13 @@ def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
         if agent.normalizer is None:
             raise InputError(_TAKES_RAW)
         wrapped = _noted(_with_normalisers(wrapped, []), _REPLACED)
+    manifest, task = agent.manifest, wrapped.task
+    if manifest is None:
+        wrapped = _warned(wrapped, _trained_elsewhere(agent.policy, wrapped))
+    elif manifest.environment != task.name:
+        wrapped = _warned(wrapped, _transfer(manifest.environment, task))
+    elif manifest.fingerprint != task.problem.fingerprint:  # Reading its file has logged that.
+        wrapped = _noted(wrapped, _transfer("other arguments", task))
     return _noted(wrapped, *agent.notes)
 
 

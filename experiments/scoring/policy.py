@@ -75,7 +75,7 @@ class Policy:
         return np.concatenate([self._act(stage, row[None]) for row in observations])
 
     def _act(self, stage: int, observations: Floats) -> Floats:
-        shown = self.wrapped.show(observations.copy())  # The agent may write into it.
+        shown = self._call(self.wrapped.show, observations.copy())  # The agent may write into it.
         try:
             answer = self._ask(stage, shown)
         except AGENT_FAULTS as error:
@@ -152,7 +152,9 @@ class Policy:
             # NumPy has no bfloat16.
             answer = (answer.float() if "bfloat" in str(answer.dtype) else answer).numpy()
         if self.wrapped.action_maps:
-            answer = self.wrapped.execute(np.asarray(answer if self.batched else [answer]))
+            answer = self._call(
+                self.wrapped.execute, np.asarray(answer if self.batched else [answer])
+            )
         actions = as_floats(answer, "the agent's action", finite=False)
         allowed: list[tuple[int, ...]] = [(count, self._width)]
         if self._width == 1:

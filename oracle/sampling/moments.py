@@ -57,16 +57,18 @@ class Moments:
         """Whether the mean is, by Cochran's rule. If not, a few large values carry it."""
         return self.count >= _COCHRAN * self.skewness**2
 
-    def interval(self) -> Interval:
+    def interval(self, below: float = 0.0, above: float = 0.0) -> Interval:
         """Student's interval for the mean, with its end on the side of the long tail moved out.
 
         Regrets are skewed, and a sample that lacks the large ones has both too low a mean and too
         low a variance. The shift is the first term of the Cornish–Fisher expansion of the t
-        statistic: skewness · (2t² + 1) / (6√n) standard errors.
+        statistic: skewness · (2t² + 1) / (6√n) standard errors. Such a sample lacks the
+        skewness too, so `below` and `above` are the least that is assumed of it on each side.
         """
         error, t = self.deviation / math.sqrt(self.count), t_quantile(self.count - 1)
-        shift = self.skewness * (2 * t**2 + 1) / (6 * math.sqrt(self.count))
-        return self.mean - error * (t - min(shift, 0)), self.mean + error * (t + max(shift, 0))
+        shift = (2 * t**2 + 1) / (6 * math.sqrt(self.count))
+        down, up = shift * max(-self.skewness, below), shift * max(self.skewness, above)
+        return self.mean - error * (t + down), self.mean + error * (t + up)
 
 
 def t_quantile(freedom: float) -> float:

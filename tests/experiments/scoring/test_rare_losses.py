@@ -107,3 +107,13 @@ def test_the_decisions_of_a_search_are_shown_with_weights_that_give_its_score():
     regret = sum(each.nodes.weights @ each.advantages for each in shown)
     assert SEARCHED in found.score.note
     assert [regret, found.blocks.mean()] == pytest.approx([found.score.regret] * 2)
+
+
+def test_a_searchs_upper_end_allows_for_a_run_that_was_not_met():
+    task = task_of("ElectricityHourly-v0", periods=8)
+    found = evaluate(baseline("qp", task), task, episodes=200, seed=0)
+    runs, (low, high) = found.blocks, found.score.interval
+    assert len(runs) == 20
+    error, t = runs.std(ddof=1) / np.sqrt(20), 2.093024
+    assert high - runs.mean() == pytest.approx(error * (t + 3 * (2 * t**2 + 1) / (6 * np.sqrt(20))))
+    assert runs.mean() - low < high - runs.mean()

@@ -192,3 +192,32 @@ def test_a_score_names_a_wrapper_of_the_models_own_environment_that_is_missing()
     model = sb3.PPO("MlpPolicy", env, seed=0, device="cpu")
     assert "RescaleAction" not in score(model, env).note
     assert "has RescaleAction, which this one lacks" in score(model, ID).note
+
+
+def test_a_model_of_another_id_or_other_arguments_is_said_to_measure_transfer(tmp_path, caplog):
+    x, u = exactgym.variables("x", "u")
+    stages = [exactgym.Stage(cost=u + (x - 3) ** 2, subject_to=[u >= 0], next_state=[x + u - 1])]
+    problem = exactgym.Problem.from_stages(stages * 3, states=[x], actions=[u], start=[0])
+    env = gym.make("exactgym/LQ-v1", problem=problem)
+    live = sb3.PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+    live.save(tmp_path / "model.zip")
+    for each in (live, sb3.PPO.load(tmp_path / "model.zip")):
+        assert score(each, env).note == ""
+        assert "this LQ-v0 measures transfer" in score(each, problem).note
+    assert "measures transfer" in caplog.text
+    other = sb3.PPO("MlpPolicy", gym.make("exactgym/Electricity-v0", demand_volatility=500))
+    assert "other arguments" in score(other, "Electricity-v0").note
+
+
+def test_a_bare_predict_is_said_to_explore(model):
+    assert "deterministic=False" in score(model.predict, ID, episodes=5).note
+    assert "deterministic=False" not in score(partial(model.predict, deterministic=True), ID).note
+
+
+def test_an_agent_cannot_lean_on_an_idle_vector_environment_in_silence():
+    envs = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, 1))
+    envs.reset()
+    assert "seems to read" in score(lambda o: envs.get_original_obs()[0, :3], envs).note
+    assert "seems to read" not in score(lambda o: envs.unnormalize_obs(o)[:3], envs).note
+    with pytest.raises(exactgym.AgentError, match="not stepped"):
+        score(lambda o: envs.step(np.zeros((1, 3)))[0][0, :3], ID)
