@@ -110,7 +110,7 @@ def test_the_decisions_of_a_search_are_shown_with_weights_that_give_its_score():
 
 
 def test_a_searchs_upper_end_allows_for_a_run_that_was_not_met():
-    task = task_of("ElectricityHourly-v0", periods=8)
+    task = task_of("ElectricityHourly-v0", periods=12)
     found = evaluate(baseline("qp", task), task, episodes=200, seed=0)
     runs, (low, high) = found.blocks, found.score.interval
     assert len(runs) == 20
