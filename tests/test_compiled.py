@@ -119,6 +119,11 @@ def test_a_numba_without_its_private_parts_costs_only_time(run, monkeypatch):
     assert [run(), run()] == [(1112, True), (1112, True)]
 
 
+def test_kernels_run_as_python_where_the_user_has_switched_compiling_off(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    assert compiled.kernel(lambda number: number + 1)(1) == 2
+
+
 def test_this_numba_still_lets_the_innermost_loops_skip_counting_references():
     assert hasattr(cpu.CPUTargetOptions, "_nrt")
     with pytest.raises(Exception, match="NRT"):

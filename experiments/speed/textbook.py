@@ -25,7 +25,7 @@ def lower_bound(
     problem = units.rescale(problem)
     assert problem.start is not None
     weights, _, starts = problem.start.outcomes()
-    stages, done = [_Stage(problem, stage) for stage in range(problem.n_stages)], 0
+    stages, done = [_StageProgram(problem, stage) for stage in range(problem.n_stages)], 0
     while time.perf_counter() - began < seconds and done < passes:
         x, path, done = rng.choice(starts, p=weights), [], done + 1
         for stage in stages[:-1]:
@@ -37,7 +37,7 @@ def lower_bound(
     return units.cost * float(weights @ [stages[0].solve(x)[0] for x in starts]), done
 
 
-class _Stage:
+class _StageProgram:
     """A linear program in the state, the action, the state after the decision and θ."""
 
     def __init__(self, problem: Problem, stage: int) -> None:
