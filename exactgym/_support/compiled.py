@@ -58,7 +58,7 @@ def innermost(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:
         return function
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     compiled._cache = _KernelCache(compiled)

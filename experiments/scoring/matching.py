@@ -65,7 +65,7 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
         wrapped = _met_by_holder(agent, wrapped)
     if isinstance(agent, Agent):
         wrapped = _met_by_baseline(agent, wrapped)
-    readers = [[wrapped.observation_maps, wrapped.action_maps]]
+    readers: list[Any] = [[wrapped.observation_maps, wrapped.action_maps]]
     if model is None and not is_built_in(agent):
         readers.append([agent, getattr(agent, "predict", None)])
     wrapped = _warned(wrapped, stale_reading(readers, wrappers_of(env)))
@@ -98,6 +98,7 @@ def _trained_elsewhere(model: Any, wrapped: WrappedTask) -> str:
         return _transfer(own[0].name if own[0].name != task.name else "other arguments", task)
     space, here = model.observation_space, task.observation_space
     is_bare = len(wrapped.observation_maps) == len(wrapped.normalisers)
+    is_bare &= task.action_mode == "normalized"  # The physical spaces of 0.1 were narrower.
     if is_bare and isinstance(space, gym.spaces.Box) and space.is_bounded():
         return "" if _same_box(space, here) else _transfer("another observation space", task)
     return ""

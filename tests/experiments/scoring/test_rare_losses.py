@@ -112,7 +112,7 @@ def test_the_decisions_of_a_search_are_shown_with_weights_that_give_its_score():
 def test_a_searchs_upper_end_allows_for_a_run_that_was_not_met():
     task = task_of("ElectricityHourly-v0", periods=12)
     found = evaluate(baseline("qp", task), task, episodes=200, seed=0)
-    runs, (low, high) = found.blocks, found.score.interval
+    runs, (low, high) = found.blocks, found.score.sampling_interval
     assert len(runs) == 20
     error, t = runs.std(ddof=1) / np.sqrt(20), 2.093024
     assert high - runs.mean() == pytest.approx(error * (t + 3 * (2 * t**2 + 1) / (6 * np.sqrt(20))))
