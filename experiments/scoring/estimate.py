@@ -157,12 +157,14 @@ def _sampling_interval(
     """The interval, and a caution. `unseen` is the least cost assumed of what no episode met."""
     moments = estimate.moments
     assert moments is not None
+    # Equal regrets do not show that all are equal: n episodes miss an event of chance 3 / n.
+    missed = -math.expm1(math.log(1 - CONFIDENCE) / estimate.episodes)
     if moments.deviation <= max(rounding, ROUNDING * abs(regret)):
-        # Equal regrets do not show that all are equal: n episodes miss an event of chance 3 / n.
-        missed = -math.expm1(math.log(1 - CONFIDENCE) / estimate.episodes)
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
         each = "run" if estimate.particles else "episode"
         return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
     low, high = moments.interval(above=LOPSIDED if estimate.particles else 0.0)
     even = abs(moments.skewness) <= LOPSIDED if estimate.particles else moments.is_near_normal
-    return (min(low, regret), max(high, regret)), "" if even else RARE_LOSSES
+    # Runs that hold nearly every path are nearly equal, and say as little of those that they lack.
+    least = missed * abs(regret) if estimate.particles else 0.0
+    return (min(low, regret - least), max(high, regret + least)), "" if even else RARE_LOSSES

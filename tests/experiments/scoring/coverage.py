@@ -1,6 +1,6 @@
 """How often a score against cuts holds the regret that an exact method finds.
 
-`python -m tests.experiments.scoring.coverage` prints the table in docs/scoring.md.
+`python -m tests.experiments.scoring.coverage` prints the counts.
 """
 
 from collections import Counter

@@ -7,7 +7,7 @@ from scipy import stats
 from exactgym import Outcome, Problem, Stage, Start, baseline, score, variables
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.scoring.evaluation import evaluate
-from tests.experiments.scoring.toys import guessing
+from tests.experiments.scoring.toys import guessing, guessing_problem
 
 SEARCHED, NOT_SEARCHED = "the tails were searched", "not searched for"
 
@@ -117,3 +117,11 @@ def test_a_searchs_upper_end_allows_for_a_run_that_was_not_met():
     error, t = runs.std(ddof=1) / np.sqrt(20), 2.093024
     assert high - runs.mean() == pytest.approx(error * (t + 3 * (2 * t**2 + 1) / (6 * np.sqrt(20))))
     assert runs.mean() - low < high - runs.mean()
+
+
+def test_runs_that_are_nearly_equal_get_no_shorter_an_interval_than_equal_ones():
+    task = task_of(guessing_problem(18, 1e-3))
+    found = evaluate(baseline("qp", task), task, episodes=1000, seed=0)
+    regret, (low, high) = found.score.regret, found.score.interval
+    assert 1e-12 < np.ptp(found.blocks) / regret < 1e-3
+    assert min(regret - low, high - regret) > 2.9 / 1000 * regret
