@@ -123,5 +123,5 @@ def test_runs_that_are_nearly_equal_get_no_shorter_an_interval_than_equal_ones()
     task = task_of(guessing_problem(18, 1e-3))
     found = evaluate(baseline("qp", task), task, episodes=1000, seed=0)
     regret, (low, high) = found.score.regret, found.score.interval
-    assert 1e-12 < np.ptp(found.blocks) / regret < 1e-3
+    assert 1e-12 < stats.sem(found.blocks) / regret < 3e-4
     assert min(regret - low, high - regret) > 2.9 / 1000 * regret
