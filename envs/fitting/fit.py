@@ -32,7 +32,8 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
 
     Args:
         target: An id. `Battery-v0` takes prices, the order-book ids take snapshots, and the
-            inventory ids take sales. A task or its file keeps the arguments that are not fitted.
+            inventory ids and `SupplyChain-v0` take sales.
+            A task or its file keeps the arguments that are not fitted.
         data: A file, a DataFrame or a dictionary of columns, or a list of them that continue each
             other. For several order books, the list has one for each venue.
         **options: Any argument of the environment, such as `capacity=2`, and any of these.
@@ -55,7 +56,9 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
     name, given = _named(target)
     kind = fitter_class(name)
     if clash := [each for each in kind.fitted if each in options]:
-        raise InputError(f"{clash[0]} is what the fit finds, so it cannot be given; leave it out")
+        raise InputError(
+            f"the data take the place of {clash[0]}, so it cannot be given; leave it out"
+        )
     given = {key: value for key, value in given.items() if key not in kind.fitted + kind.suggested}
     given |= {key: as_plain(value, key) for key, value in options.items()}
     fitter = fitter_for(name, given)
@@ -101,6 +104,7 @@ def fitter_class(name: str) -> type[Fitter[Any]]:
         "OrderBook": books.OneBook,
         "MultiVenue": books.SeveralBooks,
         "Inventory": sales.Stock,
+        "SupplyChain": sales.Echelons,
     }
 
     def found(name: str) -> list[type[Fitter[Any]]]:

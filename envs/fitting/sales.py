@@ -1,6 +1,8 @@
 """A sales history, for the inventory models."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,10 @@ from exactgym.envs.fitting.options import DAY, FitOptions, flag, shown
 from exactgym.envs.fitting.periods import Periods, grid
 from exactgym.envs.fitting.tables.rows import read_series
 from exactgym.envs.models.inventory import Inventory
+from exactgym.envs.models.supply_chain import SupplyChain
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
+from exactgym.oracle.problem.start import Start
 
 _WORDS = r"sales|sold|demand|quantit|qty|units|menge|absatz|ventes|ventas"
 
@@ -112,3 +116,49 @@ class Stock(Sales[Inventory]):
             "lead_time_probabilities": [1.0, 0.0],
         }
         return self.model.model_copy(update=known).build()
+
+
+class Echelons(Sales[SupplyChain]):
+    """The model's periods are independent, and it shows the agent the demand itself."""
+
+    fitted = ("demand", "demand_probabilities", "season")
+    caveat = "Sales were taken for demand. The lead times are the model's."
+
+    @property
+    def length(self) -> int:
+        return self.model.periods
+
+    def usual(self) -> tuple[int, int]:
+        return DAY, 5
+
+    def chain(self, values: Floats, step: int, levels: int) -> Chain:
+        chain = super().chain(values, step, levels)
+        return replace(chain, transitions=np.broadcast_to(chain.first, chain.transitions.shape))
+
+    def arguments(
+        self, chain: Chain, periods: Periods, step: int, account: Account
+    ) -> dict[str, Any]:
+        return {"demand": chain.levels[0, :, 0], "demand_probabilities": chain.first}
+
+    def episode(
+        self, values: Floats, state: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, Problem]:
+        """The demand is the last state, which each period sets for the next."""
+        problem = self._problem
+        if problem.state_names[-1] != "demand":
+            raise InputError(
+                "this task's demand is fixed, so an agent cannot be shown the real one"
+            )
+        dynamics = problem.dynamics[:, :, :1].copy()
+        dynamics[:-1, 0, 0, -1, -1] = values[1:, 0]
+        return np.zeros(len(values), dtype=np.int64), replace(
+            problem,
+            probabilities=np.ones(dynamics.shape[:3]),
+            next_modes=np.zeros(dynamics.shape[:3], dtype=np.int64),
+            dynamics=dynamics,
+            start=Start([*state[:-1], values[0, 0]]),
+        )
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.model.build()

@@ -23,6 +23,9 @@ def simulated(name, count):
     """The environment, and a table of so many of its episodes."""
     if name == "Battery-v0":
         return make(name, **BATTERY), data.prices(count)
+    if name == "SupplyChain-v0":
+        demands = np.random.default_rng(0).choice(STOCK["demand"], 3 * count)
+        return make(name, **data.ECHELONS, demand=STOCK["demand"]), data.sales(demands)
     modes = data.walk([CHAIN] * (3 if name == "Inventory-v0" else 2), [0, 1, 0], count).ravel()
     if name == "Inventory-v0":
         return make(name, **STOCK), data.sales(np.array(STOCK["demand"])[modes])
@@ -31,7 +34,7 @@ def simulated(name, count):
     return make(name, **VENUES), [data.book(it) for it in np.array(VENUES["depths"])[modes].T]
 
 
-NAMES = ["Battery-v0", "LOB-v0", "MultiVenueLOB-v0", "Inventory-v0"]
+NAMES = ["Battery-v0", "LOB-v0", "MultiVenueLOB-v0", "Inventory-v0", "SupplyChain-v0"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -74,6 +77,21 @@ def test_a_battery_pays_the_real_prices_and_not_the_models():
     assert played.model_cost == pytest.approx(-160)
     assert played.starts == ("2024-01-01", "2024-01-02")
     assert "earned 90% of that" in str(played)
+
+
+def test_a_shop_loses_the_real_demand_that_it_cannot_meet():
+    """It holds 3 and gets 3 more, the model's mean; with foresight it orders up to 6, or none."""
+    env = make(
+        "SupplyChain-v0",
+        periods=2,
+        lead_times=[1],
+        capacities=[2],
+        holding_costs=[1],
+        demand=[2, 4],
+    )
+    played = exactgym.replay(exactgym.baseline("naive", env), env, data.sales([1, 10, 7, 0]))
+    assert played.costs == pytest.approx((2 + 9 * 5, 9 * 4 + 3))
+    assert played.foresight_costs == pytest.approx((2 + 9 * 2, 9 * 4))
 
 
 def test_foresight_in_one_book_is_the_global_optimum_although_the_cost_is_not_convex():

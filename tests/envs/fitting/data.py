@@ -11,6 +11,7 @@ BATTERY = {
     "power": 0.5,
     "wear": 20.0,
 }
+ECHELONS = {"periods": 3, "lead_times": [1, 1], "capacities": [2, 1.5], "holding_costs": [1, 0.5]}
 
 
 def walk(transitions, first, count, seed=0):

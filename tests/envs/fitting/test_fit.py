@@ -54,6 +54,13 @@ def test_sales_give_back_the_demand():
     assert fitted.arguments["start"] == pytest.approx([6, 6, 6], rel=0.05)
 
 
+def test_sales_give_back_a_supply_chains_demand():
+    true = {"demand": [2.0, 5.0, 11.0], "demand_probabilities": [0.5, 0.3, 0.2]}
+    table = data.sales(np.random.default_rng(0).choice(true["demand"], 6000, p=[0.5, 0.3, 0.2]))
+    fitted = exactgym.fit("SupplyChain-v0", table, **data.ECHELONS)
+    check_recovery(fitted, true, close={"demand_probabilities"})
+
+
 def test_held_out_errors_are_those_of_the_true_chain():
     levels = np.array([2.0, 5.0, 11.0])
     held = exactgym.fit("Inventory-v0", data.sales(levels[MODES])).to_dict()["held_out"]
@@ -101,7 +108,7 @@ def test_a_spread_that_never_moves_needs_a_given_resilience():
     [
         ("Electricity-v0", {}, "takes no real data. These do: LOB-v0, .*Battery-v0"),
         ("Batery-v0", {}, "Did you mean Battery-v0"),
-        ("Battery-v0", {"prices": [[1]]}, "prices is what the fit finds"),
+        ("Battery-v0", {"prices": [[1]]}, "the data take the place of prices"),
         ("Battery-v0", {"capacty": 1}, "Did you mean 'capacity'"),
         ("Battery-v0", {"step": "7h"}, "whole days"),
         ("Battery-v0", {"step": "6h", "stored": 9}, "above the capacity"),
