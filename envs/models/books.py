@@ -41,7 +41,7 @@ def typical_spread(shares: float, depths: Floats, resilience: Floats, duration: 
     return shares / float(np.sum(depths * (2 + resilience * duration)))
 
 
-def desk_rule(periods: int, duration: float, depths: Floats, resilience: Floats) -> TunableRule:
+def desk_rule(periods: int, duration: float, depths: Floats, resilience: Floats, fees: Floats | float = 0.0) -> TunableRule:
     """A schedule that leans towards liquidity, and a router that sweeps the cheapest offers.
 
     The schedule is even but for an `opening` and a `closing` block (Obizhaeva and Wang, 2013), in
@@ -59,7 +59,7 @@ def desk_rule(periods: int, duration: float, depths: Floats, resilience: Floats)
     def act(stage: int, modes: Ints, x: Floats, **knobs: float) -> Floats:
         remaining, spreads = x[:, 0], x[:, 1 : 1 + venues]
         if stage == periods:
-            return _swept(remaining, spreads, depths[modes])
+            return _swept(remaining, fees + spreads, depths[modes])
         now = 1.0 if stage else knobs["opening"] * block
         later = periods - 1 - stage + knobs["closing"] * block
         pace = now * (depths.sum(axis=1) / usual.sum())[modes] ** knobs["liquidity"]
@@ -68,7 +68,7 @@ def desk_rule(periods: int, duration: float, depths: Floats, resilience: Floats)
         lingering = 1 + knobs["caution"] * decay
         offered = depths * (depths / usual) ** knobs["lean"] / lingering
         return _swept(
-            np.minimum(np.maximum(size, 0), remaining), spreads * lingering, offered[modes]
+            np.minimum(np.maximum(size, 0), remaining), fees + spreads * lingering, offered[modes]
         )
 
     knobs = {

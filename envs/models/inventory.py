@@ -14,6 +14,8 @@ from exactgym.oracle.problem.size import check_problem_size
 from exactgym.oracle.problem.stages import Stage
 from exactgym.oracle.problem.start import Start
 
+_MOST_SAFETY_STOCKS = 4
+
 
 class Inventory(Model):
     """Place three orders, each with a random lead time that is known when ordering.
@@ -91,32 +93,38 @@ class Inventory(Model):
     def rule(self, problem: Problem) -> TunableRule:
         """Base stock with smoothing: order `share` of the demand, and `gain` of the shortfall.
 
-        The shortfall is the `safety` stock, plus `cover` times the demand expected until the order
-        arrives, less the stock and the pipeline. Of what is due after it, the part `late` counts.
-        Each is given for the shortest lead time and the longest, and is linear between them.
+        The target is the demand expected until the order arrives, plus a `safety` stock that
+        depends on the level of demand. Of the pipeline that is due after the order, the part
+        `late` counts. The last orders add the part `closing` of the demand that no later order
+        will meet; at each order before, that shrinks by the factor `fading`. Each is given for the
+        shortest lead time and the longest, and is linear between them.
         """
         (levels, chain), leads = self._demand_chain(), np.array(self.lead_times)
         slots = np.arange(leads.max() + 1)
         expected = np.array([np.linalg.matrix_power(chain, k) @ levels for k in slots]).T
         then, until = expected[:, leads].ravel(), expected.cumsum(axis=1)[:, leads].ravel()
-        leads = np.tile(leads, len(levels))
-        ends = np.unique([leads.min(), leads.max()])
+        after = expected.sum(axis=1).repeat(len(leads)) - until
+        by_level, by_lead = _between(levels, _MOST_SAFETY_STOCKS), _between(leads, 2)
+        by_both, by_lead = np.kron(by_level, by_lead), np.tile(by_lead, (len(levels), 1))
+        is_in_time = slots[:-1] <= np.tile(leads, len(levels))[:, None]
 
-        def act(stage: int, modes: Ints, x: Floats, **knobs: Floats) -> Floats:
-            own = {name: np.interp(leads, ends, values) for name, values in knobs.items()}
-            counted = np.where(slots[:-1] <= leads[:, None], 1.0, own["late"][:, None])
+        def act(stage: int, modes: Ints, x: Floats, safety: Floats, **knobs: Floats) -> Floats:
+            own = {name: by_lead @ values for name, values in knobs.items()}
+            counted = np.where(is_in_time, 1.0, own["late"][:, None])
             position = np.einsum("ns,ns->n", counted[modes], x)
-            target = own["safety"] + own["cover"] * until
+            closing = own["closing"] * own["fading"] ** (self.orders - 1 - stage)
+            target = until + by_both @ safety.ravel() + closing * after
             steady = own["share"] * then + own["gain"] * target
             return (steady[modes] - own["gain"][modes] * position)[:, None]
 
-        each, most = np.ones(len(ends)), (1 + leads.max()) * (levels.max() or 1.0)
+        each, most = np.ones(by_lead.shape[1]), (1 + leads.max()) * (levels.max() or 1.0)
         knobs = {
-            "share": Knob(0, each, 2),
+            "share": Knob(0, each / 2, 2),
             "gain": Knob(0, each / 2, 1),
-            "safety": Knob(-most, 0 * each, most),
-            "cover": Knob(0, each, 2),
+            "safety": Knob(-most, np.zeros((by_level.shape[1], len(each))), most),
             "late": Knob(0, each / 2, 1),
+            "closing": Knob(0, each / 2, 1),
+            "fading": Knob(0, each / 2, 1),
         }
         return TunableRule(act, knobs)
 
@@ -162,6 +170,12 @@ class Inventory(Model):
                 f"none negative, not {self.start}"
             )
         return Start(np.pad(self.start, (0, states - len(self.start))), modes)
+
+
+def _between(values: Floats, most: int) -> Floats:
+    """[value, knot]: weights that interpolate between at most so many of the values, ascending."""
+    knots = np.unique(np.quantile(np.unique(values), np.linspace(0, 1, most), method="nearest"))
+    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
 
 
 def _run_out_costs(stock: list[Expression], levels: Floats, chain: Floats) -> list[Operand]:

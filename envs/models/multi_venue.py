@@ -40,6 +40,7 @@ class MultiVenue(Model):
             mode is equally likely to come next.
         resilience: Each venue's rate of decay of the spread (ρ).
         start_mode: The first mode.
+        fees: What each venue charges for a share. Zero by default.
     """
 
     periods: Count = 3
@@ -50,9 +51,10 @@ class MultiVenue(Model):
     transitions: Transitions | None = None
     resilience: list[NonNegative] = [0.71, 0.86, 0.5]
     start_mode: Index = 0
+    fees: list[NonNegative] | None = None
 
     def build(self) -> Problem:
-        depths, first_spreads = self._books()
+        depths, first_spreads, fees = self._books()
         modes, venues = depths.shape
         check_problem_size(self.periods + 1, modes, venues + 1, venues, branches=modes)
         (remaining,) = variables("remaining")
@@ -60,12 +62,13 @@ class MultiVenue(Model):
         orders = variables(*(f"order_{venue}" for venue in range(venues)))
         decays = np.exp(-np.array(self.resilience) * self.duration / self.periods)
         bought = as_expression(sum(orders))
+        paid = sum(fee * u for fee, u in zip(fees, orders, strict=True))
         signs = [variable >= 0 for variable in (*orders, remaining, *spreads)]
 
         def stage(depth: Floats, is_last: bool) -> Stage:
             books = list(zip(orders, spreads, depth, decays, strict=True))
             return Stage(
-                cost=sum(u * (d + u / (2 * q)) for u, d, q, _ in books),
+                cost=paid + sum(u * (d + u / (2 * q)) for u, d, q, _ in books),
                 subject_to=[bought == remaining if is_last else bought <= remaining, *signs],
                 next_state=[remaining - bought, *(decay * (d + u / q) for u, d, q, decay in books)],
             )
@@ -85,7 +88,7 @@ class MultiVenue(Model):
         )
 
     def interface(self, problem: Problem) -> Interface:
-        depths, spreads = self._books()
+        depths, spreads, fees = self._books()
         venues, usual = len(spreads), depths.mean(axis=0)
         held = typical_spread(self.shares, usual, np.array(self.resilience), self.duration)
         impact = max(held, self.shares / (2 * usual.sum() * (self.periods + 1)))
@@ -95,27 +98,29 @@ class MultiVenue(Model):
             growth=(1.0, smooth_growth(self.periods, venues)),
             state_box=(0.0, [self.shares, *(spreads + self.shares / depths.min(axis=0))]),
             state_scales=[self.shares, *(spreads + impact)],
-            cost_scale=self.shares * (spreads.min() + impact),
+            cost_scale=self.shares * ((spreads + fees).min() + impact),
             depths=depths,
         )
 
     def rule(self, problem: Problem) -> TunableRule:
-        return desk_rule(self.periods, self.duration, self._books()[0], np.array(self.resilience))
+        depths, _, fees = self._books()
+        return desk_rule(self.periods, self.duration, depths, np.array(self.resilience), fees)
 
-    def _books(self) -> tuple[Floats, Floats]:
-        """The depths [mode, venue] and the first spreads, checked against each other."""
+    def _books(self) -> tuple[Floats, Floats, Floats]:
+        """The depths [mode, venue], the first spreads and the fees, checked against each other."""
         depths = as_floats(self.depths, "depths")
         if depths.size == 0:
             raise InputError(f"depths must list the venues' depths in each mode, not {self.depths}")
         venues = depths.shape[1]
         spreads = [0.0] * venues if self.spreads is None else self.spreads
-        for name, values in (("resilience", self.resilience), ("spreads", spreads)):
+        fees = [0.0] * venues if self.fees is None else self.fees
+        for name, values in (("resilience", self.resilience), ("spreads", spreads), ("fees", fees)):
             if len(values) != venues:
                 raise InputError(
                     f"{name} has {len(values)} entries; "
                     f"it needs one for each of the {venues} venues in depths"
                 )
-        return depths, np.array(spreads)
+        return depths, np.array(spreads), np.array(fees)
 
 
 class LargeMultiVenue(MultiVenue):
