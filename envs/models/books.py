@@ -3,7 +3,8 @@
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.models.rules import Knob, TunableRule
+from exactgym.envs.models.rules import Knob, TunableRule, between_knots
+from exactgym.oracle.problem import Problem
 
 
 def orders_left(periods: int, venues: int) -> Floats:
@@ -41,45 +42,53 @@ def typical_spread(shares: float, depths: Floats, resilience: Floats, duration: 
     return shares / float(np.sum(depths * (2 + resilience * duration)))
 
 
-def desk_rule(periods: int, duration: float, depths: Floats, resilience: Floats, fees: Floats | float = 0.0) -> TunableRule:
-    """A schedule that leans towards liquidity, and a router that sweeps the cheapest offers.
+def desk_rule(problem: Problem, depths: Floats, decay: Floats, fees: Floats) -> TunableRule:
+    """Sweep every book up to one limit price: the lowest at which the purchase would end in time.
 
-    The schedule is even but for an `opening` and a `closing` block (Obizhaeva and Wang, 2013), in
-    units of the textbook's. It speeds up by the power `liquidity` of the depth on offer, and by
-    `patience` it waits while spreads are wider than its own trading would hold them. The router
-    ends at one price on all the venues it uses. It counts `caution` times the impact that will
-    linger, and weighs each depth by the power `lean` of its ratio to the usual one.
+    The later dates are expected to offer the depth that is usual for them, as far as the books
+    recover, times `patience`, and times `closing` at the last. Both depend on how deep the market
+    is now. An offer counts as dearer by `caution` times the impact that will linger, and as deeper
+    by the power `lean` of its ratio to the usual depth. On books of constant depth, the first
+    guess is the optimal schedule of Obizhaeva and Wang (2013).
 
-    `depths` is [mode, venue]. The state must begin with the remaining shares and the spreads.
+    `depths` is [mode, venue], and `decay` is what a period leaves of each spread. The state must
+    begin with the remaining shares and the spreads.
     """
-    usual, venues = depths.mean(axis=0), depths.shape[1]
-    decay = np.exp(-resilience * duration / periods)
-    block = 1 / max(1 - np.average(decay, weights=usual), 1 / periods)
+    periods, venues = problem.n_stages - 1, depths.shape[1]
+    usual = _mode_chances(problem) @ depths
+    between = np.cumsum(usual[-2::-1], axis=0)[::-1] - usual[:-1]
+    by_depth = between_knots(depths.sum(axis=1), 4)
 
-    def act(stage: int, modes: Ints, x: Floats, **knobs: float) -> Floats:
+    def act(stage: int, modes: Ints, x: Floats, **knobs: Floats) -> Floats:
         remaining, spreads = x[:, 0], x[:, 1 : 1 + venues]
         if stage == periods:
             return _swept(remaining, fees + spreads, depths[modes])
-        now = 1.0 if stage else knobs["opening"] * block
-        later = periods - 1 - stage + knobs["closing"] * block
-        pace = now * (depths.sum(axis=1) / usual.sum())[modes] ** knobs["liquidity"]
-        held = remaining / (now + later) * (block - 1 if stage else 0)
-        size = remaining * pace / (pace + later) + knobs["patience"] * (held - spreads @ usual)
         lingering = 1 + knobs["caution"] * decay
-        offered = depths * (depths / usual) ** knobs["lean"] / lingering
-        return _swept(
-            np.minimum(np.maximum(size, 0), remaining), fees + spreads * lingering, offered[modes]
-        )
+        now = depths * (depths / usual[stage]) ** knobs["lean"] / lingering
+        later = np.outer(by_depth @ knobs["patience"], (1 - decay) * between[stage])
+        later += np.outer(by_depth @ knobs["closing"], usual[-1])
+        prices = np.hstack([fees + spreads * lingering, np.broadcast_to(fees, spreads.shape)])
+        return _swept(remaining, prices, np.hstack([now, later / (1 + decay)])[modes])[:, :venues]
 
+    each = np.ones(by_depth.shape[1])
     knobs = {
-        "opening": Knob(0.1, 1, 3),
-        "closing": Knob(0.1, 1, 3),
-        "liquidity": Knob(0, 1, 5),
-        "patience": Knob(0, 0, 1),
-        "caution": Knob(0, 1, 4),
-        "lean": Knob(0, 0, 4),
+        "patience": Knob(0.05, each, 3),
+        "closing": Knob(0.05, each, 3),
+        "caution": Knob(0, 1, 3),
+        "lean": Knob(-1, 0, 3),
     }
     return TunableRule(act, knobs)
+
+
+def _mode_chances(problem: Problem) -> Floats:
+    """[stage, mode], as seen from before the start."""
+    assert problem.start is not None
+    first = problem.start.mode_probabilities
+    chances = [np.pad(first, (0, problem.n_modes - len(first)))]
+    for branches, targets in zip(problem.probabilities[:-1], problem.next_modes[:-1], strict=True):
+        flows = chances[-1][:, None] * branches
+        chances.append(np.bincount(targets.ravel(), flows.ravel(), problem.n_modes))
+    return np.array(chances)
 
 
 def _swept(size: Floats, prices: Floats, depths: Floats) -> Floats:

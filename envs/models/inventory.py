@@ -4,7 +4,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real
-from exactgym.envs.models.rules import Knob, TunableRule
+from exactgym.envs.models.rules import Knob, TunableRule, between_knots
 from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
 from exactgym.oracle.problem import Problem
@@ -13,8 +13,6 @@ from exactgym.oracle.problem.expressions import Expression, Operand, variables
 from exactgym.oracle.problem.size import check_problem_size
 from exactgym.oracle.problem.stages import Stage
 from exactgym.oracle.problem.start import Start
-
-_MOST_SAFETY_STOCKS = 4
 
 
 class Inventory(Model):
@@ -104,7 +102,7 @@ class Inventory(Model):
         expected = np.array([np.linalg.matrix_power(chain, k) @ levels for k in slots]).T
         then, until = expected[:, leads].ravel(), expected.cumsum(axis=1)[:, leads].ravel()
         after = expected.sum(axis=1).repeat(len(leads)) - until
-        by_level, by_lead = _between(levels, _MOST_SAFETY_STOCKS), _between(leads, 2)
+        by_level, by_lead = between_knots(levels, 4), between_knots(leads, 2)
         by_both, by_lead = np.kron(by_level, by_lead), np.tile(by_lead, (len(levels), 1))
         is_in_time = slots[:-1] <= np.tile(leads, len(levels))[:, None]
 
@@ -170,12 +168,6 @@ class Inventory(Model):
                 f"none negative, not {self.start}"
             )
         return Start(np.pad(self.start, (0, states - len(self.start))), modes)
-
-
-def _between(values: Floats, most: int) -> Floats:
-    """[value, knot]: weights that interpolate between at most so many of the values, ascending."""
-    knots = np.unique(np.quantile(np.unique(values), np.linspace(0, 1, most), method="nearest"))
-    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
 
 
 def _run_out_costs(stock: list[Expression], levels: Floats, chain: Floats) -> list[Operand]:

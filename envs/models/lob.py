@@ -122,8 +122,8 @@ class OrderBook(Model):
         )
 
     def rule(self, problem: Problem) -> TunableRule:
-        depths, resilience = self._levels()[:, None], np.array([self.resilience])
-        return desk_rule(self.periods, self.duration, depths, resilience)
+        decay = np.exp([-self.resilience * self.duration / self.periods])
+        return desk_rule(problem, self._levels()[:, None], decay, np.zeros(1))
 
     def _levels(self) -> Floats:
         if self.depths is None:

@@ -60,13 +60,12 @@ class MultiVenue(Model):
         (remaining,) = variables("remaining")
         spreads = variables(*(f"spread_{venue}" for venue in range(venues)))
         orders = variables(*(f"order_{venue}" for venue in range(venues)))
-        decays = np.exp(-np.array(self.resilience) * self.duration / self.periods)
         bought = as_expression(sum(orders))
         paid = sum(fee * u for fee, u in zip(fees, orders, strict=True))
         signs = [variable >= 0 for variable in (*orders, remaining, *spreads)]
 
         def stage(depth: Floats, is_last: bool) -> Stage:
-            books = list(zip(orders, spreads, depth, decays, strict=True))
+            books = list(zip(orders, spreads, depth, self._decays(), strict=True))
             return Stage(
                 cost=paid + sum(u * (d + u / (2 * q)) for u, d, q, _ in books),
                 subject_to=[bought == remaining if is_last else bought <= remaining, *signs],
@@ -104,7 +103,10 @@ class MultiVenue(Model):
 
     def rule(self, problem: Problem) -> TunableRule:
         depths, _, fees = self._books()
-        return desk_rule(self.periods, self.duration, depths, np.array(self.resilience), fees)
+        return desk_rule(problem, depths, self._decays(), fees)
+
+    def _decays(self) -> Floats:
+        return np.exp(-np.array(self.resilience) * self.duration / self.periods)
 
     def _books(self) -> tuple[Floats, Floats, Floats]:
         """The depths [mode, venue], the first spreads and the fees, checked against each other."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats
@@ -27,3 +28,12 @@ class TunableRule(NamedTuple):
 
     act: Callable[..., Floats]
     knobs: Mapping[str, Knob]
+
+
+def between_knots(values: Floats, most: int) -> Floats:
+    """[value, knot]: weights that interpolate between at most so many of the values, ascending.
+
+    A parameter can then depend on the mode, with no more numbers to tune for many modes than few.
+    """
+    knots = np.unique(np.quantile(np.unique(values), np.linspace(0, 1, most), method="nearest"))
+    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
