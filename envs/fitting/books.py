@@ -159,6 +159,8 @@ class SeveralBooks(Books[MultiVenue]):
     ) -> dict[str, Any]:
         venues = periods.values.shape[1]
         found: dict[str, Any] = {"shares": _usual_shares(periods), "spreads": [0.0] * venues}
+        if self.model.fees is not None:  # The id's own are not those of these venues.
+            found["fees"] = [0.0] * venues
         if "resilience" not in self.model.model_fields_set:
             found["resilience"] = self._resilience(periods, step, account)
         found |= {"start_mode": chain.first.argmax(), "depths": chain.levels[0]}

@@ -1,5 +1,8 @@
 """Ordering stock under random lead times (the paper's Example 1) and a Markov demand."""
 
+from pathlib import Path
+from typing import ClassVar
+
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
@@ -205,3 +208,32 @@ class LongInventory(Inventory):
         [0.1, 0.0, 0.9],
     ]
     start: list[Real] | None = [2.0]
+
+
+class RandomLeadInventory(Inventory):
+    """Place 30 daily orders for a shop's seasonal item, with lead times that cross.
+
+    As `Inventory`. On one day in five the supplier can deliver in 2 days, and otherwise in 10, so
+    an order can overtake earlier ones. Demand is quiet, busy or at a peak. The episode starts as if
+    the mean demand had been ordered every day before.
+
+    The demand is fitted to the daily sales of item 22086 in the Online Retail data of Daqing Chen,
+    as packaged by Allan Quadros (CC0). The lead times are not from data.
+    """
+
+    orders: Count = 30
+    lead_times: list[Count] = [2, 10]
+    lead_time_probabilities: list[float] | None = [0.2, 0.8]
+    demand: NonNegative | list[NonNegative] = [13.5592, 214.245, 668.286]
+    demand_transitions: list[list[float]] | None = [
+        [0.9184, 0.0694, 0.0122],
+        [0.3654, 0.5769, 0.0577],
+        [0.1429, 0.7142, 0.1429],
+    ]
+    start: list[Real] | None = [63.459] * 2 + [50.7672] * 8
+
+    default_fit: ClassVar[Path | None] = Path(__file__).with_name("online_retail.toml")
+
+    def default_tolerance(self) -> float | None:
+        """The cuts' own would take minutes. Short pipelines keep their exact partition."""
+        return 3e-4 if max(self.lead_times) > 2 else None

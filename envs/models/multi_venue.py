@@ -40,7 +40,7 @@ class MultiVenue(Model):
             mode is equally likely to come next.
         resilience: Each venue's rate of decay of the spread (ρ).
         start_mode: The first mode.
-        fees: What each venue charges for a share. Zero by default.
+        fees: For each venue, what a share costs beside its price. None means zero.
     """
 
     periods: Count = 3
@@ -137,3 +137,33 @@ class LargeMultiVenue(MultiVenue):
     spreads: list[NonNegative] | None = [0.0, 6.0, 0.0, 8.0, 0.0]
     depths: list[list[Positive]] = [[10.0, 14.0, 6.0, 12.0, 8.0], [13.0, 10.0, 9.0, 16.0, 6.0]]
     resilience: list[NonNegative] = [0.9, 0.8, 1.4, 0.7, 1.1]
+
+
+class DayMultiVenue(MultiVenue):
+    """Work an order through a trading day, on six exchanges and two dark pools.
+
+    As `MultiVenue`, in minutes and cents. The exchanges are deep but charge half the quoted spread,
+    and open with wide spreads. The dark pools are cheap but shallow. The market is thin, normal or
+    deep for an hour or two at a time, and now and then a block appears in the dark pools. The
+    numbers are plausible for a liquid share, but are not fitted to data.
+    """
+
+    periods: Count = 40
+    duration: Positive = 390.0
+    shares: Positive = 20_000.0
+    spreads: list[NonNegative] | None = [2.0, 2.0, 3.0, 2.0, 4.0, 3.0, 0.0, 0.0]
+    depths: list[list[Positive]] = [
+        [750.0, 600.0, 450.0, 350.0, 250.0, 200.0, 75.0, 50.0],
+        [1500.0, 1200.0, 900.0, 700.0, 500.0, 400.0, 150.0, 100.0],
+        [3000.0, 2400.0, 1800.0, 1400.0, 1000.0, 800.0, 300.0, 200.0],
+        [1500.0, 1200.0, 900.0, 700.0, 500.0, 400.0, 15_000.0, 10_000.0],
+    ]
+    transitions: Transitions | None = [
+        [0.92, 0.07, 0.005, 0.005],
+        [0.05, 0.88, 0.05, 0.02],
+        [0.01, 0.08, 0.85, 0.06],
+        [0.05, 0.35, 0.3, 0.3],
+    ]
+    resilience: list[NonNegative] = [0.13, 0.12, 0.1, 0.15, 0.08, 0.1, 0.33, 0.3]
+    start_mode: Index = 1
+    fees: list[NonNegative] | None = [0.8, 0.8, 0.75, 0.7, 0.5, 0.4, 0.05, 0.1]

@@ -102,6 +102,7 @@ def random_arguments(name, rng):
             "transitions": chain(2, 2),
             "resilience": u(0.5, 2, venues),
             "start_mode": rng.integers(2),
+            "fees": u(0, 2, venues) * rng.integers(2),
         }
     if name.startswith("Electricity"):
         jumps = {"rate": u(0, 0.03), "sizes": u(-3000, 3000, 2), "probabilities": chain(2)}

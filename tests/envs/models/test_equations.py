@@ -36,11 +36,12 @@ def book(name, p, i, mode, state, action, after):
 def venues(name, p, i, mode, state, action, after):
     """§3.7."""
     x, cost, spreads = state[0], 0.0, []
+    fees = p["fees"] or [0] * len(action)
     for k, (d, depth, rho) in enumerate(
         zip(state[1:], p["depths"][mode], p["resilience"], strict=True)
     ):
         u = x if (i, k) == (p["periods"], len(action) - 1) else min(max(action[k], 0), x)
-        x, cost = x - u, cost + u * (d + u / (2 * depth))
+        x, cost = x - u, cost + u * (fees[k] + d + u / (2 * depth))
         spreads.append(math.exp(-rho * p["duration"] / p["periods"]) * (d + u / depth))
     return cost, [x, *spreads]
 
