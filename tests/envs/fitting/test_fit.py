@@ -45,6 +45,13 @@ def test_a_file_for_each_venue_gives_back_the_books():
     check_recovery(fitted, true, close={"transitions", "resilience"})
 
 
+def test_an_ids_own_fees_are_not_carried_over_to_other_venues():
+    books = [data.book(np.array([44.0, 50.0, 60.0])[MODES], 0.4, venue) for venue in range(2)]
+    for given, fees in (({}, [0, 0]), ({"fees": [1, 2]}, [1, 2])):
+        fitted = exactgym.fit("MultiVenueLOBDay-v0", books, levels=3, **given)
+        assert fitted.arguments["fees"] == fees
+
+
 def test_sales_give_back_the_demand():
     levels = [2.0, 5.0, 11.0]
     table = data.sales(np.array(levels)[MODES])
