@@ -87,6 +87,8 @@ def test_any_action_is_refused_or_feasible(action):
 def test_a_huge_size_is_refused_before_anything_is_built(name, size):
     counts = {"periods": size, "orders": size, "states": size, "modes": size, "lead_times": [size]}
     counts["months"] = size
+    if name == "InventoryRandomLead-v0":
+        counts["lead_times"] = [1, size]
     for key in counts.keys() & model_class(name).model_fields.keys():
         with pytest.raises(TooLargeError, match="limit"):
             make(name, **{key: counts[key]})

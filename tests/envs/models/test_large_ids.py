@@ -31,10 +31,10 @@ def test_a_short_version_has_the_value_of_its_scenario_tree_by_either_method(nam
     assert low - 1e-8 * low <= expected <= high + 1e-8 * low
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_grid_is_refused_before_any_work(name):
-    with pytest.raises(TooLargeError, match=r"a grid of 3\^\d+ points"):
-        baseline("grid", name)
+@pytest.mark.parametrize(("name", "why"), [("grid", r"3\^9 points"), ("mpc", "max_variables")])
+def test_what_is_too_slow_for_a_day_is_refused_with_the_reason(name, why):
+    with pytest.raises(TooLargeError, match=why):
+        baseline(name, "MultiVenueLOBDay-v0")
 
 
 def test_a_quick_order_overtakes_a_slow_one():
