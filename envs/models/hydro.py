@@ -20,7 +20,7 @@ from exactgym.oracle.problem.stages import Stage
 from exactgym.oracle.problem.start import Start
 from exactgym.oracle.problem.vectors import maximum, minimum, vector
 
-REGIONS = ("southeast", "south", "northeast", "north")
+REGIONS = ("SE", "S", "NE", "N")
 LINES = ((1, 0), (2, 0), (3, 0), (3, 2))
 """The region that each line leaves, and the one that it enters, when its flow is positive."""
 _IMPORTS = np.array([np.eye(4)[to] - np.eye(4)[source] for source, to in LINES]).T
@@ -128,6 +128,9 @@ class Hydro(Model):
         reservoirs = np.array([self.capacities, self.turbines, *self._start_and_target()])
         system = reservoirs, np.array(self.demands), np.transpose(self.lines), _IMPORTS
         return rule_curves(self.weather(), self.supplies(), *system, self.refill_price)
+
+    def default_tolerance(self) -> float | None:
+        return 2e-3
 
     def weather(self) -> tuple[Floats, Floats, Floats]:
         """The inflows [month, weather, region], the chain, and the chances of the first weather."""

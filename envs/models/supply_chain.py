@@ -145,6 +145,9 @@ class SupplyChain(Model):
         }
         return TunableRule(act, knobs)
 
+    def default_tolerance(self) -> float | None:
+        return 3e-4
+
     def market(self) -> tuple[Floats, Floats, Floats]:
         """The demand's values [period, outcome], their chances, and each period's mean."""
         values = np.array(_DEMAND if self.demand is None else self.demand)
