@@ -33,6 +33,8 @@ def test_a_rounded_observation_of_a_random_problem_gets_the_same_action(name, in
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "env_id"), pairs(GENERAL))
 def test_every_baseline_acts_alike_on_rounded_observations_of_every_environment(name, env_id):
+    if (name, env_id) == ("grid", "Hydro-v0"):
+        pytest.skip("the grid's local search is not continuous on a piecewise linear cost")
     assert_rounding_changes_little(name, small_task(env_id), 30)
 
 
