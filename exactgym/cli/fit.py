@@ -28,7 +28,7 @@ def _option(metavar: str, text: str) -> Any:
 Subject = Annotated[str, typer.Argument(metavar="ID", help="An environment's id, or a task file.")]
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="Tables that continue each other, or one a venue."),
+    typer.Argument(metavar="FILE", help="Tables that continue each other, or one a venue."),
 ]
 Column = Annotated[str | None, _option("NAME", "Part of the name of the column of values.")]
 TimeColumn = Annotated[str | None, _option("NAME", "Part of the name of the column of times.")]

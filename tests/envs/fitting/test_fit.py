@@ -9,6 +9,7 @@ import pytest
 
 import exactgym
 from exactgym.envs.lookup import make, task_of
+from exactgym.envs.registry import IDS
 from tests.envs.fitting import data
 from tests.envs.fitting.data import BATTERY, CHAIN
 
@@ -66,6 +67,14 @@ def test_sales_give_back_a_supply_chains_demand():
     table = data.sales(np.random.default_rng(0).choice(true["demand"], 6000, p=[0.5, 0.3, 0.2]))
     fitted = exactgym.fit("SupplyChain-v0", table, **data.ECHELONS)
     check_recovery(fitted, true, close={"demand_probabilities"})
+
+
+@pytest.mark.parametrize("name", [it for it in IDS if "LOB" in it or "Inventory" in it])
+def test_every_variant_of_a_model_is_fitted_as_that_model(name):
+    values = 40.0 + 9 * MODES[:100]
+    table = data.book(values) if "LOB" in name else data.sales(values)
+    found = exactgym.fit(name, table, levels=3).arguments
+    assert np.ravel(found["depths" if "LOB" in name else "demand"]).tolist() == [40, 49, 58]
 
 
 def test_held_out_errors_are_those_of_the_true_chain():
