@@ -53,7 +53,8 @@ def _books(axes: Axes, scene: Scene) -> None:
     """Each book as a block of offers, side by side. The gap beneath it is the spread."""
     spreads, depths = scene.books.T
     assert scene.task.interface.depths is not None
-    deepest, top = scene.task.interface.depths.max(), scene.highest_price
+    # A rare mode of great depth must not shrink the books of all the others to hairlines.
+    deepest, top = min(scene.task.interface.depths.max(), 3 * depths.max()), scene.highest_price
     venues, widths = np.arange(len(depths)), 0.9 * depths / deepest
     axes.bar(venues, spreads, widths, facecolor="none", edgecolor="0.7", hatch="//")
     axes.bar(venues, top - spreads, widths, bottom=spreads, color="slategray")
@@ -83,6 +84,7 @@ def _lines(axes: Axes, scene: Scene, title: str, values: Floats, names: list[str
     lines = axes.plot(values, clip_on=False, color=None if names else "black", **style)  # type: ignore[arg-type]
     axes.set_xlim(0, stages)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter("{x:g}")  # A common factor would push the title up.
     axes.set_title(title)
     if names and len(values):
         labels = [name[:_LONGEST_NAME] for name in names[:_MOST_NAMED]]
