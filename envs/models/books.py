@@ -1,5 +1,7 @@
 """What one order book and several have in common."""
 
+from typing import Any
+
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
@@ -84,7 +86,7 @@ def _mode_chances(problem: Problem) -> Floats:
     """[stage, mode], as seen from before the start."""
     assert problem.start is not None
     first = problem.start.mode_probabilities
-    chances = [np.pad(first, (0, problem.n_modes - len(first)))]
+    chances: list[Any] = [np.pad(first, (0, problem.n_modes - len(first)))]
     for branches, targets in zip(problem.probabilities[:-1], problem.next_modes[:-1], strict=True):
         flows = chances[-1][:, None] * branches
         chances.append(np.bincount(targets.ravel(), flows.ravel(), problem.n_modes))

@@ -1,5 +1,6 @@
 """Ordering stock under random lead times (the paper's Example 1) and a Markov demand."""
 
+import math
 from pathlib import Path
 from typing import ClassVar
 
@@ -77,17 +78,19 @@ class Inventory(Model):
         assert problem.start is not None
         levels, longest = self._demand_chain()[0], max(self.lead_times)
         low, high = problem.start.box
-        usual = float(max(levels.max(), np.abs([low, high]).max() / longest)) or 1.0
+        held = np.abs([low, high]).max() / longest
+        usual, peak = (float(max(it, held)) or 1.0 for it in (self._usual_demand(), levels.max()))
         naive = np.zeros((problem.n_modes, 1, longest + 2))
         naive[:, 0, -1] = np.repeat(levels, len(self.lead_times))
         # An order above the backlog plus all demand to come would leave a surplus at every date.
-        most = max(-low[0], 0) + (self.orders + longest) * usual
+        most = max(-low[0], 0) + (self.orders + longest) * peak
+        sizes = np.array([peak] + [usual] * (longest - 1))
         return Interface(
             lookahead=False,
             naive=naive,
-            growth=(1.0, most / usual),
+            growth=(1.0, max(most / usual, 1.0)),
             action_box=(0.0, most),
-            state_scales=np.maximum(np.abs([low, high]).max(axis=0), 4 * usual),
+            state_scales=np.maximum(np.abs([low, high]).max(axis=0), 4 * sizes),
             cost_scale=(self.orders + longest) * longest * usual**2,
         )
 
@@ -128,6 +131,10 @@ class Inventory(Model):
             "fading": Knob(0, each / 2, 1),
         }
         return TunableRule(act, knobs)
+
+    def _usual_demand(self) -> float:
+        """What sets the scales of observations, actions and rewards."""
+        return float(np.max(self.demand))
 
     def _lead_time_chances(self) -> Floats:
         count = len(self.lead_times)
@@ -237,3 +244,11 @@ class RandomLeadInventory(Inventory):
     def default_tolerance(self) -> float | None:
         """The cuts' own would take minutes. Short pipelines keep their exact partition."""
         return 3e-4 if max(self.lead_times) > 2 else None
+
+    def _usual_demand(self) -> float:
+        """The root mean square over an episode, since real sales seldom come near their peak."""
+        levels, chain = self._demand_chain()
+        squares, total = levels**2, 0.0
+        for _ in range(self.orders):
+            squares, total = chain @ squares, total + squares[self.start_level]
+        return math.sqrt(total / self.orders)
