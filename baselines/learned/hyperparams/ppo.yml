@@ -104,3 +104,60 @@ exactgym/InventoryLong-v0:
   learning_rate: lin_0.004
   callback:
     - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.3, last: 0.05}
+
+exactgym/MultiVenueLOBDay-v0:
+  <<: *default
+  n_timesteps: 398848
+  n_envs: 128
+  n_steps: 41
+  batch_size: 1312
+  gae_lambda: 0.9
+  learning_rate: lin_0.005
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.6, last: 0.05}
+
+exactgym/InventoryRandomLead-v0:
+  <<: *default
+  n_timesteps: 1497600
+  n_envs: 256
+  n_steps: 30
+  batch_size: 1920
+  gae_lambda: 0.97
+  learning_rate: lin_0.005
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.15, last: 0.05}
+
+exactgym/Battery-v0:
+  <<: *default
+  n_timesteps: 1499136
+  n_envs: 256
+  n_steps: 24
+  batch_size: 1536
+  gae_lambda: 0.6
+  policy_kwargs: >-
+    dict(net_arch=[64, 64], activation_fn=nn.ReLU, ortho_init=False, log_std_init=-2,
+    optimizer_kwargs={"fused": True, "eps": 1e-5})
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.3, last: 0.05}
+
+exactgym/SupplyChain-v0:
+  <<: *default
+  n_timesteps: 1495040
+  n_envs: 256
+  n_steps: 20
+  batch_size: 1280
+  gae_lambda: 0.9
+  learning_rate: lin_0.005
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.15, last: 0.05}
+
+exactgym/Hydro-v0:
+  <<: *default
+  n_timesteps: 1499136
+  n_envs: 256
+  n_steps: 12
+  batch_size: 768
+  gae_lambda: 0.6
+  learning_rate: lin_0.005
+  callback:
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.15, last: 0.05}
