@@ -1,8 +1,9 @@
 """Comparing the bounds of cuts with the scenario-tree QP on random problems.
 
-`python -m tests.oracle.bracketing` prints the table in docs/oracle.md.
+`python -m tests.oracle.bracketing` prints the table in docs/cuts.md.
 """
 
+import logging
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
@@ -142,6 +143,7 @@ SEEDS = range(100_000, 100_100)
 """Seeds that the solver was not tuned on."""
 
 if __name__ == "__main__":
+    logging.getLogger("exactgym").setLevel(logging.ERROR)  # Most solves stop early on purpose.
     counts, columns = survey(FAMILIES, SEEDS), ("solved", "covered", "closed")
     print("way", *columns, sep=" | ")
     for way in WAYS:
