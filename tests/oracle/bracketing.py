@@ -139,7 +139,7 @@ def survey(families, seeds):
     return sum((compare(family, seed) for family in families for seed in seeds), Counter())
 
 
-SEEDS = range(100_000, 100_100)
+SEEDS = range(200_000, 200_100)
 """Seeds that the solver was not tuned on."""
 
 if __name__ == "__main__":

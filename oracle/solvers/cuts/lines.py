@@ -11,6 +11,9 @@ from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.passes import TrialPoints, next_states
 from exactgym.oracle.solvers.cuts.tables import SOLVED
 
+_POINT_WORK, _POINT_BYTES = 100, 200
+"""What a trial point takes in one stage and mode, or in one branch, even if it yields no cut."""
+
 
 def reach(model: CutModel) -> list[Floats]:
     """By stage, about the lowest and highest state after the decision, where they have a limit."""
@@ -32,6 +35,18 @@ def reach(model: CutModel) -> list[Floats]:
     return by_stage
 
 
+def spanning(ends: Floats, trials: TrialPoints) -> Floats:
+    """The ends, moved out to the trial points. Where no limit gives ends, the passes so far do."""
+    met = np.append(ends, trials.after)
+    return np.array([met.min(), met.max()]) if len(met) else met
+
+
+def most_points(model: CutModel, room: int) -> float:
+    """The `count` for which a pass fits into so many bytes."""
+    stages, modes, branches = model.problem.probabilities.shape
+    return room / (_POINT_BYTES * (stages * modes + branches))
+
+
 def filled(
     model: CutModel, stage: int, trials: TrialPoints, ends: Floats, count: int, offset: float
 ) -> TrialPoints:
@@ -40,7 +55,7 @@ def filled(
     if len(met) == 0:
         return trials
     inner = met.min(), met.max()
-    knots = np.sort([ends.min(initial=inner[0]), *inner, ends.max(initial=inner[1])])
+    knots = np.array([ends[0], *inner, ends[1]])
     shares = np.array([0, 0, 1, 1]) * (inner[0] < inner[1]) + (knots - knots[0]) / (
         np.ptp(knots) or 1.0
     )
@@ -48,4 +63,5 @@ def filled(
     points = np.append(points, ends)
     leaders = np.array([family.modes[0] for family in model.successors[stage].families])
     more = TrialPoints(leaders.repeat(len(points)), np.tile(points, len(leaders))[:, None])
+    model.work += _POINT_WORK * len(more.modes)
     return trials.joined(more, len(more.modes))

@@ -18,7 +18,7 @@ from exactgym.oracle.geometry.feasibility import feasible_states
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solvers.backend import Bracket
 from exactgym.oracle.solvers.cuts.backend import CutBackend
-from exactgym.oracle.solvers.cuts.lines import filled, reach
+from exactgym.oracle.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.passes import TrialPoints, backward, forward
 from exactgym.oracle.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
@@ -116,7 +116,8 @@ class Training:
             if self.latest.bracket.lower == -math.inf:
                 continue
             is_last = self._left() < model.work - before or self.latest.bracket.lower == math.inf
-            is_last |= model.nbytes > self._options.limits.max_memory // 4
+            room = self._options.limits.max_memory // 4 - model.nbytes
+            is_last |= room < 0
             is_hopeful = model.is_line and size > _FIRST_POINTS
             share = 0.0 if is_last or is_hopeful else self._measure(_ROUGH)
             if share <= _MARGIN:
@@ -124,7 +125,8 @@ class Training:
                 is_last |= share <= 1 or self._left() <= 0
             # Along one coordinate, the gap falls with the square of the number of cuts.
             wanted = size * min(max(math.sqrt(share / _MARGIN**2), 1.5), 32 if share < 1e9 else 2)
-            size = int(max(min(wanted, self._left() / self._path_work), _FIRST_POINTS))
+            most = min(self._left() / self._path_work, most_points(model, room))
+            size = int(max(min(wanted, most), _FIRST_POINTS))
 
     def _round(self) -> Iterator[Status]:
         model = self._model
@@ -147,6 +149,7 @@ class Training:
         for stage, worst in enumerate(self._worst):
             trials[stage] = trials[stage].joined(worst, min(len(worst.modes) // 2, 8 * paths))
         for stage, ends in enumerate(self._ends):
+            self._ends[stage] = ends = spanning(ends, trials[stage])
             trials[stage] = filled(model, stage, trials[stage], ends, paths, rng.random())
         if not model.is_line and latest.paths >= _PRUNED_AT * self._pruned:
             self._pruned = latest.paths

@@ -12,6 +12,10 @@ def test_the_bounds_hold_however_the_solve_went(family):
     assert counts["late", "closed"] == counts["other units", "closed"] == 4
 
 
+def test_the_bounds_close_along_one_unlimited_state_that_every_path_shares():
+    assert survey(["wide"], [100_038, 100_051])["late", "closed"] == 2
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(3600)
 def test_the_bounds_cover_as_stated_on_hundreds_of_problems():
