@@ -23,7 +23,6 @@ from exactgym.experiments.leaderboard.seeds import (
     seed_margin,
 )
 from exactgym.experiments.scoring.result import (
-    LOPSIDED,
     RARE_LOSSES,
     ROUNDING,
     SEARCHED,
@@ -31,7 +30,7 @@ from exactgym.experiments.scoring.result import (
     relative,
     relative_interval,
 )
-from exactgym.oracle.sampling.moments import Interval, Moments
+from exactgym.oracle.sampling.moments import LOPSIDED, Interval, Moments
 
 _BLOCK_ROUNDING = 1e-7
 """A record keeps nine digits of each block, so blocks this close may be equal."""

@@ -11,7 +11,6 @@ from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import AgentError, InfeasibleError, UnsolvableError
 from exactgym.experiments.scoring.result import (
-    LOPSIDED,
     NOT_SEARCHED,
     RARE_LOSSES,
     ROUNDING,
@@ -19,7 +18,7 @@ from exactgym.experiments.scoring.result import (
     Score,
 )
 from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, Moments
+from exactgym.oracle.sampling.moments import CONFIDENCE, LOPSIDED, Interval, Moments
 from exactgym.oracle.solution import Solution, bracket_of, optimum_of
 
 _SOLVER_ERROR = 1e-6

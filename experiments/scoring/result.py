@@ -10,9 +10,6 @@ from exactgym.oracle.sampling.moments import Interval
 RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
 NOT_SEARCHED = "Rare losses were not searched for; if there are any, the interval is too short."
 SEARCHED = "Plain episodes could miss rare losses, so the tails were searched"
-LOPSIDED = 3.0
-"""The skewness of a search's runs at which one stands far from all the others. Twenty runs can
-lack such a one, so their interval allows for this much in any case."""
 ROUNDING = 1e-12
 """A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
 the optimal cost is itself this small beside that."""

@@ -21,5 +21,5 @@ The loop, for a policy and a loss of its decisions:
         if stage + 1 < problem.n_stages:
             rows, *branches = problem.successors(stage, particles.modes, particles.states, actions)
             particles, _ = particles.branched(rows, *branches).thinned(size, rng, losses[rows])
-    low, high = Moments.of(totals).interval()
+    low, high = Moments.of(totals).interval(above=LOPSIDED)
 """

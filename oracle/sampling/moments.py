@@ -12,6 +12,9 @@ from exactgym._support.arrays import Floats
 Interval: TypeAlias = tuple[float, float]
 
 CONFIDENCE = 0.95
+LOPSIDED = 3.0
+"""The skewness of a search's runs at which one stands far from all the others. Twenty runs can
+lack such a one, so their interval allows for this much in any case."""
 _COCHRAN = 25
 _MANY_DEGREES = 999
 """From here Fisher's series gives Student's quantile to 1e-8, and saves importing SciPy."""

@@ -16,7 +16,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.scenarios import count_nodes
-from exactgym.oracle.sampling.moments import Moments
+from exactgym.oracle.sampling.moments import LOPSIDED, Moments
 from exactgym.oracle.sampling.particles import Particles
 from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.passes import TrialPoints, next_states
@@ -81,7 +81,7 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
                 model.work += 300_000 + 80 * len(rows) * (4 + problem.n_states)
                 values = values[kept]
     mean = max(float(totals.mean()), 0.0)
-    bound = mean if size is None else max(Moments.of(totals).interval()[1], mean)
+    bound = mean if size is None else max(Moments.of(totals).interval(above=LOPSIDED)[1], mean)
     return ResidualSum(mean, bound, size is None, worst)
 
 
