@@ -90,15 +90,16 @@ class Task(Plant):
         return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
 
     def _observed_states(self) -> Floats:
-        """[lowest or highest, state]. Physical actions can pass the stand-ins, and lead further."""
-        interface, limits = self.interface, self.reach.actions.T
-        if interface.action_box is None and not interface.solves_for_box:
-            limits = np.array([-LARGEST, LARGEST])
-        elif interface.action_box is None:  # The spaces of LQ-v0 are frozen.
+        """[lowest or highest, state]. Physical actions can pass the stand-ins, and lead further.
+
+        Ids that give or solve for their stand-ins leave that out, since their spaces are frozen.
+        """
+        interface = self.interface
+        is_frozen = interface.action_box is not None or interface.solves_for_box
+        if is_frozen or self.action_mode == "normalized":
             return self.reach.states
-        if self.action_mode == "normalized":
-            return self.reach.states
-        return reach_of(self.problem, self.start, interface, self.bounds.filled(limits)).states
+        unlimited = self.bounds.filled(np.array([-LARGEST, LARGEST]))
+        return reach_of(self.problem, self.start, interface, unlimited).states
 
     @cached_property
     def _trial_sizes(self) -> Floats:

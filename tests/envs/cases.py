@@ -9,6 +9,8 @@ import pytest
 from exactgym.envs.registry import IDS, OWN_IDS
 
 BATTERY = str(Path(__file__).parents[2] / "examples" / "battery.toml")
+SUPERSEDED = ".*exactgym/LQ-v0 is out of date"
+"""What Gymnasium says of any id that has a later version."""
 
 every_id = pytest.mark.parametrize("name", IDS)
 

@@ -11,7 +11,7 @@ from gymnasium import wrappers
 import exactgym
 from exactgym import InputError, NotApplicableError
 from exactgym.envs.lookup import task_of
-from tests.envs.cases import constantly, episode, every_id, make, make_vec, needed, wild
+from tests.envs.cases import SUPERSEDED, constantly, episode, every_id, make, make_vec, needed, wild
 
 ID = "exactgym:exactgym/LOB-v0"
 
@@ -45,6 +45,7 @@ def assert_same_vector_steps(ours, stock, steps):
 @every_id
 def test_sb3s_checker_passes_with_no_warning(name, sb3):
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", SUPERSEDED)
         sb3.common.env_checker.check_env(make(name))
 
 

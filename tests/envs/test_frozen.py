@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from exactgym.envs.registry import IDS
 from tests.envs.cases import every_id, make
@@ -37,6 +38,13 @@ def test_an_id_behaves_as_it_did_when_it_was_registered(name):
     pinned = json.loads(PINNED.read_text())[name]
     for key, numbers in behaviour(name).items():
         np.testing.assert_allclose(numbers, pinned[key], rtol=1e-10, atol=1e-12, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["Electricity-v0", "ElectricityHourly-v0", "InventoryLong-v0"])
+def test_physical_actions_keep_the_observation_space_that_stored_models_expect(name):
+    space = make(name, action_mode="physical").observation_space
+    pinned = json.loads(PINNED.read_text())[name]["observation_space"]
+    np.testing.assert_allclose([*space.low, *space.high], pinned, rtol=1e-10, atol=1e-12)
 
 
 if __name__ == "__main__":

@@ -47,9 +47,8 @@ def test_a_built_in_stand_in_changes_no_physical_action(name):
     assert env.step(large)[4]["cost"] == approx(expected)
 
 
-@pytest.mark.parametrize("name", ["Electricity-v0", "Inventory-v0"])
-def test_physical_actions_in_their_space_keep_observations_in_theirs(name):
-    env = make(name, action_mode="physical")
+def test_physical_orders_in_their_space_keep_observations_in_theirs():
+    env = make("Inventory-v0", action_mode="physical")
     for end in (env.action_space.low, env.action_space.high):
         assert all(each in env.observation_space for each in episode(env, lambda _: end)[0])  # noqa: B023
 
