@@ -1,5 +1,6 @@
 """The `rule` baseline: the model's practitioner's rule, tuned by simulation."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +16,8 @@ from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError, TooLargeError
 
 _POPULATION = 20
+_LONG = 100
+"""Past so many stages the default effort shrinks, so that tuning still takes seconds."""
 _MAX_EPISODES = 100_000
 _MAX_STEPS = 10**9
 """Of all the episodes that a tuning plays: some minutes."""
@@ -27,15 +30,20 @@ class RuleAgent(Agent):
     with a third of the evaluations, and Powell's method refines its best with the rest.
 
     Args:
-        episodes: Played for each candidate.
-        evaluations: About how many candidates are tried.
+        episodes: Played for each candidate. By default 500, or fewer on a long horizon.
+        evaluations: About how many candidates are tried. Likewise 1,200.
 
     Attributes:
         parameters: The tuned values, by name.
     """
 
-    def __init__(self, task: Task, *, episodes: int = 500, evaluations: int = 1200) -> None:
+    def __init__(
+        self, task: Task, *, episodes: int | None = None, evaluations: int | None = None
+    ) -> None:
         super().__init__(task)
+        share = min(_LONG / task.problem.n_stages, 1)
+        episodes = math.ceil(500 * share) if episodes is None else episodes
+        evaluations = math.ceil(1200 * share) if evaluations is None else evaluations
         episodes = as_integer(episodes, "episodes", 1, _MAX_EPISODES)
         evaluations = as_integer(evaluations, "evaluations", 1)
         if (steps := episodes * evaluations * task.problem.n_stages) > _MAX_STEPS:
