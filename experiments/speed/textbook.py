@@ -37,7 +37,7 @@ def lower_bound(
     return units.cost * float(weights @ [stages[0].solve(x)[0] for x in starts]), done
 
 
-class _ProgramProgram:
+class _StageProgram:
     """A linear program in the state, the action, the state after the decision and θ."""
 
     def __init__(self, problem: Problem, stage: int) -> None:
