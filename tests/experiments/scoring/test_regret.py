@@ -37,10 +37,13 @@ zeros.is_deterministic = True
 @pytest.mark.parametrize("name", EVERY_ID)
 def test_the_oracle_has_no_regret(name):
     result = score(baseline("oracle", name), name, episodes=200)
+    assert result.interval[0] == 0
+    if math.isinf(result.error_bound):  # Only bounds are known, and the policy meets the upper one.
+        assert result.interval[1] <= 2 * result.oracle_gap <= 0.02 * abs(result.optimal_cost)
+        return
     allowed = 1e-9 * abs(result.optimal_cost) + 2 * result.error_bound
     assert abs(result.cost - result.optimal_cost) <= allowed
     assert max(map(abs, result.by_stage)) <= allowed
-    assert result.interval[0] == 0
     assert result.interval[1] <= allowed + result.error_bound
 
 
