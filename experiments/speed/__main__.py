@@ -11,6 +11,7 @@ BENCHMARKS = (
     "growth",
     "tree",
     "cuts",
+    "cuts_race",
     "cuts_growth",
     "scoring",
     "simulation",

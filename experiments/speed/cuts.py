@@ -1,33 +1,30 @@
-"""Bounds on problems of real size, and a race against textbook SDDP.
+"""Bounds on problems of real size, and scoring against them.
 
 Brazil's rows need its data: set EXACTGYM_BRAZIL to the folder that `problems.brazil` describes.
 """
 
 import os
-import time
 from dataclasses import replace
 
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.scoring import score
-from exactgym.experiments.speed import problems, textbook
+from exactgym.experiments.speed import problems
 from exactgym.experiments.speed.solving import in_own_process, timed_cuts
 from exactgym.experiments.speed.timing import Row, best_time
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solvers.cuts.training import Training, without_cuts
-from exactgym.oracle.solvers.method import Limits, Options
 
-_RACE = 120.0
-"""The seconds that the textbook method gets."""
+
+def linear_problems() -> dict[str, Problem]:
+    linear = {"three echelons": problems.echelons()}
+    if folder := os.environ.get("EXACTGYM_BRAZIL"):
+        linear["Brazil, 12 months"] = problems.brazil(folder, 12)
+    return linear
 
 
 def measure() -> list[Row]:
     books = task_of("MultiVenueLOB-v0", **problems.books(40, 8, 4)).problem
     orders = task_of("InventoryLong-v0", orders=30, lead_times=[1, 10]).problem
-    linear = {"three echelons": problems.echelons()}
-    if folder := os.environ.get("EXACTGYM_BRAZIL"):
-        linear["Brazil, 12 months"] = problems.brazil(folder, 12)
     goals = [
         ("battery, 24 stages", problems.battery(24, 5, 4.0), 1e-6, 2),
         ("battery, 96 stages, no wear", problems.battery(96, 10, 0.0), 1e-6, 2),
@@ -36,10 +33,9 @@ def measure() -> list[Row]:
         ("30 orders", orders, 1e-3, 5),
         ("cascade, 24 months", problems.cascade(24, [0.5, 1, 1.5]), 1e-3, 10),
         ("six masses", problems.masses(), 3e-2, 60),
-        *((case, problem, 1e-2, 120) for case, problem in linear.items()),
+        *((case, problem, 1e-2, 120) for case, problem in linear_problems().items()),
     ]
-    rows = [row for goal in goals for row in in_own_process(_solved_and_scored, *goal)]
-    return rows + [_race(case, problem) for case, problem in linear.items()]
+    return [row for goal in goals for row in in_own_process(_solved_and_scored, *goal)]
 
 
 def _solved_and_scored(case: str, problem: Problem, width: float, seconds: float) -> list[Row]:
@@ -53,17 +49,3 @@ def _solved_and_scored(case: str, problem: Problem, width: float, seconds: float
         replace(row, goal=f"{width:g} in {seconds:g} s"),
         Row("… and 2,000 episodes of naive", scoring, "the solve", row.seconds, goal="1"),
     ]
-
-
-def _race(case: str, problem: Problem) -> Row:
-    """The time until the cuts' lower bound passes the textbook method's."""
-    target, passes = textbook.lower_bound(problem, seconds=_RACE)
-    units = natural_units(problem)
-    options = Options(Limits(), tolerance=None, seconds=_RACE)
-    next(Training(without_cuts(units.rescale(problem)), options).run())  # Loads the kernels.
-    began, note = time.perf_counter(), "not reached"
-    training = Training(without_cuts(units.rescale(problem)), options)
-    if any(units.cost * training.latest.bracket.lower >= target for _ in training.run()):
-        note = f"{training.latest.paths:,} paths against {passes:,}"
-    seconds = time.perf_counter() - began
-    return Row(f"{case}, to {target:.6g}", seconds, "textbook SDDP", _RACE, goal="10", note=note)

@@ -77,9 +77,12 @@ class _StageProgram:
         highs = self._highs
         highs.changeColsBounds(len(x), self._states, x, x)
         highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            highs.clearSolver()
-            highs.run()
+        for solver in ("simplex", "ipm"):  # With many nearly equal cuts, a warm start can fail.
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                highs.clearSolver()
+                highs.setOptionValue("solver", solver)
+                highs.run()
+                highs.setOptionValue("solver", "simplex")
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise ArithmeticError(f"HiGHS ended with {highs.getModelStatus()}")
         found = highs.getSolution()
