@@ -145,10 +145,6 @@ class Echelons(Sales[SupplyChain]):
     ) -> tuple[Ints, Problem]:
         """The demand is the last state, which each period sets for the next."""
         problem = self._problem
-        if problem.state_names[-1] != "demand":
-            raise InputError(
-                "this task's demand is fixed, so an agent cannot be shown the real one"
-            )
         dynamics = problem.dynamics[:, :, :1].copy()
         dynamics[:-1, 0, 0, -1, -1] = values[1:, 0]
         return np.zeros(len(values), dtype=np.int64), replace(

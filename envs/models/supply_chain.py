@@ -16,6 +16,7 @@ from exactgym.oracle.problem.expressions import variables
 from exactgym.oracle.problem.noise import Noise
 from exactgym.oracle.problem.size import check_problem_size
 from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.problem.start import Start
 from exactgym.oracle.problem.vectors import vector
 
 _DEMAND = (4.0, 12.0, 20.0, 32.0, 60.0)
@@ -64,7 +65,8 @@ class SupplyChain(Model):
                     f"{name} has {given} entries; it needs one for each of the {count} lead_times"
                 )
         demands, chances, means = self.market()
-        stock, order, (sales,) = vector("stock", count), vector("order", count), variables("sales")
+        stock, order = vector("stock", count), vector("order", count)
+        demand, sales = variables("demand", "sales")
         due = [
             [variables(f"due[{echelon},{wait}]")[0] for wait in range(1, lead)]
             for echelon, lead in enumerate(self.lead_times)
@@ -74,20 +76,25 @@ class SupplyChain(Model):
         holding = (left + vector([0, *map(sum, pipes[:-1])])) @ self.holding_costs
         limits = [sales >= 0, order >= 0, order <= means.mean() * np.array(self.capacities)]
         moved = [left + vector([pipe[0] for pipe in pipes]), [pipe[1:] for pipe in pipes]]
+        # The demand is written as a state, so that it is one even if it takes a single value.
+        first, *later = (Noise("next demand", values, chances, seen="after") for values in demands)
 
-        def period(values: Floats) -> Stage:
-            demand = Noise("demand", values, chances, seen="before")
+        def period(next_demand: Noise | float) -> Stage:
             return Stage(
                 cost=holding + self.lost_sale_cost * (demand - sales),
                 subject_to=[*limits, sales <= demand, left >= 0],
-                next_state=moved,
+                next_state=[moved, next_demand],
             )
 
         return Problem.from_stages(
-            [period(values) for values in demands],
-            states=[stock, due],
+            [*map(period, later), period(0.0)],
+            states=[stock, due, demand],
             actions=[sales, order],
-            start=np.full(size, means[0]),
+            start=Start(
+                np.append(np.full(size, means[0]), 0.0),
+                shifts=np.outer(first.values, np.eye(size + 1)[-1]),
+                shift_probabilities=first.probabilities,
+            ),
         )
 
     def interface(self, problem: Problem) -> Interface:

@@ -24,6 +24,19 @@ def test_a_steady_demand_pays_only_for_the_goods_on_their_way():
     assert exactgym.solve(task).bounds == approx([0.5 * 10 * (4 * 2 + 1)] * 2, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "certain",
+    [{"demand": [4]}, {"demand": [4, 4]}, {"demand": [4, 9], "demand_probabilities": [1, 0]}],
+)
+def test_a_certain_demand_is_seen_and_served_like_any_other(certain):
+    """The demands are 4, 2, 6. The naive shop holds 4, 4, 6, and pays for the 2 left once."""
+    task = task_of("SupplyChain-v0", periods=3, season=[1, 0.5, 1.5], **SHOP | certain)
+    assert task.problem.state_names == ("stock[0]", "demand")
+    assert exactgym.score(exactgym.baseline("naive", task), task).cost == approx(2)
+    rule = exactgym.baseline("rule", task, episodes=20, evaluations=300)
+    assert exactgym.score(rule, task).cost < 2
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_cuts_bracket_the_value_of_a_short_chains_scenario_tree(seed):
     arguments = random_arguments("SupplyChain-v0", np.random.default_rng(seed))
