@@ -24,10 +24,13 @@ def with_helpers(problem: Problem) -> Problem:
         return np.insert(array, [first] * count, 0.0, axis=axis)
 
     costs = widened(widened(problem.costs), -2)
-    costs[..., own, own] = kinks.squared
-    costs[..., own, -1] = costs[..., -1, own] = ~kinks.squared / 2
+    weights = _weights(kinks.pieces)
+    costs[..., own, own] = kinks.squared * weights**2
+    costs[..., own, -1] = costs[..., -1, own] = ~kinks.squared * weights / 2
     itself = np.eye(first + count + 1)[own]
-    floors = (widened(kinks.pieces) - itself[:, None]) * stated[..., None]
+    floors = (widened(kinks.pieces / weights[..., None, None]) - itself[:, None]) * stated[
+        ..., None
+    ]
     absent = ~stated[..., 0]
     pins = (itself * absent[..., None])[:, :, absent.any(axis=(0, 1))]
     longest = max(problem.state_names + problem.action_names, key=len)
@@ -42,6 +45,18 @@ def with_helpers(problem: Problem) -> Problem:
         dynamics=widened(problem.dynamics),
         kinks=None,
     )
+
+
+def _weights(pieces: Floats) -> Floats:
+    """[stage, 1, term]: a power of two near each term's size, as a share of its largest stage's.
+
+    It goes into the helper's cost. In the helper's bounds, a discount would make the rows of late
+    stages differ from those of early ones by more than any choice of units can level.
+    """
+    slopes = np.abs(pieces[..., :-1]).max(axis=(1, 3))
+    largest = slopes.max(axis=0)
+    shares = (slopes / np.where(largest > 0, largest, 1.0)).max(axis=-1)
+    return np.exp2(np.ceil(np.log2(np.where(shares > 0, shares, 1.0))))[:, None]
 
 
 def without_kinks(problem: Problem) -> Problem:
