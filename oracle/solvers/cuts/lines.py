@@ -10,9 +10,12 @@ from exactgym._support.arrays import Floats
 from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.passes import TrialPoints, next_states
 from exactgym.oracle.solvers.cuts.tables import SOLVED
+from exactgym.oracle.tolerances import FAR
 
 _POINT_WORK, _POINT_BYTES = 100, 200
 """What a trial point takes in one stage and mode, or in one branch, even if it yields no cut."""
+_WIDE = 1e3
+"""A range that goes further is spread by magnitude, or states of usual size would get no cut."""
 
 
 def reach(model: CutModel) -> list[Floats]:
@@ -26,7 +29,7 @@ def reach(model: CutModel) -> list[Floats]:
         for sign in (-1.0, 1.0):
             solved = model.furthest(stage, modes, x, sign)
             found.append(model.after(stage, modes, x, solved.actions)[solved.status == SOLVED])
-        after = np.concatenate(found)
+        after = np.concatenate(found).clip(-FAR, FAR)  # Unstable dynamics reach any size.
         ends = after[[after.argmin(), after.argmax()]] if len(after) else after
         by_stage.append(ends[:, 0])
         families = successors.families
@@ -56,11 +59,13 @@ def filled(
         return trials
     inner = met.min(), met.max()
     knots = np.array([ends[0], *inner, ends[1]])
+    is_wide = np.abs(knots).max() > _WIDE
+    knots = np.arcsinh(knots) if is_wide else knots
     shares = np.array([0, 0, 1, 1]) * (inner[0] < inner[1]) + (knots - knots[0]) / (
         np.ptp(knots) or 1.0
     )
     points = np.interp(shares[-1] * (np.arange(count) + offset) / count, shares, knots)
-    points = np.append(points, ends)
+    points = np.append(np.sinh(points) if is_wide else points, ends)
     leaders = np.array([family.modes[0] for family in model.successors[stage].families])
     more = TrialPoints(leaders.repeat(len(points)), np.tile(points, len(leaders))[:, None])
     model.work += _POINT_WORK * len(more.modes)

@@ -20,6 +20,7 @@ from exactgym.oracle.solvers.cuts.pool import append, upper_envelope
 from exactgym.oracle.solvers.cuts.successors import Branching
 from exactgym.oracle.solvers.cuts.tables import (
     FAILED,
+    RUNAWAY,
     Programs,
     Solved,
     new_basis,
@@ -84,11 +85,13 @@ class CutModel:
     def decide(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, NDArray[np.int8]]:
         """The policy's actions, each a function of its own state alone, and how the solves ended.
 
-        Where the program cannot be solved, the action is the feasible one nearest zero.
+        Where the program cannot be solved, the action is the feasible one nearest zero. So it is
+        where only a slope too small to count leads it away, as late under a discount.
         """
         programs = self.programs[stage]
         solved = self._solve(programs, modes, x, is_chained=False)
-        if (failed := solved.status == FAILED).any():
+        is_adrift = (solved.status == RUNAWAY) & np.isfinite(solved.values)
+        if (failed := (solved.status == FAILED) | is_adrift).any():
             again = self._solve(
                 with_cost(programs, 1.0), modes[failed], x[failed], is_chained=False
             )

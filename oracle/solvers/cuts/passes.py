@@ -10,6 +10,7 @@ from exactgym.oracle.problem.chance import choose
 from exactgym.oracle.solvers.cuts.model import CutModel
 from exactgym.oracle.solvers.cuts.successors import Family
 from exactgym.oracle.solvers.cuts.tables import INFEASIBLE, RUNAWAY, SOLVED
+from exactgym.oracle.tolerances import FAR
 
 _EXPLORING = 0.25
 """The share of the forward steps that take all branches as equally likely, to meet rare ones."""
@@ -35,7 +36,7 @@ def forward(
     rng: np.random.Generator,
     guests: Sequence[tuple[Ints, Floats, Floats]] = (),
 ) -> list[TrialPoints]:
-    """Follow the policy. A path ends early where it is infeasible or runs away.
+    """Follow the policy. A path ends early where it is infeasible, or runs away from far out.
 
     `guests` are each stage's modes, states and actions of another policy. They become trial points
     too, and compete with the paths to be followed on.
@@ -62,7 +63,9 @@ def forward(
             *_, to, following = problem.successors(stage, modes[rows], x[rows], u[rows])
             spares[:] = following[0] if len(to) else spares
             spares[to] = following
-        going = rng.permutation(np.flatnonzero((status == SOLVED) & is_path))[:paths]
+        # An action may run away for want of cuts several stages on, so it is followed there.
+        goes_on = (status == SOLVED) | ((status == RUNAWAY) & (np.abs(x).max(axis=1) < FAR))
+        going = rng.permutation(np.flatnonzero(goes_on & is_path))[:paths]
         modes, z = modes[going], with_constant(x[going], u[going])
         chances = problem.probabilities[stage, modes]
         even = (chances > 0) / np.count_nonzero(chances, axis=1)[:, None]
@@ -101,7 +104,7 @@ def _refine_family(model: CutModel, stage: int, family: Family, points: Floats, 
     solved = model.solve(stage + 1, modes, x, is_plain)
     for _ in range(_CHASES if depth < _DEEPEST and stage + 2 < model.problem.n_stages else 0):
         # A cut far out along such an action shows what it really costs.
-        if not (away := solved.status == RUNAWAY).any():
+        if not (away := (solved.status == RUNAWAY) & np.isinf(solved.values)).any():
             break
         after = model.after(stage + 1, modes[away], x[away], solved.actions[away])
         refine(model, stage + 1, TrialPoints(modes[away], after), depth + 1)

@@ -160,12 +160,15 @@ def upper_envelope(lines: Floats, order: Ints, table: Floats) -> int:
         if not np.isfinite(constant):
             continue
         noise = CUT_PRIMAL * (abs(slope) + abs(constant))
+        if count:  # The rounding of a line from far out says nothing about one from nearby.
+            noise = min(noise, CUT_PRIMAL * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
         if count and slope - table[count - 1, 0] <= noise:
             if constant <= table[count - 1, 1] + noise:
                 continue
             count -= 1
         while count > 1:
             share = (table[count - 1, 0] - table[count - 2, 0]) / (slope - table[count - 2, 0])
+            noise = min(noise, CUT_PRIMAL * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
             if table[count - 1, 1] > (1 - share) * table[count - 2, 1] + share * constant + noise:
                 break
             count -= 1

@@ -163,7 +163,8 @@ class Training:
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
                 "no lower bound on the cost was found: it seems that an action can lower it "
-                "without end. Bound that action, or give it a quadratic cost."
+                "without end. Bound that action, or give it a quadratic cost. A penalty of a "
+                "million times the other costs can look the same; make it a constraint."
             )
         paths = latest.paths + paths * (lower > -math.inf)
         bracket = Bracket(lower)

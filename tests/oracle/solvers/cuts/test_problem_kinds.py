@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from exactgym import InputError, Problem, Stage, Start, UnsolvableError, solve, variables
+from exactgym import (
+    InputError,
+    Noise,
+    Problem,
+    Stage,
+    Start,
+    UnsolvableError,
+    maximum,
+    solve,
+    variables,
+)
 from exactgym.envs.lookup import task_of
 from tests.bounded import short
 from tests.oracle.bracketing import handicapped
@@ -97,3 +107,37 @@ def test_cuts_added_to_a_copy_leave_the_original_alone():
     assert second.solve(0, modes, states).values == pytest.approx(before)
     assert raised(second, 2e3) == pytest.approx(before + 1e3)
     assert first.solve(0, modes, states).values == pytest.approx(before + 2e3)
+
+
+@pytest.mark.parametrize(("discount", "stages"), [(0.1, 30), (0.5, 60)])
+def test_a_discount_that_leaves_next_to_nothing_of_the_last_maxima(discount, stages):
+    """Ordering up to the demand, which is seen first, costs its mean of 4/3 at every stage."""
+    left = x + u - Noise("demand", [0, 1, 3])
+    day = Stage(cost=u + maximum(left, -4 * left), subject_to=[u >= 0], next_state=left)
+    problem = problem_of([day] * stages, [0], discount=discount)
+    optimum = 4 / 3 * (1 - discount**stages) / (1 - discount)
+    lower, upper = solve(problem, method="cuts").bounds
+    assert lower - 1e-8 <= optimum <= upper + 1e-8 < 1.001 * lower
+    if discount == 0.1:
+        assert solve(problem, method="partition").bounds == pytest.approx((optimum,) * 2)
+
+
+def test_an_action_whose_price_shows_only_stages_later_is_not_called_unbounded():
+    """Each unit earns 1 now, and costs (x − 3)² three stages on: the best x is 3.5."""
+    y = variables("y")[0]
+    idle = Stage(cost=u**2)
+    last = Stage(cost=maximum(0, x - 3) ** 2 + maximum(0, 3 - x) ** 2 + u**2)
+    stages = [Stage(cost=-u, next_state=[x + u, y]), idle, idle, last]
+    problem = Problem.from_stages(stages, states=[x, y], actions=[u], start=[0, 0])
+    with handicapped():
+        assert solve(problem, method="cuts").bounds == pytest.approx((-3.25,) * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("growth", "cost", "each"), [(1.2, x**2, 0.01), (1.5, abs(x), 0.1)])
+def test_the_bounds_close_although_an_unstable_state_could_reach_any_size(growth, cost, each):
+    """The action undoes all but the last kick, for free."""
+    kick = Noise("kick", [-0.1, 0.1], seen="after")
+    step = Stage(cost=cost, subject_to=[abs(u) <= 1], next_state=growth * x + u + kick)
+    with handicapped():
+        bounds = solve(problem_of([step] * 60, [0]), method="cuts", tolerance=1e-2).bounds
+    assert bounds == pytest.approx((59 * each,) * 2, rel=1e-2)
