@@ -3,6 +3,7 @@
 `python -m tests.experiments.scoring.coverage` prints the counts.
 """
 
+import logging
 from collections import Counter
 from unittest.mock import patch
 
@@ -72,6 +73,7 @@ def survey(seeds):
 
 
 if __name__ == "__main__":
+    logging.getLogger("exactgym").setLevel(logging.ERROR)  # Most solves stop early on purpose.
     counts = survey(SEEDS)
     print("solve", "problems", "open", "verified", "scores", *METHODS, sep=" | ")
     for stop in STOPS:

@@ -133,7 +133,7 @@ def test_an_action_whose_price_shows_only_stages_later_is_not_called_unbounded()
         assert solve(problem, method="cuts").bounds == pytest.approx((-3.25,) * 2, rel=1e-3)
 
 
-@pytest.mark.parametrize(("growth", "cost", "each"), [(1.2, x**2, 0.01), (1.5, abs(x), 0.1)])
+@pytest.mark.parametrize(("growth", "cost", "each"), [(1.3, x**2, 0.01), (1.5, abs(x), 0.1)])
 def test_the_bounds_close_although_an_unstable_state_could_reach_any_size(growth, cost, each):
     """The action undoes all but the last kick, for free."""
     kick = Noise("kick", [-0.1, 0.1], seen="after")
