@@ -21,6 +21,9 @@ from exactgym.oracle.solution.verification import Queries, Verification, step
 from exactgym.oracle.tolerances import BELLMAN, FEASIBILITY
 
 _STANDARD_ERRORS = 5.0
+_UNMET = 15
+"""n episodes miss an event of chance 15 / n about as seldom as a mean is so many errors off. The
+residuals there may be zero."""
 _FEWEST_EPISODES, _STARTS = 30, 2048
 _OTHER_ACTIONS, _SUSPECTS = 4, 4
 """How many are tried at each state, and at how many stages the best of them is played out."""
@@ -66,7 +69,7 @@ def verify_bounds(solution: Queries, units: Units, samples: int, seed: int) -> V
     unseen = upper - lower
     excess = lower - first - min(most + unseen, 0.0)
     if math.isfinite(upper):
-        excess = max(excess, first + max(least, 0.0) - upper)
+        excess = max(excess, first + max(least, 0.0) * (1 - _UNMET / count) - upper)
     found = [_found(max(excess - error, 0.0) / scale, 0, modes, x)]
     for suspect in sorted(suspects, key=lambda each: each.residuals[0])[:_SUSPECTS]:
         if suspect.residuals[0] < -unseen - BELLMAN * scale:

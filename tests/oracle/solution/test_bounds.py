@@ -18,7 +18,7 @@ from exactgym.oracle.solution.bounds_check import verify_bounds
 from exactgym.oracle.solvers.cuts import training
 from tests import bounded
 from tests.bounded import TASK, short
-from tests.oracle.bracketing import handicapped
+from tests.oracle.bracketing import handicapped, instance
 
 
 @pytest.fixture(autouse=True)
@@ -187,6 +187,14 @@ def test_progress_is_shown_only_to_a_person(watcher, monkeypatch):
 def test_sound_cuts_pass_verification(cuts):
     assert cuts.verify().passed
     assert short().verify().passed
+
+
+@pytest.mark.parametrize("seed", [200_008, 200_015, 200_027])
+def test_sound_cuts_pass_although_no_episode_meets_a_rare_branch(seed):
+    problem, optimum = instance("rare modes", seed)
+    cuts = short(problem, tolerance=1e-6, seed=seed)
+    assert cuts.bounds[0] < optimum < cuts.bounds[1]
+    assert cuts.verify(samples=30).passed
 
 
 @pytest.mark.parametrize("stage", range(3))
