@@ -59,8 +59,7 @@ class RuleAgent(Agent):
     @cached_property
     def _rule(self) -> TunableRule:
         task = self.task
-        arguments = {key: value for key, value in task.arguments.items() if key != "action_mode"}
-        rule = model_class(task.name).from_arguments(task.name, arguments).rule(task.problem)
+        rule = model_class(task.name).from_arguments(task.name, task.arguments).rule(task.problem)
         if rule is None:
             raise NotApplicableError(f"{task.name} has no practitioner's rule")
         return rule

@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from exactgym._support.arrays import Floats
 from exactgym.envs.rendering import METADATA, check_render_mode, render
+from exactgym.envs.simulation.places import Places, place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
 from exactgym.envs.simulation.task import Task
 from exactgym.envs.single import asked_by, check_not_idle
@@ -37,14 +38,15 @@ class ExactVecEnv(VecEnv):
         return super().seed(int(np.random.default_rng().integers(2**32)) if seed is None else seed)
 
     def reset(self) -> Floats:
-        if options := next(filter(None, self._options), None):
-            self._reset_options()
-            raise InputError(f"reset takes no options, not {options!r}")
-        if self._seeds[0] is not None:
-            self._simulator.keys = keys_of(self._seeds)
+        simulator, options = self._simulator, self._options
+        self._reset_options()
+        keys = simulator.keys if self._seeds[0] is None else keys_of(self._seeds)
+        at = simulator.places_for(keys, _joined(options))
+        if at is not None and len(at.groups()) > 1:
+            raise InputError("these episodes run in step, so they must begin at the same stage")
         self._reset_seeds()
-        self._reset_under = asked_by.get()
-        return self._begin()
+        simulator.keys, self._reset_under = keys, asked_by.get()
+        return self._begin(at)
 
     def step_async(self, actions: Any) -> None:
         check_not_idle(self._reset_under)
@@ -62,16 +64,17 @@ class ExactVecEnv(VecEnv):
         ]
         if simulator.stage == length:
             elapsed = round(time.time() - self._began, 6)
+            length = int(simulator.elapsed[0])
             for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 info["terminal_observation"] = last
                 info["episode"] = {"r": total, "l": length, "t": elapsed}
             observations = self._begin()
         return observations, rewards.astype(np.float32), dones, infos
 
-    def _begin(self) -> Floats:
+    def _begin(self, at: Places | None = None) -> Floats:
         self._returns.fill(0)
         self.reset_infos = [{"cost": 0.0} for _ in range(self.num_envs)]
-        return self._simulator.begin()
+        return self._simulator.begin(at=at)
 
     def get_images(self) -> Sequence[Any]:
         return [render(self._simulator, i, self.render_mode) for i in range(self.num_envs)]
@@ -98,6 +101,14 @@ class ExactVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """It reports episodes as `Monitor` does, which is what `evaluate_policy` asks about."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+def _joined(options: Sequence[Any]) -> dict[str, Any]:
+    """Each sub-environment's options of `reset`, as those of the batch."""
+    each = [place_options(one) for one in options]
+    if any(one.keys() != each[0].keys() for one in each):
+        raise InputError("reset needs the same options for every sub-environment")
+    return {name: [one[name] for one in each] for name in each[0]}
 
 
 def _no_sub_environments(purpose: str) -> NotApplicableError:

@@ -10,8 +10,9 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
+from exactgym.envs.simulation.places import Places, place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.errors import InputError, NotApplicableError
+from exactgym.errors import NotApplicableError
 
 asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)
 """The number of the score that is calling its agent or a wrapper, if one is."""
@@ -65,18 +66,24 @@ class ExactEnv(gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        # Minari's collector hands its own option on.
-        if options and not (isinstance(options, dict) and options.keys() == {"minari_autoseed"}):
-            raise InputError(f"reset takes no options, not {options!r}; give them to gym.make")
-        if check_render_mode(self.render_mode):  # d3rlpy sets it on a finished environment.
-            self._simulator.record()
+        """Begin an episode. The options "stage", "mode" and "state" choose where.
+
+        Raises:
+            InfeasibleError: From there no policy meets the constraints. The last episode goes on.
+        """
+        simulator, keys = self._simulator, self._simulator.keys
+        chosen = place_options(options, "minari_autoseed")  # Minari's collector hands that on.
         if seed is not None:
-            self._simulator.keys = keys_of([seed])
-            super().reset(seed=int(seed))
+            keys = keys_of([seed])
         elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
-            self._simulator.keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
-        self._keyed_by, self._reset_under = self._np_random, asked_by.get()
-        return self._simulator.begin()[0], {"cost": 0.0}  # Minari needs the keys of a step.
+            keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
+        at = simulator.places_for(keys, chosen)
+        if check_render_mode(self.render_mode):  # d3rlpy sets it on a finished environment.
+            simulator.record()
+        if seed is not None:
+            super().reset(seed=int(seed))
+        simulator.keys, self._keyed_by, self._reset_under = keys, self._np_random, asked_by.get()
+        return simulator.begin(at=at)[0], {"cost": 0.0}  # Minari needs the keys of a step.
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         simulator = self._current()
@@ -91,6 +98,12 @@ class ExactEnv(gym.Env[Any, Any]):
         if self.render_mode is not None and unrecorded:
             raise ResetNeededError("there is no episode to show; call reset() before render()")
         return render(self._simulator, 0, self.render_mode)
+
+    def _places(self) -> Places:
+        return self._simulator.places()
+
+    def _last_actions(self) -> tuple[Floats, Floats]:
+        return self._simulator.last_actions()
 
     def _current(self) -> Simulator:
         check_not_idle(self._reset_under)

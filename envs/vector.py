@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
+from exactgym.envs.simulation.places import place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
 from exactgym.envs.single import check_not_idle
 from exactgym.envs.vector_members import Members
@@ -65,22 +66,27 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         """Begin new episodes. One seed s stands for s, s + 1, and so on.
 
         With `options={"reset_mask": mask}`, only the sub-environments in the mask are reset.
+        The options "stage", "mode" and "state" choose where they begin: one for all, or one each.
         """
+        place = place_options(options, "reset_mask")
         mask, seeds = self._mask(options or {}), self._seeds(seed)
         rows = [i for i, one in enumerate(seeds) if one is not None and (mask is None or mask[i])]
         chosen = [seeds[row] for row in rows]
-        keys = keys_of(chosen)
+        given, keys = keys_of(chosen), self._simulator.keys.copy()
+        # Never seeded, or given another generator.
+        if not isinstance(seed, int | np.integer) and self._keyed_by is not self.np_random:
+            fresh = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
+            np.copyto(keys, fresh, where=True if mask is None else mask)
+        keys[rows] = given
+        at = self._simulator.places_for(keys, place, mask)
         if check_render_mode(self.render_mode) and (mask is None or mask.all()):
             self._simulator.record()
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
-        elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
-            fresh = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
-            np.copyto(self._simulator.keys, fresh, where=True if mask is None else mask)
-        self._simulator.keys[rows], self._keyed_by = keys, self._np_random
+        self._simulator.keys, self._keyed_by = keys, self._np_random
         self._members.note_reset(rows, chosen)
         begun = np.ones(self.num_envs, dtype=bool) if mask is None else mask
-        return self._simulator.begin(mask), _cost_info(np.zeros(self.num_envs), begun)
+        return self._simulator.begin(mask, at), _cost_info(np.zeros(self.num_envs), begun)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         self._require_episodes("step")
@@ -141,11 +147,11 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
     def _truncated(self) -> Bools:
         if self.max_episode_steps is None:
             return np.zeros(self.num_envs, dtype=bool)
-        return self._simulator.stages >= self.max_episode_steps
+        return self._simulator.elapsed >= self.max_episode_steps
 
     def _done(self) -> Bools:
-        horizon = self.task.problem.n_stages
-        return self._simulator.stages >= min(self.max_episode_steps or horizon, horizon)
+        ended = self._simulator.ended
+        return ended if self.max_episode_steps is None else ended | self._truncated()
 
     def _require_episodes(self, method: str) -> None:
         if self._keyed_by is None:
@@ -163,9 +169,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         return seed
 
     def _mask(self, options: dict[str, Any]) -> Bools | None:
-        if not isinstance(options, dict) or options.keys() - {"reset_mask"}:
-            raise InputError(f"reset's only option is reset_mask, not {reprlib.repr(options)}")
-        if not options:
+        if "reset_mask" not in options:
             return None
         mask = np.asarray(options["reset_mask"])
         if mask.dtype != bool or mask.shape != (self.num_envs,):

@@ -11,12 +11,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from exactgym.envs.models.base import TASK_ARGUMENTS
 from exactgym.envs.registry import model_class
 from exactgym.envs.rendering import check_render_mode
 from exactgym.envs.single import ExactEnv, asked_by
 from exactgym.errors import NotApplicableError
 
-_SHARED = {"task", "observation_space", "action_space", "action_mode", "step", "reset", "render"}
+_SHARED = {"task", "observation_space", "action_space", "step", "reset", "render", *TASK_ARGUMENTS}
 """The batch would go on as before, whatever a sub-environment held under these names."""
 _OF_THE_BATCH = {
     *("num_envs", "vectorization_mode", "autoreset_mode"),
@@ -90,5 +91,5 @@ def _within_limit(single: ExactEnv, limit: int | None) -> gym.Env[Any, Any]:
     if limit is None:
         return single
     limited: Any = gym.wrappers.TimeLimit(single, limit)
-    limited._elapsed_steps = int(single._simulator.stages[0])
+    limited._elapsed_steps = int(single._simulator.elapsed[0])
     return limited

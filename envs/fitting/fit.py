@@ -116,8 +116,7 @@ def fitter_class(name: str) -> type[Fitter[Any]]:
 
 
 def fitter_for(name: str, arguments: Mapping[str, Any]) -> Fitter[Any]:
-    own = {key: value for key, value in arguments.items() if key != "action_mode"}
-    return fitter_class(name)(model_class(name).from_arguments(name, own))
+    return fitter_class(name)(model_class(name).from_arguments(name, arguments))
 
 
 def as_sources(data: Any) -> list[Any]:

@@ -43,7 +43,7 @@ def task_of(target: Any, /, **arguments: Any) -> Task:
     if is_task_name(target):
         return named_task(target, arguments)
     task, *others = layers_of(target).tasks
-    if any((o.problem, o.action_mode) != (task.problem, task.action_mode) for o in others):
+    if any(other.essence != task.essence for other in others):
         raise InputError("the sub-environments differ in their arguments; pass one of them")
     return named_task(task.name, task.arguments | arguments) if arguments else task
 

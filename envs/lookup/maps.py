@@ -100,7 +100,7 @@ def _probe(wrapped: WrappedTask, action_space: Any) -> Hashable:
     task = wrapped.task
     observation = wrapped.show(np.full((1, *task.observation_space.shape), 0.5))
     action = wrapped.execute(np.full((1, *action_space.shape), 0.5).astype(action_space.dtype))
-    return task.problem, task.action_mode, observation.tobytes(), action.tobytes()
+    return task.essence, observation.tobytes(), action.tobytes()
 
 
 def _check_alike(descriptions: list[Hashable]) -> None:
@@ -114,7 +114,7 @@ def _check_alike(descriptions: list[Hashable]) -> None:
 def _check_remote(layers: Layers) -> None:
     """Sub-environments in other processes say no more of their wrappers than their names."""
     pairs = zip(layers.tasks, layers.remote, strict=True)
-    _check_alike([(task.problem, task.action_mode, description) for task, description in pairs])
+    _check_alike([(task.essence, description) for task, description in pairs])
     for name in layers.remote[0].partition("<ExactEnv")[0].split("<")[1:]:
         if name not in _WATCHING:
             raise NotApplicableError(

@@ -7,6 +7,8 @@ import reprlib
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
+import numpy as np
+
 from exactgym.envs.fitting.task_file import FittedTask, is_task_file
 from exactgym.envs.models.base import Model, as_plain
 from exactgym.envs.registry import IDS, OWN_ID, OWN_IDS, model_class, without_namespace
@@ -69,6 +71,8 @@ class _Request:
 
 
 def _task(name: str, given: dict[str, Any]) -> Task:
+    if "dtype" in given:
+        given = given | {"dtype": _dtype_name(name, given["dtype"])}
     arguments = {key: as_plain(value, key) for key, value in given.items()}
     action_mode = arguments.get("action_mode", "normalized")
     if action_mode not in get_args(ActionMode):
@@ -76,11 +80,20 @@ def _task(name: str, given: dict[str, Any]) -> Task:
             f"{name}: action_mode cannot be {reprlib.repr(action_mode)}: "
             "it must be 'normalized' or 'physical'"
         )
-    own = {key: value for key, value in arguments.items() if key != "action_mode"}
-    model = model_class(name).from_arguments(name, own)
+    model = model_class(name).from_arguments(name, arguments)
     # A file may have changed since the last request, so it is read each time.
     problem = model.build() if name in OWN_IDS else None
     return _build(_Request(name, repr(arguments), problem, arguments, model))
+
+
+def _dtype_name(name: str, given: Any) -> str:
+    """As text, so that the arguments can be stored as JSON."""
+    for dtype in map(np.dtype, ("float64", "float32")):
+        if isinstance(given, str | type | np.dtype) and given in (dtype.name, dtype.type):
+            return dtype.name
+    raise InputError(
+        f"{name}: dtype cannot be {reprlib.repr(given)}: it must be 'float64' or 'float32'"
+    )
 
 
 @functools.lru_cache(maxsize=8)
@@ -97,4 +110,5 @@ def _build(request: _Request) -> Task:
         model.interface(problem),
         model.default_tolerance(),
         request.arguments.get("action_mode", "normalized"),
+        request.arguments.get("dtype", "float64"),
     )

@@ -25,6 +25,8 @@ from exactgym.oracle.problem.size import MAX_PROBLEM_ENTRIES
 _LARGEST = 1e30
 """Products of several parameters must stay far from overflow."""
 _DEEPEST, _MOST_BITS = 16, 128
+TASK_ARGUMENTS = ("action_mode", "dtype")
+"""The keyword arguments that every id takes. They change the task, and not the model."""
 
 Real: TypeAlias = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=_LARGEST)]
@@ -53,8 +55,9 @@ class Model(BaseModel):
 
     @classmethod
     def from_arguments(cls, name: str, arguments: Mapping[str, Any]) -> Self:
-        """The model with these arguments, or an `InputError` that names the one at fault."""
-        known = [*cls.model_fields, "action_mode"]
+        """The model of a task with these arguments, or an `InputError` for the one at fault."""
+        known = [*cls.model_fields, *TASK_ARGUMENTS]
+        arguments = {key: value for key, value in arguments.items() if key not in TASK_ARGUMENTS}
         for argument in arguments:
             if argument not in cls.model_fields:
                 guesses = difflib.get_close_matches(str(argument), known, 1)

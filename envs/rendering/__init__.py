@@ -50,12 +50,12 @@ def _present(scene: Scene) -> list[str]:
 
 
 def _past(scene: Scene) -> list[str]:
-    stages = range(len(scene.costs))[-_LATEST:]
-    if not stages:
+    steps = range(len(scene.costs))[-_LATEST:]
+    if not steps:
         return []
     rows = [["stage", "mode", *scene.state_names, *scene.action_names, "cost"]]
-    for stage in stages:
-        numbers = [*scene.states[stage], *scene.actions[stage], scene.costs[stage]]
-        rows.append([str(stage), str(scene.modes[stage]), *(f"{n:.6g}" for n in numbers)])
+    for step in steps:
+        numbers = [*scene.states[step], *scene.actions[step], scene.costs[step]]
+        rows.append([str(scene.first + step), str(scene.modes[step]), *(f"{n:.6g}" for n in numbers)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]

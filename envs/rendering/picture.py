@@ -81,7 +81,8 @@ def _bars(axes: Axes, scene: Scene) -> None:
 def _lines(axes: Axes, scene: Scene, title: str, values: Floats, names: list[str]) -> None:
     stages = scene.task.problem.n_stages
     style = {"marker": "o", "markersize": 3 if stages <= 50 else 0, "linewidth": 1.2}
-    lines = axes.plot(values, clip_on=False, color=None if names else "black", **style)  # type: ignore[arg-type]
+    times = scene.first + np.arange(len(values))
+    lines = axes.plot(times, values, clip_on=False, color=None if names else "black", **style)  # type: ignore[arg-type]
     axes.set_xlim(0, stages)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter("{x:g}")  # A common factor would push the title up.

@@ -19,19 +19,22 @@ class Scene:
     states: Floats
     actions: Floats
     costs: Floats
+    first: int
+    """The stage at which the episode began."""
 
     @classmethod
     def of(cls, simulator: Simulator, index: int) -> Self:
         assert simulator.history is not None
-        past = simulator.history[index, : simulator.stages[index]]
+        first = int(simulator.first_stages[index])
+        past = simulator.history[index, first : simulator.stages[index]]
         count = simulator.task.problem.n_states
         modes = np.append(past[:, -2].astype(np.int64), simulator.modes[index])
         states = np.vstack([past[:, :count], simulator.states[index]])
-        return cls(simulator.task, modes, states, past[:, count:-2], past[:, -1])
+        return cls(simulator.task, modes, states, past[:, count:-2], past[:, -1], first)
 
     @property
     def title(self) -> str:
-        stage, stages = len(self.costs), self.task.problem.n_stages
+        stage, stages = self.first + len(self.costs), self.task.problem.n_stages
         now = "ended" if stage == stages else f"stage {stage} of {stages}, mode {self.modes[-1]}"
         return f"{self.task.name}: {now}, cost so far {self.costs.sum():.6g}"
 

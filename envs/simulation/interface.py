@@ -17,7 +17,10 @@ class Interface:
     """
 
     lookahead: bool = True
-    """Whether later stages can constrain an action. False saves projecting their constraints."""
+    """Whether later stages can constrain an action. False saves projecting their constraints.
+
+    It also promises that every state in `state_box` is feasible, at every stage and in every mode.
+    """
 
     patient: bool = True
     """Whether that projection may take a minute, and not seconds, before a guard takes over."""

@@ -2,7 +2,8 @@
 
 import hashlib
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gymnasium.error import ResetNeeded
 from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_place, subscript
 from exactgym.envs.simulation import kernels
 from exactgym.envs.simulation.kernels import SPARE, Keys
+from exactgym.envs.simulation.places import Places, check_feasible, chosen_places
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import ExactGymError, InputError, TooLargeError
 
@@ -46,6 +48,7 @@ class Simulator:
     """
 
     _shifts: Floats = np.zeros((0, 0, 0))
+    _given: Floats = np.zeros((0, 0))
 
     def __init__(self, task: Task, count: int, *, record: bool = False) -> None:
         problem, start = task.problem, task.start
@@ -78,6 +81,37 @@ class Simulator:
     def ended(self) -> Bools:
         return self.stages == self._end
 
+    @cached_property
+    def first_stages(self) -> Ints:
+        """Where each episode began."""
+        return np.zeros_like(self.stages)
+
+    @property
+    def elapsed(self) -> Ints:
+        """The steps that each episode has taken."""
+        return self.stages - self.first_stages
+
+    def places(self) -> Places:
+        """A copy of where the episodes stand."""
+        return Places(self.stages.copy(), self.modes.copy(), self._z[: len(self._following)].copy().T)
+
+    def last_actions(self) -> tuple[Floats, Floats]:
+        """[N, actions] as the last step was given them, and as it executed them, until the next."""
+        return self._given, self._z[len(self._following) : -SPARE - 1].T
+
+    def places_for(
+        self, keys: Keys, options: Mapping[str, Any], chosen: Bools | None = None
+    ) -> Places | None:
+        """Where `reset`'s options put the episodes that follow these keys. It changes nothing."""
+        if not options:
+            return None
+        modes, z = np.zeros_like(self.modes), self.task.blank(len(keys))
+        self._begin(keys.copy(), modes, z)
+        drawn = Places(np.zeros_like(modes), modes, z[: len(self._following)].T)
+        places = chosen_places(self.task, drawn, options)
+        check_feasible(self.task, places if chosen is None else places.rows(chosen))
+        return places
+
     def record(self) -> None:
         """Keep a history from now on."""
         if self.history is None:
@@ -93,6 +127,7 @@ class Simulator:
         self._put(
             np.array([row]), int(other.stages[other_row]), *other._take(np.array([other_row]))
         )
+        self.first_stages[row] = other.first_stages[other_row]
         if self.history is not None and other.history is not None:
             self.history[row] = other.history[other_row]
 
@@ -115,24 +150,32 @@ class Simulator:
             raise InputError(f"action{place} is NaN, so no step was taken")
         return given
 
-    def begin(self, chosen: Bools | None = None) -> Floats:
-        """Begin the next episodes, or only the `chosen`. Returns the observations of all."""
-        if chosen is None or chosen.all():
+    def begin(self, chosen: Bools | None = None, at: Places | None = None) -> Floats:
+        """Begin the next episodes, or only the `chosen`. Returns the observations of all.
+
+        `at`, from `places_for`, takes the place of their starts.
+        """
+        if at is None and (chosen is None or chosen.all()):
             observations = self._begin(self.keys, self.modes, self._z)
             self.stages.fill(0)
+            self.first_stages.fill(0)
             self.stage = 0
             return observations
-        rows = np.flatnonzero(chosen)
+        rows = np.arange(len(self.keys)) if chosen is None else np.flatnonzero(chosen)
         keys, modes, z = self._take(rows)
         self._begin(keys, modes, z)
-        self._put(rows, 0, keys, modes, z)
-        observations, states = np.empty(self._observations), self.states
+        if at is not None:
+            modes, z[: len(self._following)] = at.modes[rows], at.states[rows].T
+        self.first_stages[rows] = 0 if at is None else at.stages[rows]
+        self._put(rows, self.first_stages[rows], keys, modes, z)
+        observations, states = np.empty(self._observations, self.task.dtype), self.states
         for stage, rows in self._groups():
             observations[rows] = self.task.observe(stage, self.modes[rows], states[rows])
         return observations
 
     def step(self, actions: Floats) -> tuple[Floats, Floats]:
         """The observations and costs after `checked` actions. An ended episode begins anew."""
+        self._given = actions
         if self.stage == self._end:
             return self.begin(), np.zeros(len(actions))
         if self.stage is not None:
@@ -141,11 +184,11 @@ class Simulator:
             self.stage += 1
             self.stages.fill(self.stage)
             return results
-        observations, costs = np.empty(self._observations), np.zeros(len(actions))
+        observations, costs = np.empty(self._observations, self.task.dtype), np.zeros(len(actions))
         for stage, rows in self._groups():
             keys, modes, z = self._take(rows)
             if stage == self._end:
-                observations[rows] = self._begin(keys, modes, z)
+                observations[rows], self.first_stages[rows] = self._begin(keys, modes, z), 0
             else:
                 batch = keys, modes, z, np.empty((len(self._following), len(rows)))
                 observations[rows], costs[rows] = self._step(rows, stage, *batch, actions[rows])
@@ -156,7 +199,7 @@ class Simulator:
         observations = np.empty((len(keys), self._observations[1]))
         start = self._start, self._first_modes, self._shifts
         kernels.begin(*start, self.task.view, keys, modes, z, observations)
-        return observations
+        return observations.astype(self.task.dtype, copy=False)
 
     def _step(
         self,
@@ -175,14 +218,15 @@ class Simulator:
         if guarded := task.bounds.guard is not None:
             actions = task.to_physical(stage, modes, z[:states].T, actions)
         rules = task.steering, task.physics, task.view, self._physical or guarded
-        if not kernels.step(*rules, stage, keys, modes, z, following, actions, costs, observations):
+        batch = keys, modes, z, following, actions, costs, observations
+        if not (kernels.step(*rules, stage, *batch) and task.fits(observations)):
             self.stages.fill(self._end)
             self.stage = self._end
             raise task.overflow(stage)
         if history is not None:
             history[rows, stage, states:-2] = z[states : -SPARE - 1].T
             history[rows, stage, -1] = costs
-        return observations, costs
+        return observations.astype(task.dtype, copy=False), costs
 
     def _groups(self) -> list[tuple[int, Ints]]:
         stages = np.unique(self.stages).tolist()
@@ -191,7 +235,7 @@ class Simulator:
     def _take(self, rows: Ints) -> tuple[Keys, Ints, Floats]:
         return self.keys[rows], self.modes[rows], self._z.take(rows, axis=1)
 
-    def _put(self, rows: Ints, stage: int, keys: Keys, modes: Ints, z: Floats) -> None:
+    def _put(self, rows: Ints, stage: int | Ints, keys: Keys, modes: Ints, z: Floats) -> None:
         self.keys[rows], self.modes[rows], self._z[:, rows] = keys, modes, z
         self.stages[rows] = stage
-        self.stage = stage if (self.stages == stage).all() else None
+        self.stage = int(self.stages[0]) if (self.stages == self.stages[0]).all() else None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -18,6 +18,7 @@ from exactgym.envs.simulation.ranges import interval, reach_of
 from exactgym.envs.simulation.scales import typical_sizes
 from exactgym.envs.simulation.tables import view_of
 from exactgym.errors import InputError
+from exactgym.oracle.problem import Problem
 
 _ROUNDING = 1e-6
 """The observation space's margin, and how far a stage or mode may be from whole. Relative."""
@@ -25,17 +26,24 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Task(Plant):
-    """What an environment is, apart from the episode that it is in: a plant, and how it is seen."""
+    """What an environment is, apart from the episode that it is in: a plant, and how it is seen.
+
+    Attributes:
+        dtype: Of the observations. States, costs and rewards are float64 in any case.
+    """
+
+    dtype: str = "float64"
 
     @cached_property
     def observation_space(self) -> Box:
         view, states = self.view, self._observed_states()
         features = interval(view.features, np.column_stack([states, np.ones(2)]))
         ends = np.hstack([states / view.scales, features])
-        ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -LARGEST, LARGEST)
+        ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -self._limit, self._limit)
         low = np.concatenate([[0.0, 0.0], view.modes.min(axis=0), ends[0]])
         high = np.concatenate([[1.0, 1.0], view.modes.max(axis=0), ends[1]])
-        return Box(low, high, dtype=np.float64)
+        kind = np.dtype(self.dtype).type
+        return Box(low.astype(kind), high.astype(kind), dtype=kind)
 
     @cached_property
     def action_space(self) -> Box:
@@ -58,13 +66,17 @@ class Task(Plant):
         """The observations [N, entries]. The stage after the last is the end of the episode."""
         stage, modes, z = self._batch(stage, modes, x, last=self.problem.n_stages)
         observations = np.empty((len(modes), *self.observation_space.shape))
-        if not kernels.observe(self.view, stage, modes, z, observations):
+        if not (kernels.observe(self.view, stage, modes, z, observations) and self.fits(observations)):
             raise self.overflow(stage)
-        return observations
+        return observations.astype(self.dtype, copy=False)
 
-    def decode(self, observations: Floats) -> tuple[Ints, Ints, Floats]:
+    def fits(self, observations: Floats) -> bool:
+        """Whether the `dtype` can hold what the kernels have observed."""
+        return self.dtype == "float64" or np.abs(observations).max(initial=0) <= self._limit
+
+    def decode(self, observations: Any) -> tuple[Ints, Ints, Floats]:
         """The stages, modes and states that observations [N, entries] stand for."""
-        problem, view = self.problem, self.view
+        problem, view, observations = self.problem, self.view, np.asarray(observations, np.float64)
         first = 2 + view.modes.shape[1]
         times, codes = observations[:, 0], observations[:, 2:first]
         stages = np.rint((1 - np.clip(times, 0, 1)) * problem.n_stages).astype(np.int64)
@@ -80,6 +92,11 @@ class Task(Plant):
                 f"{self.name}: it holds no stage and mode. Has a wrapper changed it?"
             )
         return stages, modes, observations[:, first : first + problem.n_states] * view.scales
+
+    @property
+    def essence(self) -> tuple[Problem, str, str]:
+        """What sub-environments must share to count as one."""
+        return self.problem, self.action_mode, self.dtype
 
     def in_physical_mode(self) -> Self:
         """The same task under the same name and arguments, but taking physical actions."""
@@ -100,6 +117,10 @@ class Task(Plant):
             return self.reach.states
         unlimited = self.bounds.filled(np.array([-LARGEST, LARGEST]))
         return reach_of(self.problem, self.start, interface, unlimited).states
+
+    @cached_property
+    def _limit(self) -> float:
+        return min(LARGEST, float(np.finfo(self.dtype).max))
 
     @cached_property
     def _trial_sizes(self) -> Floats:

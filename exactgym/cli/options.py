@@ -53,7 +53,7 @@ Cluster = Annotated[
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist already.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, for programs.")]
 
-_ARGUMENTS_OF_ANY_FILE = ("action_mode", "parameters", "tolerance")
+_ARGUMENTS_OF_ANY_FILE = ("action_mode", "dtype", "parameters", "tolerance")
 
 
 def is_problem_file(target: str) -> bool:

@@ -290,11 +290,12 @@ def _probed(wrapped: WrappedTask) -> Any:
 
 
 def _same_box(own: Any, box: gym.spaces.Box) -> bool:
-    return (
-        isinstance(own, gym.spaces.Box)
-        and own.shape == box.shape
-        and np.allclose([own.low, own.high], [box.low, box.high], rtol=1e-6, atol=0)
-    )
+    """Whether the two are equal, as far as float32 can tell."""
+    if not isinstance(own, gym.spaces.Box) or own.shape != box.shape:
+        return False
+    limit = float(np.finfo(np.float32).max)
+    ends = np.clip([[own.low, own.high], [box.low, box.high]], -limit, limit)
+    return np.allclose(ends[0], ends[1], rtol=1e-6, atol=0)
 
 
 def _warned(wrapped: WrappedTask, note: str) -> WrappedTask:
