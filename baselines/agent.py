@@ -44,13 +44,17 @@ class Agent(ABC):
                 f"observation has shape {given.shape}; "
                 f"it must have shape ({width},), or (N, {width}) for a batch"
             )
-        stages, modes, x = self.task.decode(np.atleast_2d(given))
+        actions = self._act(*self.task.decode(np.atleast_2d(given)))
+        return (actions if given.ndim == 2 else actions[0]), None
+
+    def _act(self, stages: Ints, modes: Ints, x: Floats) -> Floats:
+        """The actions for the environment, at any stages."""
         actions = np.zeros((len(x), self.task.problem.n_actions))
         for stage in np.unique(stages[stages < self.task.problem.n_stages]).tolist():
             rows = stages == stage
             place = (stage, modes[rows], x[rows])
             actions[rows] = self.task.from_physical(*place, self._decide(*place))
-        return (actions if given.ndim == 2 else actions[0]), None
+        return actions
 
     def _in_physical_mode(self) -> Self:
         """The same agent, answering with the very actions that it chooses."""

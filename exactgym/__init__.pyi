@@ -1,4 +1,5 @@
 from . import plot as plot
+from . import wrappers as wrappers
 from .baselines.catalog import baseline as baseline
 from .envs.fitting.fit import fit as fit
 from .envs.fitting.task_file import FittedTask as FittedTask
@@ -12,6 +13,8 @@ from .errors import MissingExtraError as MissingExtraError
 from .errors import NotApplicableError as NotApplicableError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnsolvableError as UnsolvableError
+from .experiments.optimum.queries import Optimum as Optimum
+from .experiments.optimum.queries import optimum as optimum
 from .experiments.replay import Replay as Replay
 from .experiments.replay import replay as replay
 from .experiments.scoring import Score as Score

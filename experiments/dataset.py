@@ -10,7 +10,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
@@ -23,6 +22,7 @@ from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.formatting import as_json
 from exactgym.experiments.minari_store import folder_of, store
+from exactgym.experiments.optimum.labels import labels_of
 from exactgym.experiments.scoring import load_agent, score
 from exactgym.experiments.scoring.evaluation import solution_of
 from exactgym.experiments.scoring.matching import as_met_by
@@ -52,6 +52,9 @@ class _Played(NamedTuple):
     observations: Floats
     actions: Floats
     rewards: Floats
+    modes: Ints
+    states: Floats
+    """As the simulator had them, which float32 observations do not tell."""
 
 
 def write_dataset(
@@ -132,24 +135,26 @@ def _batches(
 
 
 def _play(
-    task: Task, policy: Policy, envs: list[gym.Env], seeds: list[int], noise: Floats
+    task: Task, policy: Policy, envs: list[Any], seeds: list[int], noise: Floats
 ) -> _Played:
     """One episode for each seed, side by side, with `noise` [episode, stage, action]."""
     envs, space = envs[: len(seeds)], task.action_space
     policy.reset()
     seen = [np.array([env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)])]
-    taken, earned = [], []
+    taken, earned, modes, states = [], [], [], []
     for stage in range(task.problem.n_stages):
+        modes.append(np.array([env.mode for env in envs]))
+        states.append(np.array([env.state for env in envs]))
         wanted = policy(stage, seen[-1]) + noise[:, stage]
         low, high = space.low, space.high
         if task.action_mode == "physical":  # A feasible action may lie outside the space.
-            executed = task.clip(stage, *task.decode(seen[-1])[1:], wanted)
+            executed = task.clip(stage, modes[-1], states[-1], wanted)
             low, high = np.minimum(low, executed), np.maximum(high, executed)
         taken.append(wanted.clip(low, high).astype(space.dtype))
         steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
         seen.append(np.array([step[0] for step in steps]))
         earned.append(np.array([step[1] for step in steps]))
-    return _Played(*(np.stack(part, axis=1) for part in (seen, taken, earned)))
+    return _Played(*(np.stack(part, axis=1) for part in (seen, taken, earned, modes, states)))
 
 
 def _labelled(
@@ -177,7 +182,7 @@ def _labelled(
 
 def _decisions(task: Task, played: _Played, stage: int) -> tuple[Ints, Floats, Floats]:
     """One stage's modes, states and executed actions."""
-    _, modes, x = task.decode(played.observations[:, stage])
+    modes, x = played.modes[:, stage].copy(), played.states[:, stage]
     return modes, x, task.to_physical(stage, modes, x, played.actions[:, stage].astype(np.float64))
 
 
@@ -186,13 +191,8 @@ def _labels(
 ) -> dict[str, Floats]:
     """What the oracle says about one stage's decisions. The values are those of `tight`."""
     modes, x, executed = _decisions(task, played, stage)
-    values = tight.value(stage, modes, x)
-    return {
-        "optimal_action": task.from_physical(stage, modes, x, solution.action(stage, modes, x)),
-        "value": values,
-        "advantage": tight.q_value(stage, modes, x, executed) - values,
-        "cost": task.problem.cost(stage, modes, x, executed),
-    }
+    labels = labels_of(task, solution, stage, modes, x, executed, tight)
+    return labels | {"cost": task.problem.cost(stage, modes, x, executed)}
 
 
 def _default_id(task: Task, agent: str, noise: float) -> str:

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = ["oracle", "envs", "baselines", "experiments"]
 
 ORDER = {
-    "": ["errors", "_support", *LAYERS, "plot", "cli"],
+    "": ["errors", "_support", *LAYERS, "plot", "wrappers", "cli"],
     "oracle": [
         "tolerances",
         "effort",
@@ -28,7 +28,7 @@ ORDER = {
         "solve",
     ],
     "envs": ["simulation", "models", "registry", "lookup", "rendering"],
-    "experiments": ["scoring", "leaderboard", "report"],
+    "experiments": ["scoring", "optimum", "leaderboard", "report"],
 }
 """In each package, a part imports none that is listed after it."""
 
@@ -148,6 +148,7 @@ def test_the_public_names_are_exactly_the_promised_ones():
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
         *("fit", "FittedTask", "replay", "Replay"),
+        *("optimum", "Optimum", "wrappers"),
         *("solve", "Solution", "Region", "score", "Score", "baseline", "make_sb3_vec_env", "plot"),
     }
 

@@ -2,6 +2,7 @@
 
 `tasks` builds the task of an id, a `Problem` or a problem file. `layers` takes an environment
 apart into tasks and wrappers, and `maps` turns those wrappers into functions, or refuses them.
+`inverses` leads back through those functions.
 """
 
 from __future__ import annotations

@@ -31,7 +31,7 @@ _BASES = {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper"}
 _WATCHING = {
     *("Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing"),
     *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
-    *("VecCheckNan", "VecMonitor", "VecVideoRecorder"),
+    *("VecCheckNan", "VecMonitor", "VecVideoRecorder", "RecordOptimum", "RecordVectorOptimum"),
 }
 _REWARDING = {"NormalizeReward", "RewardWrapper", "VectorRewardWrapper"}
 _OBSERVING = {"ObservationWrapper", "VectorObservationWrapper", "VectorizeTransformObservation"}
@@ -246,6 +246,26 @@ def only_watches(name: str) -> bool:
 def may_change_rewards(wrapper: Any) -> bool:
     """Other than as `VecNormalize` does."""
     return not _kinds(wrapper) <= _WATCHING | _OBSERVING | _NORMALISING | _ACTING | {"TimeLimit"}
+
+
+def reward_map(wrapper: Any, task: Task) -> BatchMap | None:
+    """What a wrapper that `behind` accepts now does to a batch of rewards, if anything."""
+    if is_sb3_vector(wrapper, "VecNormalize"):
+        return wrapper.normalize_reward
+    if not (kinds := _kinds(wrapper)) & _REWARDING:
+        return None
+    if "NormalizeReward" in kinds:
+        return lambda rewards: rewards / np.sqrt(wrapper.return_rms.var + wrapper.epsilon)
+    if isinstance(wrapper, gym.vector.VectorWrapper):
+        return _detached(wrapper, task).rewards
+    return partial(_row_by_row, _detached(wrapper, task).reward)
+
+
+def action_space_of(env: Any, wrapped: WrappedTask) -> Any:
+    """The space that the outermost wrapper declares for one agent."""
+    if not wrapped.action_maps:
+        return wrapped.task.action_space
+    return env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
 
 
 def _action_map(wrapper: Any, task: Task) -> BatchMap:

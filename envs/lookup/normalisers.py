@@ -27,6 +27,15 @@ class Normaliser:
     def __call__(self, observations: Any) -> Any:
         return self.function(observations)
 
+    def undo(self, shown: Any) -> Any:
+        """The observations that it shows as these, with NaN for each entry that it has clipped."""
+        if not self.is_active:
+            return shown.copy()
+        wrapper, statistics = self.wrapper, self.wrapper.obs_rms
+        if self.is_sb3:
+            shown = np.where(np.abs(shown) < np.float32(wrapper.clip_obs), shown, np.nan)
+        return shown * np.sqrt(statistics.var + wrapper.epsilon) + statistics.mean
+
     @classmethod
     def of_sb3(cls, wrapper: Any) -> Normaliser:
         """From a `VecNormalize`, in use or just unpickled."""

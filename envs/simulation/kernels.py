@@ -186,6 +186,37 @@ def steer(
 
 
 @innermost
+def fold(steering: Steering, stage: int, modes: Ints, z: Floats, out: Floats) -> bool:
+    """Undo `steer` for the physical actions in z, each moved into its range, but for a logarithm.
+
+    The action in [-1, 1] is log1p(out[0]) / out[1], cut off at ±1, with `out` [2, action, N].
+    Returns whether an action lay beyond a stand-in.
+    """
+    low, high, naive, actions = z[LOW], z[HIGH], z[NAIVE], out.shape[1]
+    beyond = False
+    for action in range(actions):
+        span(steering, stage, action, modes, z)
+        u, grown, rates = z[len(z) - SPARE - 1 - actions + action], out[0, action], out[1, action]
+        passable = steering.passable[stage, action]
+        down, up = steering.rates[stage, action, 0], steering.rates[stage, action, 1]
+        whole_down, whole_up = np.expm1(down), np.expm1(up)
+        outside = False
+        for n in range(len(modes)):
+            outside |= (u[n] < low[n]) | (u[n] > high[n])
+        for n in range(len(modes) if outside else 0):
+            mode = np.uint64(modes[n])
+            beyond |= (u[n] < low[n]) & passable[0, mode] | (u[n] > high[n]) & passable[1, mode]
+            u[n] = min(max(u[n], low[n]), high[n])
+        for n in range(len(modes)):
+            moved, lowest, highest = u[n] - naive[n], low[n], high[n]
+            room = highest - naive[n] if moved > 0 else naive[n] - lowest
+            share = abs(moved) / (room if room > 0 else 1.0)
+            grown[n] = share * (whole_up if moved > 0 else whole_down) if share < 1 else LARGEST
+            rates[n] = up if moved >= 0 else -down
+    return beyond
+
+
+@innermost
 def kink_cost(pieces: Floats, squared: Bools, z: Floats) -> float:
     """The sum of the maxima of `pieces` [term, piece, z] at one z, some of them `squared`."""
     cost = 0.0

@@ -99,19 +99,17 @@ class Plant:
 
         A normalised action cannot pass a stand-in. The first time that matters, a warning says so.
         """
-        executed = self.clip(stage, modes, x, u)
         if self.action_mode == "physical":
-            return executed
-        if self.bounds.missing[stage].any():
-            wanted, executed = executed, self._confined.clip(stage, modes, x, executed)
-            self._say_if_cut_short(stage, wanted, executed)
-        low, high, naive = self.action_range(stage, modes, x, executed)
-        above = executed > naive
-        room = np.where(above, high - naive, naive - low)
-        shares = np.abs(executed - naive) / np.where(room > 0, room, 1.0)
-        rates = np.where(above, *self.steering.rates[stage].T[::-1])
-        sizes = np.log1p(shares * np.expm1(rates)) / rates
-        return np.where(above, 1, -1) * np.where(shares < 1, np.minimum(sizes, 1), 1) + 0.0
+            return self.clip(stage, modes, x, u)
+        if self.bounds.guard is not None:
+            u = self.clip(stage, modes, x, u)
+        actions, is_beyond = self._fold(stage, modes, x, u)
+        if not is_beyond:
+            return actions
+        wanted = self.clip(stage, modes, x, u)
+        executed = self._confined.clip(stage, modes, x, wanted)
+        self._say_if_cut_short(stage, wanted, executed)
+        return self._fold(stage, modes, x, executed)[0]
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """Physical actions, each moved in its turn into its feasible range. No stand-in counts."""
@@ -197,6 +195,15 @@ class Plant:
             f"{executed[row, action]:.6g}, which takes its place. "
             'With action_mode="physical", every feasible action is executed as given.'
         )
+
+    def _fold(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, bool]:
+        """The actions in [-1, 1] that come nearest to `u`, and whether it passes a stand-in."""
+        stage, modes, z = self._batch(stage, modes, x, u)
+        parts = np.empty((2, self.problem.n_actions, len(modes)))
+        is_beyond = kernels.fold(self.steering, stage, modes, z, parts)
+        actions = np.log1p(parts[0])  # NumPy's runs in vector registers.
+        actions /= parts[1]
+        return np.ascontiguousarray(actions.clip(-1, 1, out=actions).T), is_beyond
 
     def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
         stage, modes, z = self._batch(stage, modes, x)

@@ -152,6 +152,15 @@ def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Fl
     return values
 
 
+def advantages_of(
+    solution: Solution, stage: int, modes: Ints, states: Floats, actions: Floats
+) -> tuple[Floats, Floats]:
+    """The optimal values at some states, and the advantages of these actions there."""
+    values = values_of(solution, stage, modes, states)
+    nodes = Nodes(stage, np.ones(len(modes)), modes, states, values)
+    return values, _look_ahead(solution, nodes, actions)[0].advantages
+
+
 def _look_ahead(
     solution: Solution, nodes: Nodes, actions: Floats
 ) -> tuple[Decisions, _Branches | None, Floats]:

@@ -15,6 +15,7 @@ BENCHMARKS = (
     "cuts_growth",
     "scoring",
     "simulation",
+    "recording",
     "startup",
 )
 

@@ -9,7 +9,7 @@ from exactgym.envs.registry import IDS, NAMESPACE, OWN_IDS
 from exactgym.experiments.speed.timing import Row, best_time
 
 _PEER = "CartPole-v1"
-_NUM_ENVS = 4096
+NUM_ENVS = 4096
 _SINGLE_STEPS, _VECTOR_STEPS = 5000, 100
 _ROUNDS = 7
 _AS_FAST = ("LOB-v0", "Electricity-v0")
@@ -20,15 +20,19 @@ def measure() -> list[Row]:
     rows = [_row(name, "one environment", _single, "≥ 0.5×") for name in names]
     for name in names:
         goal = "≥ 1×" if name in _AS_FAST else "≥ 0.5×"
-        rows.append(_row(name, f"{_NUM_ENVS:,} environments", _vector, goal))
+        rows.append(_row(name, f"{NUM_ENVS:,} environments", vector_timer, goal))
     return rows
 
 
 def _row(name: str, form: str, timer: Callable[[str], Callable[[], float]], goal: str) -> Row:
-    """The two take turns, so that a busy moment slows both."""
-    ours, peer = timer(f"{NAMESPACE}/{name}"), timer(_PEER)
-    seconds, peer_seconds = map(min, zip(*((ours(), peer()) for _ in range(_ROUNDS)), strict=True))
+    seconds, peer_seconds = in_turns(timer(f"{NAMESPACE}/{name}"), timer(_PEER))
     return Row(f"{name}, a step of {form}", seconds, _PEER, peer_seconds, goal)
+
+
+def in_turns(*timers: Callable[[], float]) -> list[float]:
+    """The best time of each. They take turns, so that a busy moment slows all."""
+    rounds = [[timer() for timer in timers] for _ in range(_ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def _single(full_id: str) -> Callable[[], float]:
@@ -44,9 +48,9 @@ def _single(full_id: str) -> Callable[[], float]:
     return lambda: best_time(run, repeats=1) / len(actions)
 
 
-def _vector(full_id: str) -> Callable[[], float]:
+def vector_timer(full_id: str, wrap: Callable[[Any], Any] = lambda envs: envs) -> Callable[[], float]:
     """Calls that only reset a sub-environment take time here, but do not count as its steps."""
-    envs = gym.make_vec(full_id, _NUM_ENVS, vectorization_mode="vector_entry_point")
+    envs = wrap(gym.make_vec(full_id, NUM_ENVS, vectorization_mode="vector_entry_point"))
     actions = _prepare(envs, _VECTOR_STEPS)
 
     def timed() -> float:

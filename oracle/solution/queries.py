@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,7 @@ from exactgym.oracle.solution.file import read_solution, write_solution
 from exactgym.oracle.solution.optimum import mean_over
 from exactgym.oracle.solution.verification import Verification, verify
 from exactgym.oracle.solvers import method_of
-from exactgym.oracle.solvers.backend import Backend, Bracket, Bracketing, Region
+from exactgym.oracle.solvers.backend import Appraiser, Backend, Bracket, Bracketing, Region
 from exactgym.oracle.solvers.method import Method
 from exactgym.oracle.tolerances import FEASIBILITY
 
@@ -32,6 +33,8 @@ _STARTS_LOOKED_UP, _STARTS_SOLVED = 2**17, 2**11
 """Starts that are valued to estimate the optimal cost, by how a query is answered."""
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of action values."""
+_APPRAISERS: WeakKeyDictionary[Solution, Appraiser | None] = WeakKeyDictionary()
+"""Kept beside the solutions, so that their pickles do not hold them."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -284,6 +287,15 @@ def _check_magnitude(array: Floats, units: Floats, name: str) -> None:
 def is_lookup(solution: Solution) -> bool:
     """Whether a query looks its answer up. If not, each state costs a solve."""
     return solution._method.is_lookup
+
+
+def appraiser_of(solution: Solution) -> Appraiser | None:
+    """The method's quick way to judge decisions, if it has one and no query needs a check."""
+    if solution not in _APPRAISERS:
+        solved = solution._backend, solution.problem, solution._units
+        is_trusted = np.isinf(solution._range)
+        _APPRAISERS[solution] = solution._method.appraiser(*solved) if is_trusted else None
+    return _APPRAISERS[solution]
 
 
 def optimum_of(solution: Solution) -> tuple[float, Interval]:

@@ -63,6 +63,13 @@ class Backend(Protocol):
         """
 
 
+class Appraiser(Protocol):
+    """A quick way to judge decisions, in the problem's own units. It checks nothing."""
+
+    def __call__(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, Floats, Floats]:
+        """The optimal actions and values at feasible states, and the advantages of feasible `u`."""
+
+
 class Bracket(NamedTuple):
     """What a method that is not exact knows of the optimal cost from the start."""
 

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from exactgym.oracle.problem import Problem
-from exactgym.oracle.solvers.backend import Backend
+from exactgym.oracle.problem.units import Units
+from exactgym.oracle.solvers.backend import Appraiser, Backend
 
 
 @dataclass(frozen=True)
@@ -51,3 +53,6 @@ class Method:
     backends are `Bracketing`."""
     is_lookup: bool
     """Whether a query looks its answer up. If not, each state costs a solve."""
+    appraiser: Callable[[Any, Problem, Units], Appraiser | None] = lambda *solved: None
+    """From one of its backends and the problem in its own units, if it has a quicker way to judge
+    decisions than by the values of all their successors."""

@@ -17,10 +17,12 @@ is needed. The files, in reading order:
     coarsen, bounded             merge slabs within a tolerance
     impulse, scan, layers, rays  wait-or-jump problems, whose modes share their breakpoints
     table, queries               hold a solution and answer from it
+    appraisal                    judge many decisions quickly
     solver                       choose among these
 """
 
 from exactgym.oracle.solvers.method import Method
+from exactgym.oracle.solvers.sorted_partition.appraisal import SortedAppraiser
 from exactgym.oracle.solvers.sorted_partition.lists import ListBackend
 from exactgym.oracle.solvers.sorted_partition.rays import RayBackend
 from exactgym.oracle.solvers.sorted_partition.solver import solve_sorted
@@ -33,4 +35,5 @@ METHOD = Method(
     backends=(ListBackend, RayBackend),
     is_exact=True,
     is_lookup=True,
+    appraiser=SortedAppraiser.of,
 )

@@ -14,7 +14,7 @@ from exactgym.oracle.solvers.method import Limits
 from exactgym.oracle.solvers.sorted_partition.coarsen import coarsen
 from exactgym.oracle.solvers.sorted_partition.frames import Frames, stored_floats
 from exactgym.oracle.solvers.sorted_partition.minimise import minimise
-from exactgym.oracle.solvers.sorted_partition.piecewise import Piecewise, expectation
+from exactgym.oracle.solvers.sorted_partition.piecewise import Piecewise
 from exactgym.oracle.solvers.sorted_partition.queries import SortedBackend
 from exactgym.oracle.solvers.sorted_partition.reduction import Reduced
 from exactgym.oracle.solvers.sorted_partition.size import check_size
@@ -51,7 +51,7 @@ class ListBackend(SortedBackend):
     def _quadratics(self, stage: int, modes: Ints, ratios: Floats) -> Floats:
         return self.table.at(stage, modes, ratios)
 
-    def _function(self, stage: int, mode: int) -> Piecewise:
+    def function(self, stage: int, mode: int) -> Piecewise:
         return self.table.function(stage, mode)
 
 
@@ -98,9 +98,7 @@ def _continuation(
     functions = [following[next_mode] for next_mode in reduced.next_modes[stage, mode, live]]
     working = _WORKING_BYTES * sum(len(function.pieces) for function in functions)
     check_size(limits, stage, 0, stored + working)
-    noises = reduced.noises[stage, mode, live].tolist()
-    outcomes = [function.before(*noise) for function, noise in zip(functions, noises, strict=True)]
-    later = expectation(outcomes, reduced.probabilities[stage, mode, live])
+    later = reduced.expected(stage, mode, following)
     p, q = reduced.moves[stage, mode, :, 2]
     check_curvatures(later.pieces @ (p * p, p * q, q * q), reduced.steepest[stage, mode])
     return later

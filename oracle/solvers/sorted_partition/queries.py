@@ -43,7 +43,7 @@ class SortedBackend(ABC):
         return actions[:, None]
 
     def regions(self, stage: int, mode: int) -> list[Region]:
-        edges, pieces = self._function(stage, mode)
+        edges, pieces = self.function(stage, mode)
         plane = self.frames.planes[stage]
         matrices = pieces[:, [[0, 1], [1, 2]]] * [[1, 0.5], [0.5, 1]]
         values = self.frames.quadratics[stage, mode] + plane.T @ matrices @ plane
@@ -54,12 +54,17 @@ class SortedBackend(ABC):
             for rows, policy, value in zip(walls, policies, values, strict=True)
         ]
 
+    @property
+    def piece_count(self) -> int:
+        """At most how many pieces all the results of `function` have."""
+        return len(self.table.lows)
+
     @abstractmethod
     def _quadratics(self, stage: int, modes: Ints, ratios: Floats) -> Floats:
         """For each ratio, a row that begins with W's (c0, c1, c2) there."""
 
     @abstractmethod
-    def _function(self, stage: int, mode: int) -> Piecewise:
+    def function(self, stage: int, mode: int) -> Piecewise:
         """W and the action, in maximal pieces."""
 
     def _project(self, stage: int, y: Floats) -> tuple[Floats, Floats, Floats]:

@@ -48,6 +48,11 @@ class RayBackend(SortedBackend):
     def error_bound(self) -> float:
         return 0.0
 
+    @property
+    def piece_count(self) -> int:
+        stages, modes = self.table.highs.shape
+        return (self._breakpoints + stages) * modes
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         return self.frames.to_arrays() | self.table.to_arrays() | {"shrinks": self.shrinks}
 
@@ -66,7 +71,7 @@ class RayBackend(SortedBackend):
     def _quadratics(self, stage: int, modes: Ints, ratios: Floats) -> Floats:
         return self._layer(stage).at(modes, np.maximum(ratios, 0.0))
 
-    def _function(self, stage: int, mode: int) -> Piecewise:
+    def function(self, stage: int, mode: int) -> Piecewise:
         layer = self._layer(stage)
         lows = np.unique(np.append(layer.ratios[layer.weights[mode, : len(layer.ratios)] > 0], 0.0))
         modes = np.full(len(lows), mode)
@@ -110,11 +115,15 @@ class RayBackend(SortedBackend):
     @cached_property
     def _stride(self) -> int:
         """The least power of two such that every so many layers fit in memory."""
+        whole = _layer_bytes(self._breakpoints, self.table.highs.shape[1])
+        return 1 << (whole // _CHECKPOINT_BYTES).bit_length()
+
+    @property
+    def _breakpoints(self) -> int:
+        """Of all the layers together."""
         stages, modes = self.table.highs.shape
         pieces_from = self.table.starts[-1] - self.table.starts[:-1:modes]
-        breakpoints = pieces_from - modes * np.arange(stages, 0, -1)
-        whole = _layer_bytes(int(breakpoints.sum()), modes)
-        return 1 << (whole // _CHECKPOINT_BYTES).bit_length()
+        return int((pieces_from - modes * np.arange(stages, 0, -1)).sum())
 
 
 def solve_rays(reduced: Reduced, impulses: Impulses, limits: Limits) -> RayBackend:

@@ -8,6 +8,7 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.oracle.geometry.cones import product
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.solvers.sorted_partition.frames import DeclinedError, Frames
+from exactgym.oracle.solvers.sorted_partition.piecewise import Piecewise, expectation
 from exactgym.oracle.solvers.sorted_partition.planes import Stages, find_planes
 from exactgym.oracle.solvers.sorted_partition.rounding import difference
 from exactgym.oracle.solvers.sorted_partition.stiffness import steepest_curvatures
@@ -39,6 +40,13 @@ class Reduced:
     probabilities: Floats
     next_modes: Ints
     steepest: Floats
+
+    def expected(self, stage: int, mode: int, following: list[Piecewise]) -> Piecewise:
+        """The expectation of the next stage's W, as a function of (p, q)."""
+        live = self.probabilities[stage, mode] > 0
+        branches = zip(self.next_modes[stage, mode, live], self.noises[stage, mode, live].tolist(), strict=True)
+        outcomes = [following[next_mode].before(*noise) for next_mode, noise in branches]
+        return expectation(outcomes, self.probabilities[stage, mode, live])
 
 
 def reduce_to_plane(problem: Problem) -> Reduced:
