@@ -134,9 +134,7 @@ def _batches(
         yield _labelled(task, solution, tight, some, play(some, noise_rng))
 
 
-def _play(
-    task: Task, policy: Policy, envs: list[Any], seeds: list[int], noise: Floats
-) -> _Played:
+def _play(task: Task, policy: Policy, envs: list[Any], seeds: list[int], noise: Floats) -> _Played:
     """One episode for each seed, side by side, with `noise` [episode, stage, action]."""
     envs, space = envs[: len(seeds)], task.action_space
     policy.reset()

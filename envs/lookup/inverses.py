@@ -54,7 +54,9 @@ def places_behind(wrapped: WrappedTask, shown: Floats) -> Places:
         return Places(*task.decode(observations))
     except InputError as error:
         advice = " A normaliser's present statistics were undone, which fit only its latest output."
-        raise InputError(f"behind its wrappers, {error}" + advice * bool(wrapped.normalisers)) from None
+        raise InputError(
+            f"behind its wrappers, {error}" + advice * bool(wrapped.normalisers)
+        ) from None
 
 
 def check_recoverable(wrapped: WrappedTask) -> None:
@@ -72,7 +74,7 @@ def check_recoverable(wrapped: WrappedTask) -> None:
 
 
 def actions_for(wrapped: WrappedTask, space: Any, actions: Floats) -> Floats:
-    """The agent's actions that the wrappers turn into these. They are in `space` if that will do."""
+    """The agent's actions that the wrappers turn into these: in `space`, if that will do."""
     if not wrapped.action_maps:
         return actions
     check_continuous(space)
@@ -195,7 +197,7 @@ def _errors(results: Floats, targets: Floats) -> Floats:
 def _preimages(function: BatchMap, targets: Floats, middle: Floats) -> Floats:
     """Rows that the function takes to the targets, or rows of NaN.
 
-    The search begins at the targets themselves, which most wrappers hardly change, then at `middle`.
+    The search begins at the targets themselves, which many wrappers keep, then at `middle`.
     """
     found = np.full((len(targets), len(middle)), np.nan)
     guesses = [np.nan_to_num(targets)] if targets.shape == found.shape else []

@@ -56,6 +56,8 @@ def _past(scene: Scene) -> list[str]:
     rows = [["stage", "mode", *scene.state_names, *scene.action_names, "cost"]]
     for step in steps:
         numbers = [*scene.states[step], *scene.actions[step], scene.costs[step]]
-        rows.append([str(scene.first + step), str(scene.modes[step]), *(f"{n:.6g}" for n in numbers)])
+        rows.append(
+            [str(scene.first + step), str(scene.modes[step]), *(f"{n:.6g}" for n in numbers)]
+        )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]

@@ -93,7 +93,9 @@ class Simulator:
 
     def places(self) -> Places:
         """A copy of where the episodes stand."""
-        return Places(self.stages.copy(), self.modes.copy(), self._z[: len(self._following)].copy().T)
+        return Places(
+            self.stages.copy(), self.modes.copy(), self._z[: len(self._following)].copy().T
+        )
 
     def last_actions(self) -> tuple[Floats, Floats]:
         """[N, actions] as the last step was given them, and as it executed them, until the next."""

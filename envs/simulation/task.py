@@ -39,7 +39,9 @@ class Task(Plant):
         view, states = self.view, self._observed_states()
         features = interval(view.features, np.column_stack([states, np.ones(2)]))
         ends = np.hstack([states / view.scales, features])
-        ends = np.clip(ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -self._limit, self._limit)
+        ends = np.clip(
+            ends + _ROUNDING * (1 + np.abs(ends)) * [[-1], [1]], -self._limit, self._limit
+        )
         low = np.concatenate([[0.0, 0.0], view.modes.min(axis=0), ends[0]])
         high = np.concatenate([[1.0, 1.0], view.modes.max(axis=0), ends[1]])
         kind = np.dtype(self.dtype).type
@@ -66,7 +68,9 @@ class Task(Plant):
         """The observations [N, entries]. The stage after the last is the end of the episode."""
         stage, modes, z = self._batch(stage, modes, x, last=self.problem.n_stages)
         observations = np.empty((len(modes), *self.observation_space.shape))
-        if not (kernels.observe(self.view, stage, modes, z, observations) and self.fits(observations)):
+        if not (
+            kernels.observe(self.view, stage, modes, z, observations) and self.fits(observations)
+        ):
             raise self.overflow(stage)
         return observations.astype(self.dtype, copy=False)
 

@@ -56,7 +56,9 @@ class Optimum:
         self._wrapped = wrapped = wrapped_task(self._layers)
         check_recoverable(wrapped)
         self._task, self._space = wrapped.task, action_space_of(env, wrapped)
-        self._shape = np.shape(wrapped.show(np.full((1, *self._task.observation_space.shape), 0.5)))[1:]
+        self._shape = np.shape(
+            wrapped.show(np.full((1, *self._task.observation_space.shape), 0.5))
+        )[1:]
         self._agent = OracleAgent(self._task, solution=solution)
         self.solution = self._agent.solution
         warn_unless_exact(self._task, self.solution)
@@ -101,7 +103,9 @@ class Optimum:
         try:
             both = np.broadcast_shapes(batch, own)
         except ValueError:
-            raise InputError(f"there are observations in a shape of {batch}, but actions in {own}") from None
+            raise InputError(
+                f"there are observations in a shape of {batch}, but actions in {own}"
+            ) from None
         places, actions = places.rows(_spread(batch, both)), given[_spread(own, both)]
 
         def costs(rows: Any, stage: int, modes: Ints, x: Floats) -> Floats:
@@ -132,7 +136,9 @@ class Optimum:
         if shape == (1,) and given.shape[-1:] != shape:
             given = given[..., None]
         if (batch := _batch_of(given, shape)) is None or not given.size:
-            raise InputError(f"action has shape {given.shape}; it must have shape {shape}, or end in it")
+            raise InputError(
+                f"action has shape {given.shape}; it must have shape {shape}, or end in it"
+            )
         if np.isnan(given).any():
             raise InputError("an action cannot hold NaN")
         if self._space.dtype.kind in "iu":
@@ -140,7 +146,9 @@ class Optimum:
         actions = self._wrapped.execute(given.reshape(-1, *shape).copy())
         return np.reshape(actions, (-1, self._task.problem.n_actions)).astype(np.float64), batch
 
-    def _expected(self, places: Places, batch: tuple[int, ...], query: Callable[..., Floats]) -> Any:
+    def _expected(
+        self, places: Places, batch: tuple[int, ...], query: Callable[..., Floats]
+    ) -> Any:
         """The returns of the costs that `query` gives for some rows, a stage, modes and states."""
         costs = np.zeros(len(places.stages))
         for stage, rows in places.groups():
@@ -152,8 +160,8 @@ class Optimum:
                 found = query(rows, stage, modes, mended(self._task, stage, modes, x))
             if (infeasible := found == np.inf).any():
                 raise InfeasibleError(
-                    f"the state {x[infeasible.argmax()].tolist()} is infeasible at stage {stage} in "
-                    f"mode {modes[infeasible.argmax()]}, so no episode has this observation"
+                    f"the state {x[infeasible.argmax()].tolist()} is infeasible at stage {stage} "
+                    f"in mode {modes[infeasible.argmax()]}, so no episode has this observation"
                 )
             costs[rows] = found
         returns = self._returns(costs, places.stages).reshape(batch)

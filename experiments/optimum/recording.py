@@ -29,7 +29,7 @@ class RecordOptimum(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     `value` (V*) and `advantage` (Q* − V*) are physical costs. `optimal_action` and
     `executed_action`, which is the given one once clipped, are in the units of the action space.
-    After a reset all four are zero. Around a vector environment they are arrays, masked as `cost` is.
+    After a reset all four are zero. In a vector environment they are arrays with masks.
 
     Args:
         env: A Gymnasium environment, single or vector, with any wrappers that `score` accepts.
@@ -77,7 +77,9 @@ class RecordVectorOptimum(VectorWrapper):
 
     def __init__(self, env: VectorEnv, *, solution: Solution | None = None) -> None:
         super().__init__(env)
-        if any(isinstance(it, gym.wrappers.vector.DictInfoToList) for it in layers_of(env).wrappers):
+        if any(
+            isinstance(it, gym.wrappers.vector.DictInfoToList) for it in layers_of(env).wrappers
+        ):
             raise NotApplicableError("put RecordOptimum inside DictInfoToList, and not around it")
         self._judge = _Judge(env, solution)
         self.solution, self.exact = self._judge.solution, self._judge.solution.exact
@@ -115,7 +117,8 @@ class _Judge:
             self._wrapped = wrapped_task(layers)
         except NotApplicableError as error:
             raise NotApplicableError(
-                f"RecordOptimum takes what score takes, but can stand inside any wrapper. Here {error}"
+                f"RecordOptimum takes what score takes, but can stand inside any wrapper. "
+                f"Here {error}"
             ) from None
         self.task, self._space = self._wrapped.task, action_space_of(env, self._wrapped)
         check_continuous(self._space)
@@ -141,7 +144,9 @@ class _Judge:
                 labels[name][rows] = column
         return labels
 
-    def _at(self, stage: int, modes: Any, x: Floats, given: Floats, executed: Floats) -> dict[str, Floats]:
+    def _at(
+        self, stage: int, modes: Any, x: Floats, given: Floats, executed: Floats
+    ) -> dict[str, Floats]:
         task = self.task
         labels = labels_of(task, self.solution, stage, modes, x, executed)
         if task.action_mode == "physical":

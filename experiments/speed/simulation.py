@@ -48,7 +48,9 @@ def _single(full_id: str) -> Callable[[], float]:
     return lambda: best_time(run, repeats=1) / len(actions)
 
 
-def vector_timer(full_id: str, wrap: Callable[[Any], Any] = lambda envs: envs) -> Callable[[], float]:
+def vector_timer(
+    full_id: str, wrap: Callable[[Any], Any] = lambda envs: envs
+) -> Callable[[], float]:
     """Calls that only reset a sub-environment take time here, but do not count as its steps."""
     envs = wrap(gym.make_vec(full_id, NUM_ENVS, vectorization_mode="vector_entry_point"))
     actions = _prepare(envs, _VECTOR_STEPS)

@@ -1,5 +1,12 @@
 """A solved problem: its queries, its file, its cache and its verification."""
 
-from exactgym.oracle.solution.queries import Solution, appraiser_of, bracket_of, is_lookup, optimum_of, refined
+from exactgym.oracle.solution.queries import (
+    Solution,
+    appraiser_of,
+    bracket_of,
+    is_lookup,
+    optimum_of,
+    refined,
+)
 
 __all__ = ["Solution", "appraiser_of", "bracket_of", "is_lookup", "optimum_of", "refined"]

@@ -66,7 +66,9 @@ class Backend(Protocol):
 class Appraiser(Protocol):
     """A quick way to judge decisions, in the problem's own units. It checks nothing."""
 
-    def __call__(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def __call__(
+        self, stage: int, modes: Ints, x: Floats, u: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         """The optimal actions and values at feasible states, and the advantages of feasible `u`."""
 
 

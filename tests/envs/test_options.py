@@ -24,7 +24,9 @@ x, u = variables("x", "u")
 def draining():
     """Three steps of at most 1 must bring x to 0 or below, so stage t needs x <= 3 − t."""
     stage = Stage(cost=u**2, subject_to=[u >= 0, u <= 1], next_state=[x - u])
-    return Problem.from_stages([stage] * 3, states=[x], actions=[u], final_constraints=[x <= 0], start=[1])
+    return Problem.from_stages(
+        [stage] * 3, states=[x], actions=[u], final_constraints=[x <= 0], start=[1]
+    )
 
 
 def test_an_episode_goes_on_from_the_chosen_place():
@@ -34,14 +36,21 @@ def test_an_episode_goes_on_from_the_chosen_place():
     assert env.step(np.array([900.0]))[4]["cost"] == approx(900 * (0.2 + 900 / (2 * 450)))
     assert env.unwrapped.state == approx([4100, np.exp(-0.6) * (0.2 + 2)])
     title, *_, header, row = env.render().splitlines()
-    assert ("stage 10 of 11" in title, header.split()[0], row.split()[:3]) == (True, "stage", ["9", "1", "5000"])
+    assert ("stage 10 of 11" in title, header.split()[0], row.split()[:3]) == (
+        True,
+        "stage",
+        ["9", "1", "5000"],
+    )
     assert env.step(np.zeros(1))[2]
     assert (env.reset()[0][0], env.unwrapped.state.tolist()) == (1, [10000, 0.1])
 
 
 def test_what_is_left_out_is_drawn_as_usual_and_later_episodes_are_the_same():
     env, plain = make("Inventory-v0"), make("Inventory-v0")
-    assert env.reset(seed=3, options={"stage": 1})[0][2:].tolist() == plain.reset(seed=3)[0][2:].tolist()
+    assert (
+        env.reset(seed=3, options={"stage": 1})[0][2:].tolist()
+        == plain.reset(seed=3)[0][2:].tolist()
+    )
     assert env.reset()[0].tolist() == plain.reset()[0].tolist()
 
 
@@ -49,7 +58,9 @@ def test_what_is_left_out_is_drawn_as_usual_and_later_episodes_are_the_same():
 def test_a_place_is_refused_just_where_a_later_constraint_must_break(guarded):
     env = make("LQ-v1", problem=draining()).unwrapped
     if guarded:
-        env._simulator.task = env.task._with(bounds=env.task.bounds._replace(guard=Guard.of(draining())))
+        env._simulator.task = env.task._with(
+            bounds=env.task.bounds._replace(guard=Guard.of(draining()))
+        )
     for stage in range(3):
         env.reset(options={"stage": stage, "state": [3 - stage]})
         with pytest.raises(InfeasibleError, match=f"at stage {stage}"):
@@ -75,7 +86,7 @@ def test_a_refused_reset_names_the_cause_and_loses_nothing(count):
         "state": [[1], [np.nan, 0], [1e200, 0], "full"],
         "start": [0],
     }
-    for name, value in [(name, value) for name in bad for value in bad[name]]:
+    for name, value in [(key, each) for key in bad for each in bad[key]]:
         with pytest.raises(InputError, match=name):
             env.reset(seed=1, options={name: value})
     with pytest.raises(InfeasibleError, match="-1"):
@@ -87,7 +98,10 @@ def test_a_refused_reset_names_the_cause_and_loses_nothing(count):
 
 def test_a_vector_does_as_single_environments_do_and_its_time_limit_counts_steps():
     arguments = {"dtype": "float32", "max_episode_steps": 3}
-    both = [gym.make_vec("exactgym/LOB-v0", 2, mode, **arguments) for mode in ("vector_entry_point", "sync")]
+    both = [
+        gym.make_vec("exactgym/LOB-v0", 2, mode, **arguments)
+        for mode in ("vector_entry_point", "sync")
+    ]
     played = []
     for envs in both:
         results = [envs.reset(seed=0, options=PLACE)[:1]]
@@ -116,9 +130,13 @@ def test_sb3s_vector_takes_the_options_once():
         envs.reset()
 
 
-@pytest.mark.parametrize("name", [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")])
+@pytest.mark.parametrize(
+    "name", [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
+)
 def test_float32_rounds_the_observations_and_changes_nothing_else(name):
-    wide, narrow = (make(name, **small_arguments(name), **more) for more in ({}, {"dtype": "float32"}))
+    wide, narrow = (
+        make(name, **small_arguments(name), **more) for more in ({}, {"dtype": "float32"})
+    )
     wide.action_space.seed(0)
     steps = [(wide.reset(seed=0), narrow.reset(seed=0))]
     for _ in range(wide.unwrapped.task.problem.n_stages):

@@ -81,7 +81,9 @@ class SortedAppraiser:
             except DeclinedError:
                 return None
 
-    def __call__(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def __call__(
+        self, stage: int, modes: Ints, x: Floats, u: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         results, scratch = np.empty((3, len(modes))), np.empty((7, _BLOCK))
         columns = np.ascontiguousarray(x.T), np.ascontiguousarray(u[:, 0])
         found = np.empty(_BLOCK, dtype=np.uint64)
@@ -113,7 +115,7 @@ def _tables(
 
 @innermost
 def _search(lists: _Padded, modes: Ints, a: Floats, b: Floats, ratios: Floats, found: Ints) -> None:
-    """The row of each point's piece, or of the nearest. A level at a time, so that loads overlap."""
+    """The row of each point's piece, or of the nearest. Level by level, so that loads overlap."""
     lows, step = lists.lows, np.uint64(lists.length // 2)
     for n in range(len(modes)):
         ratios[n] = b[n] / (a[n] if a[n] > 0 else 0.0)

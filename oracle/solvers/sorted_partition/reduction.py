@@ -44,7 +44,9 @@ class Reduced:
     def expected(self, stage: int, mode: int, following: list[Piecewise]) -> Piecewise:
         """The expectation of the next stage's W, as a function of (p, q)."""
         live = self.probabilities[stage, mode] > 0
-        branches = zip(self.next_modes[stage, mode, live], self.noises[stage, mode, live].tolist(), strict=True)
+        branches = zip(
+            self.next_modes[stage, mode, live], self.noises[stage, mode, live].tolist(), strict=True
+        )
         outcomes = [following[next_mode].before(*noise) for next_mode, noise in branches]
         return expectation(outcomes, self.probabilities[stage, mode, live])
 

@@ -28,7 +28,9 @@ def reference(env, action):
     value, best = tree_solve(problem, stage, mode, x)
     z = np.r_[x, executed(env, action), 1]
     q = z @ problem.costs[stage, mode] @ z
-    for branch in np.flatnonzero(problem.probabilities[stage, mode] * (stage + 1 < problem.n_stages)):
+    for branch in np.flatnonzero(
+        problem.probabilities[stage, mode] * (stage + 1 < problem.n_stages)
+    ):
         at = stage, mode, branch
         later = tree_value(problem, stage + 1, problem.next_modes[at], problem.dynamics[at] @ z)
         q += problem.probabilities[at] * later

@@ -118,7 +118,9 @@ def test_a_float32_dataset_has_the_labels_of_the_true_states(tmp_path, monkeypat
     pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     monkeypatch.setattr(dataset_module, "_REFERENCE_EPISODES", 20)
-    dataset = dataset_module.write_dataset(RecordOptimum(make(dtype="float32")), episodes=1, noise=0.3)
+    dataset = dataset_module.write_dataset(
+        RecordOptimum(make(dtype="float32")), episodes=1, noise=0.3
+    )
     env, episode = dataset.recover_environment(), dataset[0]
     first, _ = env.reset(seed=next(iter(dataset.storage.get_episode_metadata([0])))["seed"])
     assert first.dtype == episode.observations.dtype == np.float32
@@ -140,7 +142,7 @@ def test_labels_from_bounds_are_not_called_exact(caplog):
 
 
 def test_what_it_cannot_label_is_refused_at_once():
-    with pytest.raises(NotApplicableError, match="inside any wrapper.*StickyAction"):
+    with pytest.raises(NotApplicableError, match=r"inside any wrapper.*StickyAction"):
         RecordOptimum(wrappers.StickyAction(make(), 0.5))
     with pytest.raises(NotApplicableError, match="DictInfoToList"):
         RecordOptimum(wrappers.vector.DictInfoToList(make_vec(2)))
