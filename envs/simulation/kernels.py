@@ -5,7 +5,7 @@ more: the lowest, highest and naive value of the action being decided, and two f
 inner loop runs along the batch, and coefficients that are zero cost nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -186,34 +186,66 @@ def steer(
 
 
 @innermost
-def fold(steering: Steering, stage: int, modes: Ints, z: Floats, out: Floats) -> bool:
-    """Undo `steer` for the physical actions in z, each moved into its range, but for a logarithm.
+def fold(
+    steering: Steering, stage: int, modes: Ints, given: Floats, some: Ints, z: Floats, out: Floats
+) -> bool:
+    """Undo `steer`, but for a logarithm. Returns whether an action lay beyond a stand-in.
 
-    The action in [-1, 1] is log1p(out[0]) / out[1], cut off at ±1, with `out` [2, action, N].
-    Returns whether an action lay beyond a stand-in.
+    `given` is [(x, u), N], and each action is first moved into its range. Rates take the actions'
+    place there, such that the action in [-1, 1] is log1p(out) / rate, cut off at ±1. The batch
+    passes a block at a time through the modes `some` and through z.
     """
-    low, high, naive, actions = z[LOW], z[HIGH], z[NAIVE], out.shape[1]
-    beyond = False
-    for action in range(actions):
-        span(steering, stage, action, modes, z)
-        u, grown, rates = z[len(z) - SPARE - 1 - actions + action], out[0, action], out[1, action]
-        passable = steering.passable[stage, action]
-        down, up = steering.rates[stage, action, 0], steering.rates[stage, action, 1]
-        whole_down, whole_up = np.expm1(down), np.expm1(up)
-        outside = False
-        for n in range(len(modes)):
-            outside |= (u[n] < low[n]) | (u[n] > high[n])
-        for n in range(len(modes) if outside else 0):
-            mode = np.uint64(modes[n])
-            beyond |= (u[n] < low[n]) & passable[0, mode] | (u[n] > high[n]) & passable[1, mode]
-            u[n] = min(max(u[n], low[n]), high[n])
-        for n in range(len(modes)):
-            moved, lowest, highest = u[n] - naive[n], low[n], high[n]
-            room = highest - naive[n] if moved > 0 else naive[n] - lowest
-            share = abs(moved) / (room if room > 0 else 1.0)
-            grown[n] = share * (whole_up if moved > 0 else whole_down) if share < 1 else LARGEST
-            rates[n] = up if moved >= 0 else -down
+    states, beyond = len(given) - len(out), False
+    for first in range(0, len(modes), len(some)):
+        rows = slice(first, first + len(some))
+        _copy(modes[rows], some)
+        for row in range(len(given)):
+            _copy(given[row][rows], z[row])
+        for action in range(len(out)):
+            span(steering, stage, action, some, z)
+            u, rates = z[states + action], given[states + action][rows]
+            beyond |= _confine(steering.passable[stage, action], modes[rows], z, u)
+            down, up = steering.rates[stage, action, 0], steering.rates[stage, action, 1]
+            _grown_shares(u, z, down, up, out[action][rows], rates)
     return beyond
+
+
+@innermost
+def _copy(source: NDArray[Any], to: NDArray[Any]) -> None:
+    for n in range(len(source)):
+        to[n] = source[n]
+
+
+@innermost
+def _confine(passable: Bools, modes: Ints, z: Floats, u: Floats) -> bool:
+    """Move u into the range in z. Returns whether a bound that moved it is `passable`."""
+    low, high, outside, beyond = z[LOW], z[HIGH], False, False
+    for n in range(len(modes)):
+        outside |= (u[n] < low[n]) | (u[n] > high[n])
+    for n in range(len(modes) if outside else 0):
+        mode = np.uint64(modes[n])
+        beyond |= (u[n] < low[n]) & passable[0, mode] | (u[n] > high[n]) & passable[1, mode]
+        u[n] = min(max(u[n], low[n]), high[n])
+    return beyond
+
+
+@innermost
+def _grown_shares(u: Floats, z: Floats, down: float, up: float, out: Floats, rates: Floats) -> None:
+    """The share of the way from the naive value to its bound, times eʳ − 1; and ±r by its side."""
+    low, high, naive = z[LOW], z[HIGH], z[NAIVE]
+    whole_down, whole_up = _expm1(down), _expm1(up)
+    for n in range(len(out)):
+        moved, below, above = u[n] - naive[n], naive[n] - low[n], high[n] - naive[n]
+        room = above if moved > 0 else below
+        share = abs(moved) / (room if room > 0 else 1.0)
+        out[n] = share * (whole_up if moved > 0 else whole_down) if share < 1 else LARGEST
+        rates[n] = up if moved >= 0 else -down
+
+
+@innermost
+def divide_within_one(numbers: Floats, by: Floats) -> None:
+    for n in range(len(numbers)):
+        numbers[n] = min(max(numbers[n] / by[n], -1.0), 1.0)
 
 
 @innermost

@@ -31,6 +31,8 @@ ActionMode: TypeAlias = Literal["normalized", "physical"]
 
 ACTION_ROUNDING = 1e-6
 """An action that moves by less was only rounded, as to float32. Relative to it, or to its unit."""
+_BLOCK = 256
+"""Episodes whose `z` stays in the nearest cache."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,12 +106,10 @@ class Plant:
         if self.bounds.guard is not None:
             u = self.clip(stage, modes, x, u)
         actions, is_beyond = self._fold(stage, modes, x, u)
-        if not is_beyond:
-            return actions
-        wanted = self.clip(stage, modes, x, u)
-        executed = self._confined.clip(stage, modes, x, wanted)
-        self._say_if_cut_short(stage, wanted, executed)
-        return self._fold(stage, modes, x, executed)[0]
+        if is_beyond and "_has_said" not in vars(self):
+            place = stage, modes, x
+            self._say_if_cut_short(stage, self.clip(*place, u), self.from_normalized(*place, actions))
+        return actions
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """Physical actions, each moved in its turn into its feasible range. No stand-in counts."""
@@ -175,17 +175,11 @@ class Plant:
         return twin
 
     @cached_property
-    def _confined(self) -> Self:
-        """The same plant, with stand-ins that no action passes."""
-        steering = self.steering
-        return self._with(steering=steering._replace(passable=np.zeros_like(steering.passable)))
-
-    @cached_property
     def _action_units(self) -> Floats:
         return natural_units(self.problem).actions
 
     def _say_if_cut_short(self, stage: int, wanted: Floats, executed: Floats) -> None:
-        if "_has_said" in vars(self) or not (beyond := self.differ(wanted, executed)).any():
+        if not (beyond := self.differ(wanted, executed)).any():
             return
         vars(self)["_has_said"] = True
         row, action = np.argwhere(beyond)[0]
@@ -198,12 +192,25 @@ class Plant:
 
     def _fold(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, bool]:
         """The actions in [-1, 1] that come nearest to `u`, and whether it passes a stand-in."""
-        stage, modes, z = self._batch(stage, modes, x, u)
-        parts = np.empty((2, self.problem.n_actions, len(modes)))
-        is_beyond = kernels.fold(self.steering, stage, modes, z, parts)
-        actions = np.log1p(parts[0])  # NumPy's runs in vector registers.
-        actions /= parts[1]
-        return np.ascontiguousarray(actions.clip(-1, 1, out=actions).T), is_beyond
+        problem, count = self.problem, len(x)
+        stage = as_integer(stage, "stage", 0, problem.n_stages - 1)
+        given = np.empty((problem.n_states + problem.n_actions, count))
+        given[: problem.n_states].T[:], given[problem.n_states :].T[:] = x, u
+        size = min(max(count, 1), _BLOCK)
+        block = np.zeros(size, dtype=np.int64), self.blank(size)
+        actions, rates = np.empty((problem.n_actions, count)), given[problem.n_states :]
+        own = self._own_modes(modes, count)
+        is_beyond = kernels.fold(self.steering, stage, own, given, *block, actions)
+        np.log1p(actions, out=actions)  # NumPy's runs in vector registers.
+        kernels.divide_within_one(actions.ravel(), rates.ravel())
+        return np.ascontiguousarray(actions.T), is_beyond
+
+    def _own_modes(self, modes: Ints, count: int) -> Ints:
+        own = np.empty(count, dtype=np.int64)
+        own[:] = modes
+        if own.view(np.uint64).max(initial=0) >= self.problem.n_modes:
+            raise InputError(f"modes must run from 0 to {self.problem.n_modes - 1}, not {modes}")
+        return own
 
     def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
         stage, modes, z = self._batch(stage, modes, x)
@@ -220,10 +227,8 @@ class Plant:
         """The kernels' own copy of a batch. They trust its indices, so these are checked here."""
         problem = self.problem
         stage = as_integer(stage, "stage", 0, problem.n_stages - 1 if last is None else last)
-        own, z = np.empty(len(x), dtype=np.int64), self.blank(len(x))
-        own[:], z[: problem.n_states].T[:] = modes, x
-        if own.view(np.uint64).max(initial=0) >= problem.n_modes:
-            raise InputError(f"modes must run from 0 to {problem.n_modes - 1}, not {modes}")
+        own, z = self._own_modes(modes, len(x)), self.blank(len(x))
+        z[: problem.n_states].T[:] = x
         if u is not None:
             z[problem.n_states : -SPARE - 1].T[:] = u
         return stage, own, z
