@@ -108,7 +108,9 @@ class Plant:
         actions, is_beyond = self._fold(stage, modes, x, u)
         if is_beyond and "_has_said" not in vars(self):
             place = stage, modes, x
-            self._say_if_cut_short(stage, self.clip(*place, u), self.from_normalized(*place, actions))
+            self._say_if_cut_short(
+                stage, self.clip(*place, u), self.from_normalized(*place, actions)
+            )
         return actions
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:

@@ -7,7 +7,8 @@ With w = (a, b, v) as in `Reduced`, and C the expectation of the next stage's W 
 The solver forms C and drops it. Here it is formed again from the stored solution, and kept.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,11 @@ _MAX_LISTS, _MAX_PIECES = 2_000, 1_000_000
 """Past these, the tables would take more than seconds to build, or more than about 100 MB."""
 _BLOCK = 256
 """Decisions that are worked on together, so that their numbers stay in the nearest cache."""
+_A, _B, _FEEDBACK, _V, _P, _Q, _COST, _QUADRATIC, _RATIO, _U, _X = range(11)
+"""The rows of a block: those that are worked out, then the action, and y = (x, 1) from `_X` on."""
+
+
+_Term: TypeAlias = tuple[tuple[int, int, int], Floats]
 
 
 class _Padded(NamedTuple):
@@ -44,14 +50,16 @@ class _Padded(NamedTuple):
 
 
 class _StageTables(NamedTuple):
-    """One stage. States, actions and costs are in the problem's own units."""
+    """One stage, with states, actions and costs in the problem's own units.
 
-    plane: Floats
-    feedbacks: Floats
-    quadratics: Floats
-    """[mode, y, y], or empty if they are all zero."""
-    forms: Floats
-    """[mode, 12]: the cost's terms in aa, ab, av, bb, bv and vv; then p and q as forms in w."""
+    Each term adds its coefficient times two rows of a block to a third. Most coefficients are the
+    same in every mode, and such a term runs in vector registers.
+    """
+
+    terms: Ints
+    """[term, (to, first, second, whether the modes differ)], in the order of their use."""
+    coefficients: Floats
+    """[term, mode]"""
     now: _Padded
     later: _Padded
 
@@ -84,7 +92,7 @@ class SortedAppraiser:
     def __call__(
         self, stage: int, modes: Ints, x: Floats, u: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        results, scratch = np.empty((3, len(modes))), np.empty((7, _BLOCK))
+        results, scratch = np.empty((3, len(modes))), np.empty((_X + x.shape[1] + 1, _BLOCK))
         columns = np.ascontiguousarray(x.T), np.ascontiguousarray(u[:, 0])
         found = np.empty(_BLOCK, dtype=np.uint64)
         _appraise(self._stages[stage], modes, *columns, scratch, found, results)
@@ -100,17 +108,48 @@ def _tables(
         later = [reduced.expected(stage, mode, functions[stage + 1]) for mode in modes]
     y, action, cost = np.append(units.states, 1.0), float(units.actions[0]), units.cost
     w = np.array([1.0, 1.0, action])
-    costs = reduced.costs[stage] * cost / np.outer(w, w)
-    terms = (np.triu(costs) + np.triu(costs.swapaxes(1, 2), 1))[:, *np.triu_indices(3)]
-    quadratics = frames.quadratics[stage] * cost / np.outer(y, y)
+    in_y, in_w = range(_X, _X + len(y)), (_A, _B, _V)
+    plane, feedbacks = frames.planes[stage] / y, frames.feedbacks[stage] * action / y
+    moves, one = reduced.moves[stage] / w, in_y[-1]
+    terms = [
+        *_linear(_A, plane[0], in_y, one),
+        *_linear(_B, plane[1], in_y, one),
+        *_linear(_FEEDBACK, feedbacks, in_y, one),
+        *_linear(_V, np.array([1.0, -1.0]), (_U, _FEEDBACK), one),
+        *_linear(_P, moves[:, 0], in_w, one),
+        *_linear(_Q, moves[:, 1], in_w, one),
+        *_quadratic(_COST, reduced.costs[stage] * cost / np.outer(w, w), in_w),
+        *_quadratic(_QUADRATIC, frames.quadratics[stage] * cost / np.outer(y, y), in_y),
+    ]
     return _StageTables(
-        np.ascontiguousarray(frames.planes[stage] / y),
-        np.ascontiguousarray(frames.feedbacks[stage] * action / y),
-        np.ascontiguousarray(quadratics if quadratics.any() else quadratics[:0]),
-        np.ascontiguousarray(np.hstack([terms, (reduced.moves[stage] / w).reshape(-1, 6)])),
+        np.array([(*rows, np.ptp(by_mode) > 0) for rows, by_mode in terms], dtype=np.int64),
+        np.array([np.broadcast_to(by_mode, len(modes)) for _, by_mode in terms]),
         _Padded.of(functions[stage], [cost, cost, cost, action, action]),
         _Padded.of(later, [cost] * 3),
     )
+
+
+def _linear(to: int, forms: Floats, rows: Sequence[int], times: int) -> list[_Term]:
+    """The terms, other than zeros, of `forms` [..., row] times one more row."""
+    return [((to, row, times), each) for row, each in zip(rows, forms.T, strict=True) if each.any()]
+
+
+def _quadratic(to: int, matrices: Floats, rows: Sequence[int]) -> list[_Term]:
+    upper = np.triu(matrices) + np.triu(matrices.swapaxes(1, 2), 1)
+    return [term for i, row in enumerate(rows) for term in _linear(to, upper[:, i], rows, row)]
+
+
+@innermost
+def _add_terms(terms: Ints, coefficients: Floats, modes: Ints, block: Floats) -> None:
+    for term in range(len(terms)):
+        to, first, second = block[terms[term, 0]], block[terms[term, 1]], block[terms[term, 2]]
+        by_mode, shared = coefficients[term], coefficients[term, 0]
+        if terms[term, 3]:
+            for n in range(len(modes)):
+                to[n] += by_mode[np.uint64(modes[n])] * first[n] * second[n]
+        else:
+            for n in range(len(modes)):
+                to[n] += shared * first[n] * second[n]
 
 
 @innermost
@@ -127,81 +166,42 @@ def _search(lists: _Padded, modes: Ints, a: Floats, b: Floats, ratios: Floats, f
 
 
 @inlined
-def _quadratic(pieces: Floats, row: int, a: float, b: float) -> float:
+def _value(pieces: Floats, row: int, a: float, b: float) -> float:
     return a * (pieces[row, 0] * a + pieces[row, 1] * b) + pieces[row, 2] * b * b
 
 
 @innermost
+def _put(source: Floats, to: Floats) -> None:
+    for n in range(len(source)):
+        to[n] = source[n]
+
+
+@innermost
 def _appraise(
-    tables: _StageTables,
-    all_modes: Ints,
-    x: Floats,
-    all_u: Floats,
-    scratch: Floats,
-    found: Ints,
-    results: Floats,
+    tables: _StageTables, modes: Ints, x: Floats, u: Floats, block: Floats, found: Ints, out: Floats
 ) -> None:
-    """Set `results` [best action, value or advantage, N], for x [state, N]."""
-    plane, feedbacks, quadratics, forms, now, later = tables
-    a, b, fed, p, q = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    ratios, sums, states = scratch[5], scratch[6], len(x)
-    for first in range(0, len(all_modes), _BLOCK):
+    """Set `out` [best action, value or advantage, N], for x [state, N]."""
+    terms, coefficients, now, later = tables
+    a, b, p, q, ones = block[_A], block[_B], block[_P], block[_Q], block[-1]
+    feedbacks, costs, quadratics = block[_FEEDBACK], block[_COST], block[_QUADRATIC]
+    for n in range(len(ones)):
+        ones[n] = 1.0
+    for first in range(0, len(modes), _BLOCK):
         rows = slice(first, first + _BLOCK)
-        modes, u = all_modes[rows], all_u[rows]
-        best, values, advantages = results[0][rows], results[1][rows], results[2][rows]
-        for n in range(len(modes)):
-            a[n], b[n] = plane[0, states], plane[1, states]
-            fed[n] = feedbacks[np.uint64(modes[n]), states]
-        for state in range(states):
-            entries, for_a, for_b = x[state][rows], plane[0, state], plane[1, state]
-            for n in range(len(modes)):
-                a[n] += for_a * entries[n]
-                b[n] += for_b * entries[n]
-            if _any(feedbacks[:, state]):
-                for n in range(len(modes)):
-                    fed[n] += feedbacks[np.uint64(modes[n]), state] * entries[n]
-        _search(now, modes, a, b, ratios, found)
-        for n in range(len(modes)):
-            row, mode, an, bn, v = found[n], np.uint64(modes[n]), a[n], b[n], u[n] - fed[n]
-            value = _quadratic(now.pieces, row, an, bn)
-            best[n], values[n] = fed[n] + now.pieces[row, 3] * an + now.pieces[row, 4] * bn, value
-            cost = an * (forms[mode, 0] * an + forms[mode, 1] * bn + forms[mode, 2] * v)
-            cost += bn * (forms[mode, 3] * bn + forms[mode, 4] * v) + forms[mode, 5] * v * v
-            advantages[n] = cost - value
-            p[n] = forms[mode, 6] * an + forms[mode, 7] * bn + forms[mode, 8] * v
-            q[n] = forms[mode, 9] * an + forms[mode, 10] * bn + forms[mode, 11] * v
-        _search(later, modes, p, q, ratios, found)
-        for n in range(len(modes)):
-            advantages[n] += _quadratic(later.pieces, found[n], p[n], q[n])
-        if len(quadratics):
-            _add_quadratics(quadratics, modes, x, first, sums, values)
-
-
-@innermost
-def _any(numbers: Floats) -> bool:
-    found = False
-    for number in numbers:
-        found |= number != 0
-    return found
-
-
-@innermost
-def _add_quadratics(
-    quadratics: Floats, modes: Ints, x: Floats, first: int, sums: Floats, values: Floats
-) -> None:
-    """Add y @ quadratics[mode] @ y for the states from `first` on."""
-    states = len(x)
-    for n in range(len(modes)):
-        values[n] += quadratics[np.uint64(modes[n]), states, states]
-    for i in range(states):
-        for n in range(len(modes)):
-            mode = np.uint64(modes[n])
-            sums[n] = quadratics[mode, i, states] + quadratics[mode, states, i]
-        for j in range(states):
-            if _any(quadratics[:, i, j]):
-                entries = x[j][first:]
-                for n in range(len(modes)):
-                    sums[n] += quadratics[np.uint64(modes[n]), i, j] * entries[n]
-        entries = x[i][first:]
-        for n in range(len(modes)):
-            values[n] += sums[n] * entries[n]
+        some, best, values, advantages = modes[rows], out[0][rows], out[1][rows], out[2][rows]
+        for row in range(_RATIO):
+            for n in range(len(some)):
+                block[row, n] = 0.0
+        _put(u[rows], block[_U])
+        for state in range(len(x)):
+            _put(x[state][rows], block[_X + state])
+        _add_terms(terms, coefficients, some, block)
+        _search(now, some, a, b, block[_RATIO], found)
+        for n in range(len(some)):
+            piece, an, bn = found[n], a[n], b[n]
+            value = _value(now.pieces, piece, an, bn)
+            best[n] = feedbacks[n] + now.pieces[piece, 3] * an + now.pieces[piece, 4] * bn
+            values[n], advantages[n] = quadratics[n] + value, costs[n] - value
+        _search(later, some, p, q, block[_RATIO], found)
+        for n in range(len(some)):
+            advantages[n] += _value(later.pieces, found[n], p[n], q[n])
