@@ -187,26 +187,33 @@ def steer(
 
 @innermost
 def fold(
-    steering: Steering, stage: int, modes: Ints, given: Floats, some: Ints, z: Floats, out: Floats
+    steering: Steering,
+    stage: int,
+    modes: Ints,
+    x: Floats,
+    u: Floats,
+    some: Ints,
+    z: Floats,
+    out: Floats,
+    below: Bools,
 ) -> bool:
-    """Undo `steer`, but for a logarithm. Returns whether an action lay beyond a stand-in.
+    """Begin to undo `steer`; log1p and `over_rates` finish. Returns whether u passes a stand-in.
 
-    `given` is [(x, u), N], and each action is first moved into its range. Rates take the actions'
-    place there, such that the action in [-1, 1] is log1p(out) / rate, cut off at ±1. The batch
-    passes a block at a time through the modes `some` and through z.
+    Each action of u [action, N] is first moved into its range. The batch passes a block at a time
+    through the modes `some` and through z.
     """
-    states, beyond = len(given) - len(out), False
+    beyond = False
     for first in range(0, len(modes), len(some)):
         rows = slice(first, first + len(some))
         _copy(modes[rows], some)
-        for row in range(len(given)):
-            _copy(given[row][rows], z[row])
-        for action in range(len(out)):
+        for state in range(len(x)):
+            _copy(x[state][rows], z[state])
+        for action in range(len(u)):
             span(steering, stage, action, some, z)
-            u, rates = z[states + action], given[states + action][rows]
-            beyond |= _confine(steering.passable[stage, action], modes[rows], z, u)
-            down, up = steering.rates[stage, action, 0], steering.rates[stage, action, 1]
-            _grown_shares(u, z, down, up, out[action][rows], rates)
+            own, rates = z[len(x) + action], steering.rates[stage, action]
+            _copy(u[action][rows], own)
+            beyond |= _confine(steering.passable[stage, action], modes[rows], z, own)
+            _grown_shares(own, z, rates[0], rates[1], out[action][rows], below[action][rows])
     return beyond
 
 
@@ -230,22 +237,30 @@ def _confine(passable: Bools, modes: Ints, z: Floats, u: Floats) -> bool:
 
 
 @innermost
-def _grown_shares(u: Floats, z: Floats, down: float, up: float, out: Floats, rates: Floats) -> None:
-    """The share of the way from the naive value to its bound, times eʳ − 1; and ±r by its side."""
+def _grown_shares(u: Floats, z: Floats, down: float, up: float, out: Floats, below: Bools) -> None:
+    """The share of the way from the naive value to its bound, times eʳ − 1 at that side's rate."""
     low, high, naive = z[LOW], z[HIGH], z[NAIVE]
     whole_down, whole_up = _expm1(down), _expm1(up)
     for n in range(len(out)):
-        moved, below, above = u[n] - naive[n], naive[n] - low[n], high[n] - naive[n]
-        room = above if moved > 0 else below
+        moved, under, over = u[n] - naive[n], naive[n] - low[n], high[n] - naive[n]
+        room = over if moved > 0 else under
         share = abs(moved) / (room if room > 0 else 1.0)
         out[n] = share * (whole_up if moved > 0 else whole_down) if share < 1 else LARGEST
-        rates[n] = up if moved >= 0 else -down
+        below[n] = moved < 0
 
 
 @innermost
-def divide_within_one(numbers: Floats, by: Floats) -> None:
-    for n in range(len(numbers)):
-        numbers[n] = min(max(numbers[n] / by[n], -1.0), 1.0)
+def over_rates(rates: Floats, below: Bools, logarithms: Floats) -> None:
+    """Turn the logarithms [action, N] into actions in [-1, 1], in place."""
+    for action in range(len(rates)):
+        down, up, is_below, row = (
+            rates[action, 0],
+            rates[action, 1],
+            below[action],
+            logarithms[action],
+        )
+        for n in range(len(row)):
+            row[n] = min(max(row[n] / (-down if is_below[n] else up), -1.0), 1.0)
 
 
 @innermost

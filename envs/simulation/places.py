@@ -28,12 +28,12 @@ class Places(NamedTuple):
     """[N, states]"""
 
     def rows(self, chosen: Bools | Ints) -> "Places":
-        return Places(*(part[chosen] for part in self))
+        return Places(self.stages[chosen], self.modes[chosen], self.states[chosen])
 
     def groups(self) -> list[tuple[int, slice | Ints]]:
         """Each stage that is present, with its rows."""
         stages = self.stages
-        if len(stages) and stages.min() == stages.max():
+        if len(stages) and (stages == stages[0]).all():
             return [(int(stages[0]), slice(None))]
         return [(stage, np.flatnonzero(stages == stage)) for stage in np.unique(stages).tolist()]
 

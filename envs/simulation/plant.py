@@ -196,23 +196,24 @@ class Plant:
         """The actions in [-1, 1] that come nearest to `u`, and whether it passes a stand-in."""
         problem, count = self.problem, len(x)
         stage = as_integer(stage, "stage", 0, problem.n_stages - 1)
-        given = np.empty((problem.n_states + problem.n_actions, count))
-        given[: problem.n_states].T[:], given[problem.n_states :].T[:] = x, u
+        given = (
+            self._checked_modes(modes, count),
+            _laid_out(x, (count, problem.n_states), np.float64),
+            _laid_out(u, (count, problem.n_actions), np.float64),
+        )
         size = min(max(count, 1), _BLOCK)
         block = np.zeros(size, dtype=np.int64), self.blank(size)
-        actions, rates = np.empty((problem.n_actions, count)), given[problem.n_states :]
-        own = self._own_modes(modes, count)
-        is_beyond = kernels.fold(self.steering, stage, own, given, *block, actions)
+        actions, below = np.empty(given[2].shape), np.empty(given[2].shape, dtype=bool)
+        is_beyond = kernels.fold(self.steering, stage, *given, *block, actions, below)
         np.log1p(actions, out=actions)  # NumPy's runs in vector registers.
-        kernels.divide_within_one(actions.ravel(), rates.ravel())
+        kernels.over_rates(self.steering.rates[stage], below, actions)
         return np.ascontiguousarray(actions.T), is_beyond
 
-    def _own_modes(self, modes: Ints, count: int) -> Ints:
-        own = np.empty(count, dtype=np.int64)
-        own[:] = modes
-        if own.view(np.uint64).max(initial=0) >= self.problem.n_modes:
+    def _checked_modes(self, modes: Ints, count: int) -> Ints:
+        checked = _laid_out(modes, (count,), np.int64)
+        if checked.view(np.uint64).max(initial=0) >= self.problem.n_modes:
             raise InputError(f"modes must run from 0 to {self.problem.n_modes - 1}, not {modes}")
-        return own
+        return checked
 
     def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
         stage, modes, z = self._batch(stage, modes, x)
@@ -229,8 +230,16 @@ class Plant:
         """The kernels' own copy of a batch. They trust its indices, so these are checked here."""
         problem = self.problem
         stage = as_integer(stage, "stage", 0, problem.n_stages - 1 if last is None else last)
-        own, z = self._own_modes(modes, len(x)), self.blank(len(x))
+        own, z = self._checked_modes(modes, len(x)).copy(), self.blank(len(x))
         z[: problem.n_states].T[:] = x
         if u is not None:
             z[problem.n_states : -SPARE - 1].T[:] = u
         return stage, own, z
+
+
+def _laid_out(batch: Any, shape: tuple[int, ...], dtype: type) -> Any:
+    """A batch of this shape with its rows last, as kernels read it. It may be no copy."""
+    columns = np.asarray(batch, dtype).T
+    if columns.shape == shape[::-1] and columns.flags.carray:
+        return columns
+    return np.array(np.broadcast_to(columns.T, shape).T, order="C")

@@ -220,8 +220,10 @@ class Simulator:
         if guarded := task.bounds.guard is not None:
             actions = task.to_physical(stage, modes, z[:states].T, actions)
         rules = task.steering, task.physics, task.view, self._physical or guarded
-        batch = keys, modes, z, following, actions, costs, observations
-        if not (kernels.step(*rules, stage, *batch) and task.fits(observations)):
+        bounded = kernels.step(
+            *rules, stage, keys, modes, z, following, actions, costs, observations
+        )
+        if not (bounded and task.fits(observations)):
             self.stages.fill(self._end)
             self.stage = self._end
             raise task.overflow(stage)

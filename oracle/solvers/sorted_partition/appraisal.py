@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost
@@ -29,6 +30,7 @@ _A, _B, _FEEDBACK, _V, _P, _Q, _COST, _QUADRATIC, _RATIO, _U, _X = range(11)
 """The rows of a block: those that are worked out, then the action, and y = (x, 1) from `_X` on."""
 
 
+_Rows: TypeAlias = NDArray[np.uint64]
 _Term: TypeAlias = tuple[tuple[int, int, int], Floats]
 
 
@@ -153,7 +155,9 @@ def _add_terms(terms: Ints, coefficients: Floats, modes: Ints, block: Floats) ->
 
 
 @innermost
-def _search(lists: _Padded, modes: Ints, a: Floats, b: Floats, ratios: Floats, found: Ints) -> None:
+def _search(
+    lists: _Padded, modes: Ints, a: Floats, b: Floats, ratios: Floats, found: _Rows
+) -> None:
     """The row of each point's piece, or of the nearest. Level by level, so that loads overlap."""
     lows, step = lists.lows, np.uint64(lists.length // 2)
     for n in range(len(modes)):
@@ -178,7 +182,13 @@ def _put(source: Floats, to: Floats) -> None:
 
 @innermost
 def _appraise(
-    tables: _StageTables, modes: Ints, x: Floats, u: Floats, block: Floats, found: Ints, out: Floats
+    tables: _StageTables,
+    modes: Ints,
+    x: Floats,
+    u: Floats,
+    block: Floats,
+    found: _Rows,
+    out: Floats,
 ) -> None:
     """Set `out` [best action, value or advantage, N], for x [state, N]."""
     terms, coefficients, now, later = tables
