@@ -51,7 +51,7 @@ class _Padded(NamedTuple):
         return cls(lows.ravel(), pieces.reshape(-1, len(units)), length)
 
 
-class _StageTables(NamedTuple):
+class _Appraisal(NamedTuple):
     """One stage, with states, actions and costs in the problem's own units.
 
     Each term adds its coefficient times two rows of a block to a third. Most coefficients are the
@@ -69,7 +69,7 @@ class _StageTables(NamedTuple):
 class SortedAppraiser:
     """An `Appraiser` for a sorted partition."""
 
-    def __init__(self, stages: list[_StageTables]) -> None:
+    def __init__(self, stages: list[_Appraisal]) -> None:
         self._stages = stages
 
     @classmethod
@@ -103,7 +103,7 @@ class SortedAppraiser:
 
 def _tables(
     reduced: Reduced, functions: list[list[Piecewise]], stage: int, units: Units
-) -> _StageTables:
+) -> _Appraisal:
     frames, modes = reduced.frames, range(len(functions[stage]))
     later = [Piecewise.zero() for _ in modes]
     if stage + 1 < len(functions):
@@ -123,7 +123,7 @@ def _tables(
         *_quadratic(_COST, reduced.costs[stage] * cost / np.outer(w, w), in_w),
         *_quadratic(_QUADRATIC, frames.quadratics[stage] * cost / np.outer(y, y), in_y),
     ]
-    return _StageTables(
+    return _Appraisal(
         np.array([(*rows, np.ptp(by_mode) > 0) for rows, by_mode in terms], dtype=np.int64),
         np.array([np.broadcast_to(by_mode, len(modes)) for _, by_mode in terms]),
         _Padded.of(functions[stage], [cost, cost, cost, action, action]),
@@ -182,7 +182,7 @@ def _put(source: Floats, to: Floats) -> None:
 
 @innermost
 def _appraise(
-    tables: _StageTables,
+    tables: _Appraisal,
     modes: Ints,
     x: Floats,
     u: Floats,
