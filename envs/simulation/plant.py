@@ -239,7 +239,7 @@ class Plant:
 
 def _laid_out(batch: Any, shape: tuple[int, ...], dtype: type) -> Any:
     """A batch of this shape with its rows last, as kernels read it. It may be no copy."""
-    columns = np.asarray(batch, dtype).T
+    columns: Any = np.asarray(batch, dtype).T
     if columns.shape == shape[::-1] and columns.flags.carray:
         return columns
     return np.array(np.broadcast_to(columns.T, shape).T, order="C")
