@@ -2,7 +2,7 @@
 
 import hashlib
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_place, subscript
+from exactgym._support.compiled import specialised
 from exactgym.envs.simulation import kernels
 from exactgym.envs.simulation.kernels import SPARE, Keys
 from exactgym.envs.simulation.places import Places, check_feasible, chosen_places
@@ -49,6 +50,7 @@ class Simulator:
 
     _shifts: Floats = np.zeros((0, 0, 0))
     _given: Floats = np.zeros((0, 0))
+    _kernel: Callable[..., bool] | None = None
 
     def __init__(self, task: Task, count: int, *, record: bool = False) -> None:
         problem, start = task.problem, task.start
@@ -71,6 +73,9 @@ class Simulator:
             self._shifts = start.shifts.copy()
             chances = np.trim_zeros((chances[:, None] * start.shift_probabilities).ravel(), "b")
         self._first_modes = np.cumsum(chances) / chances.sum()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernel": None}
 
     @property
     def states(self) -> Floats:
@@ -220,10 +225,11 @@ class Simulator:
         if guarded := task.bounds.guard is not None:
             actions = task.to_physical(stage, modes, z[:states].T, actions)
         rules = task.steering, task.physics, task.view, self._physical or guarded
-        bounded = kernels.step(
-            *rules, stage, keys, modes, z, following, actions, costs, observations
-        )
-        if not (bounded and task.fits(observations)):
+        actions = np.ascontiguousarray(actions, np.float64)
+        arguments = *rules, stage, keys, modes, z, following, actions, costs, observations
+        if self._kernel is None:
+            self._kernel = specialised(kernels.step, *arguments)
+        if not (self._kernel(*arguments) and task.fits(observations)):
             self.stages.fill(self._end)
             self.stage = self._end
             raise task.overflow(stage)

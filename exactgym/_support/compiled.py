@@ -57,6 +57,16 @@ def innermost(function: Function) -> Function:
     return _compile(function)
 
 
+def specialised(function: Function, *arguments: Any) -> Function:
+    """A kernel's code for the types of these arguments, which are most of a small call's cost.
+
+    It checks nothing, so it must only ever get arrays of the same dtypes, ranks and layouts.
+    """
+    if not is_jitted(function):
+        return function
+    return cast(Function, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
+
+
 def _compile(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:
         return function

@@ -217,3 +217,14 @@ def test_a_huge_number_of_environments_is_refused(count, arguments):
 def test_an_unknown_autoreset_mode_is_refused():
     with pytest.raises(InputError, match="SameStep"):
         make_vec("LOB-v0", 2, autoreset_mode="same")
+
+
+@pytest.mark.parametrize("name", ["MultiVenueLOB-v0", "Hydro-v0"])
+def test_the_layout_of_actions_may_change_from_step_to_step(name):
+    plain, varied = make_vec(name, COUNT), make_vec(name, COUNT)
+    plain.reset(seed=0)
+    varied.reset(seed=0)
+    rng = np.random.default_rng(0)
+    for layout in [np.float32, np.asfortranarray, lambda a: np.repeat(a, 2, axis=1)[:, ::2]]:
+        actions = rng.integers(-8, 8, plain.action_space.shape) / 8
+        assert_same(varied.step(layout(actions)), plain.step(actions))
