@@ -166,10 +166,12 @@ class Problem:
         self, stage: int, modes: Ints, x: Floats, u: Floats
     ) -> tuple[Ints, Floats, Ints, Floats]:
         """Every possible branch of a batch: its row in the batch, probability, mode and state."""
-        rows, branches = np.nonzero(self.probabilities[stage, modes])
-        place = (stage, modes[rows], branches)
-        states = np.einsum("nij,nj->ni", self.dynamics[place], with_constant(x, u)[rows])
-        return rows, self.probabilities[place], self.next_modes[place], states
+        chances, dynamics = self.probabilities[stage], self.dynamics[stage]
+        rows, branches = np.nonzero((chances > 0).take(modes, axis=0))
+        cases = modes.take(rows) * chances.shape[1] + branches
+        maps = dynamics.reshape(chances.size, *dynamics.shape[2:]).take(cases, axis=0)
+        states = np.einsum("nij,nj->ni", maps, with_constant(x, u).take(rows, axis=0))
+        return rows, chances.take(cases), self.next_modes[stage].take(cases), states
 
     @cached_property
     def fingerprint(self) -> str:
