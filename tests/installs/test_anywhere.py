@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import tomllib
+from datetime import date, timedelta
 
 import pytest
 
@@ -67,6 +68,11 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     assert install.json("dataset", "Electricity-v0", "--episodes", "2")["steps"] == 10
     assert install.json("solve", "LOB-v0", "--verify")["verification"]["passed"]
     assert install.json("reproduce", "table6", "figure2")["passed"]
+    days = [date(2024, 1, 1) + timedelta(day) for day in range(200)]
+    sales = [f"{day},{20 + day.toordinal() ** 2 % 17}" for day in days]
+    (install.work / "sales.csv").write_text("\n".join(["date,sales", *sales]))
+    install.run("exactgym", "fit", "InventoryLong-v0", "sales.csv", "--out", "task.json")
+    assert install.json("score", "task.json", "--agent", "oracle")["gap"] < 1e-9
 
     # PyTorch is no direct dependency, so it keeps its pinned version.
     learning = [pinned("torch"), *(each.replace(">=", "==") for each in extras["rl"])]
