@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from exactgym._support.arrays import as_integer, with_constant
+from exactgym._support.notices import say_once
 from exactgym._support.progress import shown_if_watched
 from exactgym.errors import InputError
 from exactgym.oracle import solvers
@@ -22,7 +23,6 @@ from exactgym.oracle.solvers.backend import Backend, Bracketing
 from exactgym.oracle.solvers.method import Limits, Options
 
 _warn = logging.getLogger("exactgym").warning
-_warn_once = functools.lru_cache(maxsize=64)(_warn)
 
 
 def solve(
@@ -53,7 +53,7 @@ def solve(
         else:
             solution, of_cache = _afresh(problem, method, options), ""
     if notice := _notice(solution, method, options, of_cache, can_resume=cache and resume):
-        (_warn if resume else _warn_once)(notice)
+        (_warn if resume else say_once)(notice)
     return solution
 
 

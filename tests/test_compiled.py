@@ -86,7 +86,7 @@ def test_a_damaged_file_is_compiled_again_and_replaced(run, tmp_path, damage):
 
 
 def test_with_no_folder_to_write_nothing_is_kept_elsewhere(run, tmp_path, caplog):
-    compiled._say_once.cache_clear()
+    compiled.say_once.cache_clear()
     (tmp_path / "cache").write_text("a file where the folder should be")
     assert run() == (1112, True)
     assert run(CONSTANTS.replace("FACTOR = 2", "FACTOR = 3")) == (1113, True)

@@ -62,6 +62,10 @@ class WrappedTask:
             observations = function(observations)
         return observations
 
+    def show_probe(self) -> Any:
+        """What the wrappers make of a batch of one made-up observation."""
+        return self.show(np.full((1, *self.task.observation_space.shape), 0.5))
+
     def execute(self, actions: Any) -> Any:
         for function in reversed(self.action_maps):
             actions = function(actions)
@@ -97,10 +101,9 @@ def _core(layers: Layers) -> WrappedTask:
 
 def _probe(wrapped: WrappedTask, action_space: Any) -> Hashable:
     """The task, and what the wrappers make of one observation and one action."""
-    task = wrapped.task
-    observation = wrapped.show(np.full((1, *task.observation_space.shape), 0.5))
+    observation = wrapped.show_probe()
     action = wrapped.execute(np.full((1, *action_space.shape), 0.5).astype(action_space.dtype))
-    return task.essence, observation.tobytes(), action.tobytes()
+    return wrapped.task.essence, observation.tobytes(), action.tobytes()
 
 
 def _check_alike(descriptions: list[Hashable]) -> None:

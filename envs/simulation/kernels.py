@@ -5,13 +5,13 @@ more: the lowest, highest and naive value of the action being decided, and two f
 inner loop runs along the batch, and coefficients that are zero cost nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats, Ints
-from exactgym._support.compiled import inlined, innermost
+from exactgym._support.compiled import copy_into, inlined, innermost
 
 Keys = NDArray[np.uint64]
 
@@ -205,22 +205,16 @@ def fold(
     beyond = False
     for first in range(0, len(modes), len(some)):
         rows = slice(first, first + len(some))
-        _copy(modes[rows], some)
+        copy_into(modes[rows], some)
         for state in range(len(x)):
-            _copy(x[state][rows], z[state])
+            copy_into(x[state][rows], z[state])
         for action in range(len(u)):
             span(steering, stage, action, some, z)
             own, rates = z[len(x) + action], steering.rates[stage, action]
-            _copy(u[action][rows], own)
+            copy_into(u[action][rows], own)
             beyond |= _confine(steering.passable[stage, action], modes[rows], z, own)
             _grown_shares(own, z, rates[0], rates[1], out[action][rows], below[action][rows])
     return beyond
-
-
-@innermost
-def _copy(source: NDArray[Any], to: NDArray[Any]) -> None:
-    for n in range(len(source)):
-        to[n] = source[n]
 
 
 @innermost

@@ -31,11 +31,16 @@ class Places(NamedTuple):
         return Places(self.stages[chosen], self.modes[chosen], self.states[chosen])
 
     def groups(self) -> list[tuple[int, slice | Ints]]:
-        """Each stage that is present, with its rows."""
+        """As `rows_by_stage`, but with a slice, which copies nothing, if all are in step."""
         stages = self.stages
         if len(stages) and (stages == stages[0]).all():
             return [(int(stages[0]), slice(None))]
-        return [(stage, np.flatnonzero(stages == stage)) for stage in np.unique(stages).tolist()]
+        return [*rows_by_stage(stages)]
+
+
+def rows_by_stage(stages: Ints) -> list[tuple[int, Ints]]:
+    """Each stage that is present, with its rows."""
+    return [(stage, np.flatnonzero(stages == stage)) for stage in np.unique(stages).tolist()]
 
 
 def place_options(options: Any, *others: str) -> dict[str, Any]:

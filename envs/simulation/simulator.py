@@ -13,7 +13,7 @@ from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_plac
 from exactgym._support.compiled import specialised
 from exactgym.envs.simulation import kernels
 from exactgym.envs.simulation.kernels import SPARE, Keys
-from exactgym.envs.simulation.places import Places, check_feasible, chosen_places
+from exactgym.envs.simulation.places import Places, check_feasible, chosen_places, rows_by_stage
 from exactgym.envs.simulation.task import Task
 from exactgym.errors import ExactGymError, InputError, TooLargeError
 
@@ -176,7 +176,7 @@ class Simulator:
         self.first_stages[rows] = 0 if at is None else at.stages[rows]
         self._put(rows, self.first_stages[rows], keys, modes, z)
         observations, states = np.empty(self._observations, self.task.dtype), self.states
-        for stage, rows in self._groups():
+        for stage, rows in rows_by_stage(self.stages):
             observations[rows] = self.task.observe(stage, self.modes[rows], states[rows])
         return observations
 
@@ -192,7 +192,7 @@ class Simulator:
             self.stages.fill(self.stage)
             return results
         observations, costs = np.empty(self._observations, self.task.dtype), np.zeros(len(actions))
-        for stage, rows in self._groups():
+        for stage, rows in rows_by_stage(self.stages):
             keys, modes, z = self._take(rows)
             if stage == self._end:
                 observations[rows], self.first_stages[rows] = self._begin(keys, modes, z), 0
@@ -237,10 +237,6 @@ class Simulator:
             history[rows, stage, states:-2] = z[states : -SPARE - 1].T
             history[rows, stage, -1] = costs
         return observations.astype(task.dtype, copy=False), costs
-
-    def _groups(self) -> list[tuple[int, Ints]]:
-        stages = np.unique(self.stages).tolist()
-        return [(stage, np.flatnonzero(self.stages == stage)) for stage in stages]
 
     def _take(self, rows: Ints) -> tuple[Keys, Ints, Floats]:
         return self.keys[rows], self.modes[rows], self._z.take(rows, axis=1)

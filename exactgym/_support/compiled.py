@@ -8,9 +8,7 @@ checksum, named by a hash of all that went into it, and any trouble with it mean
 Whatever is private in numba is used so that its removal would cost only time.
 """
 
-import functools
 import hashlib
-import logging
 import pickle
 import sys
 import threading
@@ -26,8 +24,10 @@ import numpy as np
 import platformdirs
 from numba.core import caching, compiler, cpu, serialize
 from numba.extending import is_jitted
+from numpy.typing import NDArray
 
 from exactgym._support.files import writing
+from exactgym._support.notices import say_once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -114,7 +114,7 @@ class _KernelCache(caching.NullCache):
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(path, payload):  # Damaged machine code may run, and be wrong.
                 return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-        _say_once("exactgym is compiling its inner loops; later runs will find them in the cache.")
+        say_once("exactgym is compiling its inner loops; later runs will find them in the cache.")
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -126,7 +126,7 @@ class _KernelCache(caching.NullCache):
             with writing(path, overwrite=True) as file:
                 file.write(_checksum(path, payload) + payload)
         except Exception:
-            _say_once(
+            say_once(
                 "exactgym cannot write its cache of compiled code, so the next run will compile "
                 "again. Set NUMBA_CACHE_DIR to a folder that can be written and has room."
             )
@@ -193,6 +193,8 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-@functools.cache
-def _say_once(message: str) -> None:
-    logging.getLogger("exactgym").warning(message)
+@innermost
+def copy_into(source: NDArray[Any], to: NDArray[Any]) -> None:
+    """Fill the start of `to`, inside a kernel that allocates nothing."""
+    for n in range(len(source)):
+        to[n] = source[n]

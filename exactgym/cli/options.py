@@ -53,7 +53,7 @@ Cluster = Annotated[
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist already.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, for programs.")]
 
-_ARGUMENTS_OF_ANY_FILE = ("action_mode", "dtype", "parameters", "tolerance")
+_ARGUMENTS_OF_ANY_FILE = ("parameters", "tolerance")
 
 
 def is_problem_file(target: str) -> bool:
@@ -74,11 +74,12 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
         given[name] = parse_value(text)
     if not targets or not all(map(is_problem_file, targets)):
         return given
+    from exactgym.envs.models.base import TASK_ARGUMENTS
     from exactgym.oracle.problem.file import parameters_in
 
     arguments = {
         name: given.pop(name)
-        for name in _ARGUMENTS_OF_ANY_FILE
+        for name in (*TASK_ARGUMENTS, *_ARGUMENTS_OF_ANY_FILE)
         if name in given and not any(name in parameters_in(target) for target in targets)
     }
     if given and "parameters" in arguments:

@@ -1,10 +1,9 @@
 """What the oracle says about decisions that were made."""
 
-import functools
-import logging
 import math
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym._support.notices import say_once
 from exactgym.envs.simulation.task import Task
 from exactgym.experiments.scoring.advantages import advantages_of
 from exactgym.oracle.solution import Solution, appraiser_of
@@ -44,9 +43,3 @@ def warn_unless_exact(task: Task, solution: Solution) -> None:
             f"The optimum of {task.name} is not exact: each value is within a cost of "
             f"{solution.error_bound:.3g} of the truth, and each advantage within twice that."
         )
-
-
-@functools.lru_cache(maxsize=64)
-def say_once(message: str) -> None:
-    """Every sub-environment would say the same."""
-    logging.getLogger("exactgym").warning(message)

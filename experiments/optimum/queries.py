@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_floats
+from exactgym._support.notices import say_once
 from exactgym.baselines.rounding import mended
 from exactgym.baselines.simple import OracleAgent
 from exactgym.envs.lookup.inverses import (
@@ -20,7 +21,7 @@ from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import action_space_of, wrapped_task
 from exactgym.envs.simulation.places import Places
 from exactgym.errors import InfeasibleError, InputError
-from exactgym.experiments.optimum.labels import say_once, warn_unless_exact
+from exactgym.experiments.optimum.labels import warn_unless_exact
 from exactgym.oracle.solution import Solution
 
 
@@ -56,9 +57,7 @@ class Optimum:
         self._wrapped = wrapped = wrapped_task(self._layers)
         check_recoverable(wrapped)
         self._task, self._space = wrapped.task, action_space_of(env, wrapped)
-        self._shape = np.shape(
-            wrapped.show(np.full((1, *self._task.observation_space.shape), 0.5))
-        )[1:]
+        self._shape = np.shape(wrapped.show_probe())[1:]
         self._agent = OracleAgent(self._task, solution=solution)
         self.solution = self._agent.solution
         warn_unless_exact(self._task, self.solution)

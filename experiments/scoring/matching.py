@@ -149,12 +149,12 @@ def _misfits(model: Any, given: WrappedTask) -> bool:
     """Whether the model could take these observations, but was trained on others."""
     if _is_learned(model):
         return _is_normalised(given)
-    if model.observation_space.shape != np.shape(_probed(given))[1:]:
+    if model.observation_space.shape != np.shape(given.show_probe())[1:]:
         return False
     finding, chosen = _best_fit(model, given)
     if finding.fit is Fit.FOREIGN:
         return True
-    return chosen is not given and not np.array_equal(_probed(chosen), _probed(given))
+    return chosen is not given and not np.array_equal(chosen.show_probe(), given.show_probe())
 
 
 def _missing_wrappers(model: Any, env: Any) -> str:
@@ -282,11 +282,7 @@ def _check_spaces(model: Any, wrapped: WrappedTask) -> None:
             f"the model gives actions in {model.action_space}, but this {task.name} takes "
             f"{expected}. Score it with the wrappers and action_mode of its training."
         )
-    check_shape("the model", model.observation_space, np.shape(_probed(wrapped))[1:])
-
-
-def _probed(wrapped: WrappedTask) -> Any:
-    return wrapped.show(np.full((1, *wrapped.task.observation_space.shape), 0.5))
+    check_shape("the model", model.observation_space, np.shape(wrapped.show_probe())[1:])
 
 
 def _same_box(own: Any, box: gym.spaces.Box) -> bool:

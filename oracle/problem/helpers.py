@@ -28,9 +28,8 @@ def with_helpers(problem: Problem) -> Problem:
     costs[..., own, own] = kinks.squared * weights**2
     costs[..., own, -1] = costs[..., -1, own] = ~kinks.squared * weights / 2
     itself = np.eye(first + count + 1)[own]
-    floors = (widened(kinks.pieces / weights[..., None, None]) - itself[:, None]) * stated[
-        ..., None
-    ]
+    pieces = widened(kinks.pieces / weights[..., None, None])
+    floors = (pieces - itself[:, None]) * stated[..., None]
     absent = ~stated[..., 0]
     pins = (itself * absent[..., None])[:, :, absent.any(axis=(0, 1))]
     longest = max(problem.state_names + problem.action_names, key=len)

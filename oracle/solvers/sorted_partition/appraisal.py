@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym._support.compiled import inlined, innermost
+from exactgym._support.compiled import copy_into, inlined, innermost
 from exactgym.oracle.problem import Problem
 from exactgym.oracle.problem.units import Units
 from exactgym.oracle.solvers.sorted_partition.frames import DeclinedError
@@ -175,12 +175,6 @@ def _value(pieces: Floats, row: int, a: float, b: float) -> float:
 
 
 @innermost
-def _put(source: Floats, to: Floats) -> None:
-    for n in range(len(source)):
-        to[n] = source[n]
-
-
-@innermost
 def _appraise(
     tables: _Appraisal,
     modes: Ints,
@@ -202,9 +196,9 @@ def _appraise(
         for row in range(_RATIO):
             for n in range(len(some)):
                 block[row, n] = 0.0
-        _put(u[rows], block[_U])
+        copy_into(u[rows], block[_U])
         for state in range(len(x)):
-            _put(x[state][rows], block[_X + state])
+            copy_into(x[state][rows], block[_X + state])
         _add_terms(terms, coefficients, some, block)
         _search(now, some, a, b, block[_RATIO], found)
         for n in range(len(some)):

@@ -9,7 +9,7 @@ from gymnasium import wrappers
 
 import exactgym
 from exactgym import InfeasibleError, InputError, NotApplicableError
-from exactgym.experiments.optimum.labels import say_once
+from exactgym._support.notices import say_once
 from tests import bounded
 from tests.experiments.optimum.cases import SMALL, executed, make, make_vec, reference
 

@@ -9,8 +9,8 @@ from gymnasium import wrappers
 
 import exactgym
 from exactgym import InputError, NotApplicableError
+from exactgym._support.notices import say_once
 from exactgym.experiments import dataset as dataset_module
-from exactgym.experiments.optimum.labels import say_once
 from exactgym.oracle.solution import appraiser_of
 from exactgym.wrappers import RecordOptimum
 from tests import bounded
