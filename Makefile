@@ -10,7 +10,7 @@ ARGS ?=
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -qq --constraint constraints.txt
-LAYERS := oracle envs baselines experiments
+LAYERS := oracle envs baselines scoring experiments
 
 .DEFAULT_GOAL := help
 .PHONY: help bench speed reproduce test test-slow docs pages lint types format wheel clean

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
-from exactgym.envs.simulation.places import Places
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.states import Places
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 _LARGEST_STATE = 1e100
 

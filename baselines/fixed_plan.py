@@ -9,7 +9,7 @@ from exactgym.baselines.agent import Agent
 from exactgym.baselines.planning.planner import Planner, Schedule
 from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import NotApplicableError, TooLargeError
 
 _MAX_VARIABLES = 2500

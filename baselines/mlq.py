@@ -9,8 +9,8 @@ from exactgym._support.arrays import Floats, Ints, frozen, with_constant
 from exactgym.baselines.agent import Agent, as_query
 from exactgym.baselines.moments import mean_at_start
 from exactgym.baselines.riccati import relax
-from exactgym.envs.simulation.ranges import reachable_modes
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.ranges import reachable_modes
+from exactgym.envs.lq.task import Task
 from exactgym.errors import NotApplicableError
 
 

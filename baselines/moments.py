@@ -5,17 +5,11 @@ from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, as_floats, with_constant
 from exactgym.errors import InputError, NotApplicableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.riccati import action_columns, action_values, state_columns
-from exactgym.oracle.sampling.starts import start_moments
-
-
-def start_of(problem: Problem) -> Start:
-    """The problem's start, which every baseline and every score needs."""
-    if problem.start is None:
-        raise InputError("the problem has no start; give it one with `start=`")
-    return problem.start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.start_sampling import start_moments
+from exactgym.oracle.lq.process import start_of
+from exactgym.oracle.lq.riccati import action_columns, action_values, state_columns
 
 
 def mean_at_start(start: Start, values: Floats) -> float:

@@ -10,7 +10,7 @@ from exactgym.baselines.planning.fans import FanPlanner
 from exactgym.baselines.planning.planner import Planner
 from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError
 
 _TRIALS = 200

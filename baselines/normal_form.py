@@ -4,9 +4,9 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, probe, unit_rows
 from exactgym.baselines.tolerances import ROUNDING
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import Units, natural_units
-from exactgym.oracle.riccati import with_pairs_as_equalities
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import Units, natural_units
+from exactgym.oracle.lq.riccati import with_pairs_as_equalities
 
 
 def normal_form(problem: Problem) -> tuple[Units, Problem]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.baselines.normal_form import normal_form
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.helpers import without_kinks
-from exactgym.oracle.riccati import riccati
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.helpers import without_kinks
+from exactgym.oracle.lq.riccati import riccati
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, unit_rows, with_constant
 from exactgym.baselines.tolerances import CANCELLED, OBSERVED, ROUNDING
-from exactgym.envs.simulation.task import Task
-from exactgym.oracle.geometry.feasibility import feasible_states
-from exactgym.oracle.geometry.projection import projections
+from exactgym.envs.lq.task import Task
+from exactgym.oracle.lq.geometry.feasibility import feasible_states
+from exactgym.oracle.lq.geometry.projection import projections
 
 _feasible_states = functools.lru_cache(maxsize=8)(feasible_states)
 

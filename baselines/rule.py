@@ -10,9 +10,9 @@ from scipy.optimize import Bounds, differential_evolution, minimize
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.trials import try_out
+from exactgym.envs.lq.task import Task
 from exactgym.envs.models.rules import TunableRule
 from exactgym.envs.registry import model_class
-from exactgym.envs.simulation.task import Task
 from exactgym.errors import NotApplicableError, TooLargeError
 
 _POPULATION = 20

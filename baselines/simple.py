@@ -6,9 +6,9 @@ from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.rounding import mended
 from exactgym.envs.lookup import solve
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InfeasibleError, InputError
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.lq.solution import Solution
 
 
 class OracleAgent(Agent):

@@ -1,4 +1,4 @@
-"""The baselines' numerical tolerances. All apply in the units of `oracle/problem/units.py`."""
+"""The baselines' numerical tolerances. All apply in the units of `oracle/lq/problem/units.py`."""
 
 ROUNDING = 1e-11
 """Numbers this close are the same number. Relative to the largest of their kind."""

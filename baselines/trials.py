@@ -6,8 +6,8 @@ from itertools import repeat
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import Rule, play
-from exactgym.envs.simulation.task import Task
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.lq.task import Task
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulation.places import Places, place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.simulation.states import Places, place_options
 from exactgym.envs.single import asked_by, check_not_idle
 from exactgym.errors import InputError, NotApplicableError
 

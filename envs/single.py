@@ -10,8 +10,8 @@ import numpy as np
 from exactgym._support.arrays import Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulation.places import Places, place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.simulation.states import Places, place_options
 from exactgym.errors import NotApplicableError
 
 asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)

@@ -13,8 +13,8 @@ from gymnasium.vector.utils import batch_space
 from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
-from exactgym.envs.simulation.places import place_options
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
+from exactgym.envs.simulation.states import place_options
 from exactgym.envs.single import check_not_idle
 from exactgym.envs.vector_members import Members
 from exactgym.errors import InputError

@@ -8,26 +8,43 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    # 0.1.0
     "baselines.grid.step": "baselines.grid.stage_tables",
-    "envs.interface": "envs.simulation.interface",
-    "envs.kernels": "envs.simulation.tables",
+    "envs.interface": "envs.lq.interface",
+    "envs.kernels": "envs.lq.layout",
     "envs.model": "envs.models.base",
-    "envs.ranges": "envs.simulation.ranges",
-    "envs.simulation.kernels": "envs.simulation.tables",
+    "envs.ranges": "envs.lq.ranges",
+    "envs.simulation.kernels": "envs.lq.layout",
     "envs.simulator": "envs.simulation.simulator",
-    "envs.tables": "envs.simulation.tables",
-    "envs.task": "envs.simulation.task",
-    "oracle.backend": "oracle.solvers.backend",
+    "envs.tables": "envs.lq.layout",
+    "envs.task": "envs.lq.task",
+    "oracle.backend": "oracle.lq.solvers.backend",
     "oracle.errors": "errors",
-    "oracle.expressions": "oracle.problem.expressions",
-    "oracle.planar": "oracle.solvers.sorted_partition",
-    "oracle.polyhedral": "oracle.solvers.polyhedral",
-    "oracle.stages": "oracle.problem.stages",
-    "oracle.start": "oracle.problem.start",
-    "oracle.tree.model": "oracle.solvers.tree.cells",
-    "oracle.tree": "oracle.solvers.tree",
-    "oracle.units": "oracle.problem.units",
-    "oracle.verification": "oracle.solution.verification",
+    "oracle.expressions": "oracle.lq.problem.expressions",
+    "oracle.planar": "oracle.lq.solvers.sorted_partition",
+    "oracle.polyhedral": "oracle.lq.solvers.polyhedral",
+    "oracle.stages": "oracle.lq.problem.stages",
+    "oracle.start": "oracle.lq.problem.start",
+    "oracle.tree.model": "oracle.lq.solvers.tree.cells",
+    "oracle.tree": "oracle.lq.solvers.tree",
+    "oracle.units": "oracle.lq.problem.units",
+    "oracle.verification": "oracle.lq.solution.verification",
+    # 0.2.0
+    "envs.differentiable.tables": "envs.differentiable.arrays",
+    "envs.simulation.assembler": "envs.lq.assembler",
+    "envs.simulation.interface": "envs.lq.interface",
+    "envs.simulation.machine": "envs.lq.machine",
+    "envs.simulation.ranges": "envs.lq.ranges",
+    "envs.simulation.tables": "envs.lq.layout",
+    "envs.simulation.task": "envs.lq.task",
+    "experiments.optimum.queries": "scoring.optimum",
+    "experiments.optimum.recording": "scoring.wrappers.recording",
+    "experiments.optimum": "scoring",
+    "experiments.scoring": "scoring",
+    "oracle.geometry": "oracle.lq.geometry",
+    "oracle.problem": "oracle.lq.problem",
+    "oracle.solution": "oracle.lq.solution",
+    "oracle.solvers": "oracle.lq.solvers",
 }
 """A package stands for its modules too. The first match counts."""
 _RENAMED = {
@@ -39,7 +56,7 @@ _PREFIX = "exactgym."
 
 
 class OldNames:
-    """An import hook. An old module is a stand-in that hands out the new one's attributes."""
+    """An import hook. An old module is an empty one that hands out the new one's attributes."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

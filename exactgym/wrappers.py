@@ -1,5 +1,5 @@
 """Gymnasium wrappers for exactgym's environments, single or vector."""
 
-from exactgym.experiments.optimum.recording import RecordOptimum
+from exactgym.scoring.wrappers.recording import RecordOptimum
 
 __all__ = ["RecordOptimum"]

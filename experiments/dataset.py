@@ -19,15 +19,15 @@ from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, task_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.minari_store import folder_of, store
-from exactgym.experiments.optimum.labels import labels_of
-from exactgym.experiments.scoring import load_agent, score
-from exactgym.experiments.scoring.evaluation import solution_of
-from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.experiments.scoring.policy import Policy
-from exactgym.oracle.solution import Solution, bracket_of, refined
+from exactgym.oracle.lq.solution import Solution, bracket_of, refined
+from exactgym.scoring import load_agent, score
+from exactgym.scoring.agents.matching import as_met_by
+from exactgym.scoring.agents.policy import Policy
+from exactgym.scoring.evaluation import solution_of
+from exactgym.scoring.labels import labels_of
 
 if TYPE_CHECKING:
     from minari import MinariDataset

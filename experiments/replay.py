@@ -20,18 +20,18 @@ from exactgym.envs.fitting.options import OPTIONS, FitOptions, as_duration, show
 from exactgym.envs.fitting.periods import Periods
 from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup import task_of
+from exactgym.envs.lq.interface import Interface
+from exactgym.envs.lq.system import System
 from exactgym.envs.simulation.episodes import play
-from exactgym.envs.simulation.interface import Interface
-from exactgym.envs.simulation.plant import Plant
 from exactgym.errors import InputError, NotApplicableError, TooLargeError, UnsolvableError
-from exactgym.experiments.scoring.episodes import decide
-from exactgym.experiments.scoring.evaluation import rollout, score
-from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.experiments.scoring.policy import Policy, as_chosen
-from exactgym.experiments.scoring.result import ROUNDING
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.sampling.moments import Interval, Moments
-from exactgym.oracle.solve import solve
+from exactgym.oracle.core.sampling.moments import Interval, Moments
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solve import solve
+from exactgym.scoring.agents.matching import as_met_by
+from exactgym.scoring.agents.policy import Policy, as_chosen
+from exactgym.scoring.episodes import decide
+from exactgym.scoring.evaluation import rollout, score
+from exactgym.scoring.result import ROUNDING
 
 _BLOCKS = 12
 """Neighbouring episodes are alike, so the interval comes from the means of so many runs of them."""
@@ -224,13 +224,13 @@ def _first_periods(periods: Periods, length: int, step: int, account: Account) -
 def _cost(policy: Policy, modes: Ints, real: Problem) -> float:
     """The agent acts in its own task, and the real problem says what comes of it."""
     assert real.start is not None
-    plant = Plant("the replay", {}, real, real.start, Interface(), None, "physical")
+    system = System("the replay", {}, real, real.start, Interface(), None, "physical")
 
     def rule(stage: int, _: Ints, x: Floats) -> Floats:
         return decide(policy.wrapped.task, policy, stage, modes[[stage]], x)
 
     policy.reset()
-    steps = play(plant, rule, np.zeros(1, int), real.start.low[None], np.zeros((len(modes), 1)))
+    steps = play(system, rule, np.zeros(1, int), real.start.low[None], np.zeros((len(modes), 1)))
     return math.fsum(step.costs[0] for step in steps)
 
 

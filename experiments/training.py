@@ -7,9 +7,9 @@ from exactgym._support.arrays import as_integer
 from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of
 from exactgym.errors import InputError, NotApplicableError, UnsolvableError
-from exactgym.experiments.scoring import score
-from exactgym.experiments.scoring.evaluation import solution_of
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.lq.solution import Solution
+from exactgym.scoring import score
+from exactgym.scoring.evaluation import solution_of
 
 require_extra("rl", "RegretCallback")
 

@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 from exactgym import solve
 from exactgym.envs.lookup import task_of
-from exactgym.oracle import solvers
+from exactgym.oracle.lq import solvers
 from tests.oracle.bracketing import handicapped
 from tests.reference.tree_qp import tree_value
 

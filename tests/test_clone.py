@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["oracle", "envs", "baselines", "experiments"]
+LAYERS = ["oracle", "envs", "baselines", "scoring", "experiments"]
 
 
 @pytest.fixture

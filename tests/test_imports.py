@@ -12,23 +12,24 @@ import pytest
 import exactgym
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["oracle", "envs", "baselines", "experiments"]
+LAYERS = ["oracle", "envs", "baselines", "scoring", "experiments"]
 
 ORDER = {
     "": ["errors", "_support", *LAYERS, "plot", "wrappers", "cli"],
-    "oracle": [
+    "oracle": ["core", "lq"],
+    "oracle.lq": [
         "tolerances",
         "effort",
         "problem",
-        "sampling",
+        "process",
         "riccati",
         "geometry",
         "solvers",
         "solution",
         "solve",
     ],
-    "envs": ["simulation", "models", "registry", "lookup", "rendering"],
-    "experiments": ["scoring", "optimum", "leaderboard", "report"],
+    "envs": ["models", "registry", "lookup", "rendering"],
+    "experiments": ["leaderboard", "report"],
 }
 """In each package, a part imports none that is listed after it."""
 
@@ -105,8 +106,8 @@ def test_no_layer_imports_the_front_door():
 def test_no_method_imports_another():
     def method(module):
         parts = module.split(".")
-        is_folder = parts[:2] == ["oracle", "solvers"] and len(parts) > 2
-        return parts[2] if is_folder and (ROOT.joinpath(*parts[:3])).is_dir() else None
+        is_folder = parts[:3] == ["oracle", "lq", "solvers"] and len(parts) > 3
+        return parts[3] if is_folder and (ROOT.joinpath(*parts[:4])).is_dir() else None
 
     pairs = {(method(m), method(to)) for m in FILES for to in IMPORTS[m]}
     assert ("tree", "tree") in pairs

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from exactgym._support.interpreted import as_python, for_work
-from exactgym.oracle.geometry import cones, projection
+from exactgym.oracle.lq.geometry import cones, projection
 
 FIRST_STEP = """
 import gymnasium as gym
 import exactgym
-from exactgym.oracle.geometry import projection
+from exactgym.oracle.lq.geometry import projection
 
 env = gym.make("exactgym/MultiVenueLOBDay-v0")
 env.reset(seed=0)

@@ -10,8 +10,8 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.agent import Agent, as_query
 from exactgym.baselines.grid.induction import induct
 from exactgym.baselines.grid.options import grid_for
-from exactgym.envs.simulation.task import Task
-from exactgym.oracle.solvers.method import Limits
+from exactgym.envs.lq.task import Task
+from exactgym.oracle.lq.solvers.method import Limits
 
 
 class GridAgent(Agent):

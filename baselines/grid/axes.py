@@ -9,9 +9,9 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.baselines.normal_form import distinct_rows
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.tolerances import RANK
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.tolerances import RANK
 
 
 @dataclass(frozen=True, eq=False)

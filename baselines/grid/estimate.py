@@ -8,7 +8,7 @@ from exactgym._support.arrays import Floats
 from exactgym.baselines.agent import as_query
 from exactgym.baselines.grid.induction import induct
 from exactgym.baselines.grid.options import grid_for
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 
 
 def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> tuple[Floats, float]:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.baselines.grid.axes import Axes, find_axes
 from exactgym.baselines.riccati import Relaxation, relax
-from exactgym.envs.simulation.task import Task
-from exactgym.oracle.problem import Problem
+from exactgym.envs.lq.task import Task
+from exactgym.oracle.lq.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from exactgym.baselines.grid import size
 from exactgym.baselines.grid.induction import Grid
 from exactgym.baselines.grid.model import GridModel, grid_model
 from exactgym.baselines.grid.survey import survey
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError
-from exactgym.oracle.solvers.method import Limits
+from exactgym.oracle.lq.solvers.method import Limits
 
 _MAX_SCAN = 10_000
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
 
     from exactgym.baselines.learned.agent import LearnedAgent
-    from exactgym.envs.simulation.task import Task
+    from exactgym.envs.lq.task import Task
 
 __all__ = [
     "ALGORITHMS",

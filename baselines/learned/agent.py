@@ -18,7 +18,7 @@ from exactgym.baselines.learned.model_file import Manifest
 from exactgym.baselines.learned.scaling import critic_unit
 from exactgym.baselines.learned.traces import Traces, training_wrappers
 from exactgym.envs.lookup.maps import may_change_rewards
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import NotApplicableError
 
 

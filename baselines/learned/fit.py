@@ -27,8 +27,8 @@ from exactgym.baselines.learned.model_file import (
 )
 from exactgym.baselines.learned.pathwise.learner import Pathwise
 from exactgym.baselines.learned.scaling import absorb, critic_unit
+from exactgym.envs.lq.task import Task
 from exactgym.envs.sb3 import make_sb3_vec_env
-from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError
 
 _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_type", "noise_std")

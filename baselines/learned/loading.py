@@ -15,13 +15,17 @@ from stable_baselines3.common.save_util import json_to_data, load_from_zip_file
 from exactgym._support.files import PathLike
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned.agent import LearnedAgent
-from exactgym.baselines.learned.companions import find_reward_scale, find_statistics, zoo_wrappers
 from exactgym.baselines.learned.model_file import MANIFEST, VERSIONS, Manifest, unpack_policy
 from exactgym.baselines.learned.recognition import Fit, check_shape, recognise
 from exactgym.baselines.learned.scaling import critic_unit
+from exactgym.baselines.learned.sidecar_files import (
+    find_reward_scale,
+    find_statistics,
+    zoo_wrappers,
+)
 from exactgym.baselines.learned.traces import Traces
 from exactgym.envs.lookup.maps import WrappedTask
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import ExactGymError, InputError
 
 _NEEDED = {

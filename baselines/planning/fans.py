@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.baselines.moments import start_of
 from exactgym.errors import NotApplicableError, TooLargeError, UnsolvableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import choose
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solvers.method import Limits
-from exactgym.oracle.solvers.tree.backend import TreeBackend
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import choose
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.process import start_of
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.tree.backend import TreeBackend
 
 
 class FanPlanner:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, with_constant
-from exactgym.baselines.moments import mean_at_start, start_of
+from exactgym.baselines.moments import mean_at_start
 from exactgym.baselines.normal_form import distinct_rows, normal_form
 from exactgym.baselines.planning.quadratic import QuadraticProgram
 from exactgym.baselines.planning.scenarios import PathGroups
@@ -25,10 +25,11 @@ from exactgym.baselines.planning.structure import (
     without_implied_signs,
 )
 from exactgym.baselines.tolerances import CANCELLED, GROWTH, ROUNDING
-from exactgym.envs.simulation.ranges import reachable_modes
+from exactgym.envs.lq.ranges import reachable_modes
 from exactgym.errors import InputError, NotApplicableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.riccati import action_columns, action_values, state_columns
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.process import start_of
+from exactgym.oracle.lq.riccati import action_columns, action_values, state_columns
 
 
 @dataclass(frozen=True, eq=False)

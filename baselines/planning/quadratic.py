@@ -6,7 +6,7 @@ from exactgym._support.arrays import Floats, Ints, unit_rows
 from exactgym.baselines.planning.active_set import active_set
 from exactgym.baselines.tolerances import DESCENT, RIDGE, SLACK
 from exactgym.errors import NotApplicableError
-from exactgym.oracle.tolerances import RANK
+from exactgym.oracle.lq.tolerances import RANK
 
 _SAMPLE = 64
 """A law is tried on the whole batch only if it fits another of the next so many parameters."""

@@ -13,9 +13,9 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints, probe, with_constant
 from exactgym.baselines.tolerances import ROUNDING
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.riccati import next_state_maps
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.riccati import next_state_maps
 
 MAX_SCENARIOS = 128
 """Past about this many in one stage, neighbours are merged although they differ."""

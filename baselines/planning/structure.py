@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats
-from exactgym.baselines.moments import start_of
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.process import start_of
 
 
 def without_implied_signs(problem: Problem) -> Problem:

@@ -10,9 +10,9 @@ import numpy as np
 from docs._tools import leaderboard
 from docs._tools.docstrings import Docstring, code, with_equations
 from exactgym.envs.lookup import task_of
+from exactgym.envs.lq.machine import LARGEST
+from exactgym.envs.lq.task import Task
 from exactgym.envs.registry import IDS, OWN_IDS, manual, model_class, summary
-from exactgym.envs.simulation.machine import LARGEST
-from exactgym.envs.simulation.task import Task
 
 OWN_PROBLEM = "examples/battery.toml"
 """What the pages of the ids that need a problem show."""

@@ -39,7 +39,7 @@ TOPICS = {
 NAMES = [name for _, names in TOPICS.values() for name in names.split()]
 
 _RETURNED = {
-    "Verification": ("oracle.solution.verification", "Solution.verify"),
+    "Verification": ("oracle.lq.solution.verification", "Solution.verify"),
     "Agent": ("baselines.agent", "baseline"),
     "FixedPlanAgent": ("baselines.fixed_plan", 'baseline("qp", ...)'),
     "RelaxedAgent": ("baselines.mlq", 'baseline("mlq", ...)'),

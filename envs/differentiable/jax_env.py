@@ -10,10 +10,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from exactgym.envs.differentiable.arrays import array_tables
 from exactgym.envs.differentiable.precision import warn_if_float32_is_coarse
 from exactgym.envs.differentiable.step import ArrayStep, guard_moves
-from exactgym.envs.differentiable.tables import array_tables
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError
 
 _MOST_UNROLLED = 32

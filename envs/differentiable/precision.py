@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from exactgym._support.formatting import at_most
 from exactgym._support.notices import say_once
+from exactgym.envs.differentiable.arrays import array_tables
 from exactgym.envs.differentiable.step import ArrayStep
-from exactgym.envs.differentiable.tables import array_tables
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import play
-from exactgym.envs.simulation.task import Task
 from exactgym.errors import TooLargeError
 
 _EPISODES, _JITTER = 16, 1e-6
@@ -22,9 +22,9 @@ _TOLERANCE = 1e-4
 
 def warn_if_float32_is_coarse(task: Task, advice: str) -> None:
     """Judge by some episodes of the naive rule, as far as they stay finite."""
-    rng, plant = np.random.default_rng(0), task.unguarded()
+    rng, system = np.random.default_rng(0), task.unguarded()
     uniforms = map(rng.random, repeat(_EPISODES))
-    steps = play(plant, plant.naive, *task.start.draw(rng, _EPISODES), uniforms)
+    steps = play(system, system.naive, *task.start.draw(rng, _EPISODES), uniforms)
     branches, error, size = task.problem.probabilities.shape[-1], 0.0, 0.0
     with suppress(TooLargeError), np.errstate(over="ignore", invalid="ignore"):
         coarse = ArrayStep(np, array_tables(task, _rounded), branches)

@@ -1,6 +1,6 @@
 """The simulator's step, written once in the array functions that torch and JAX have in common.
 
-It follows `simulation/routines.py`. The batch is the last axis: modes are [N], states x [state, N]
+It follows `lq/routines.py`. The batch is the last axis: modes are [N], states x [state, N]
 and actions [action, N]. A stage is one integer, or one for each episode. Nothing is written in
 place and no branch depends on a value, so the step can be traced and differentiated.
 """
@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.differentiable.tables import Array, ArrayTables, Group
-from exactgym.envs.simulation.places import rows_by_stage
-from exactgym.oracle.geometry.guard import Guard
+from exactgym.envs.differentiable.arrays import Array, ArrayTables, Group
+from exactgym.envs.simulation.states import rows_by_stage
+from exactgym.oracle.lq.geometry.guard import Guard
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,14 @@ import torch
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats
+from exactgym.envs.differentiable.arrays import array_tables
 from exactgym.envs.differentiable.precision import warn_if_float32_is_coarse
 from exactgym.envs.differentiable.step import ArrayStep, guard_moves
-from exactgym.envs.differentiable.tables import array_tables
-from exactgym.envs.simulation import routines
-from exactgym.envs.simulation.machine import LARGEST, UNUSED
-from exactgym.envs.simulation.places import Places, rows_by_stage
+from exactgym.envs.lq import routines
+from exactgym.envs.lq.machine import LARGEST, UNUSED
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.simulator import Simulator
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.simulation.states import Places, rows_by_stage
 from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import InputError
 

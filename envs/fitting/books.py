@@ -24,7 +24,7 @@ from exactgym.envs.fitting.tables.snapshots import read_snapshots
 from exactgym.envs.models.lob import OrderBook
 from exactgym.envs.models.multi_venue import MultiVenue
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 _LAGS = (1, 2, 5, 10)
 """In periods. The first gives the resilience, and the others show how much it depends on that."""

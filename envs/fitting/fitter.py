@@ -14,8 +14,8 @@ from exactgym.envs.fitting.chains import Chain, nearest
 from exactgym.envs.fitting.options import FitOptions
 from exactgym.envs.fitting.periods import Periods
 from exactgym.envs.models.base import Model
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
 
 Fitted = TypeVar("Fitted", bound=Model)
 

@@ -14,7 +14,7 @@ from exactgym.envs.fitting.periods import Periods, grid
 from exactgym.envs.fitting.tables.rows import Rows, read_series
 from exactgym.envs.models.battery import Battery
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 _WORDS = r"price|preis|prix|precio|prezzo|prijs|pris|lmp|mwh"
 

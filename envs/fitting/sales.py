@@ -17,8 +17,8 @@ from exactgym.envs.fitting.tables.rows import read_series
 from exactgym.envs.models.inventory import Inventory
 from exactgym.envs.models.supply_chain import SupplyChain
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
 
 _WORDS = r"sales|sold|demand|quantit|qty|units|menge|absatz|ventes|ventas"
 

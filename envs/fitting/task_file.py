@@ -11,7 +11,7 @@ from exactgym._support.files import PathLike, as_path, writing
 from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.held_out import HeldOut
 from exactgym.errors import ExactGymError, InputError, TooLargeError
-from exactgym.oracle.problem.file.syntax import SUFFIXES, dump_document, load_document, suffix_of
+from exactgym.oracle.lq.problem.file.syntax import SUFFIXES, dump_document, load_document, suffix_of
 
 VERSION = 1
 _STRICT = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)

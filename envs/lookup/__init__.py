@@ -19,15 +19,15 @@ from exactgym._support.formatting import at_most
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import WrappedTask, changes_in, wrapped_task
 from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
+from exactgym.envs.lq.task import Task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
-from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError, TooLargeError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.file import read_problem
-from exactgym.oracle.problem.file.writer import document_from_problem
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.file import read_problem
+from exactgym.oracle.lq.problem.file.writer import document_from_problem
 
 if TYPE_CHECKING:
-    from exactgym.oracle.solution import Solution
+    from exactgym.oracle.lq.solution import Solution
 
 _document = functools.lru_cache(maxsize=1)(document_from_problem)
 
@@ -102,7 +102,7 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
         >>> solution.method, solution.exact
         ('partition', True)
     """
-    from exactgym.oracle import solve as solver
+    from exactgym.oracle.lq import solve as solver
 
     if unknown := options.keys() - solver.solve.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise InputError(

@@ -15,9 +15,9 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.lookup.layers import Layers
 from exactgym.envs.lookup.maps import BatchMap, WrappedTask, reward_map
 from exactgym.envs.lookup.normalisers import Normaliser
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import play
-from exactgym.envs.simulation.places import Places
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.simulation.states import Places
 from exactgym.errors import InputError, NotApplicableError
 
 _SETTLED, _CLOSE, _RECOVERED = 1e-12, 1e-6, 1e-5
@@ -170,14 +170,14 @@ def _completed(task: Task, observations: Floats) -> Floats:
 
 
 def _trial_observations(task: Task) -> Floats:
-    rng, plant, stages = np.random.default_rng(0), task.unguarded(), task.problem.n_stages
+    rng, system, stages = np.random.default_rng(0), task.unguarded(), task.problem.n_stages
 
     def at_random(stage: int, modes: Any, x: Floats) -> Floats:
         actions = rng.uniform(-1, 1, (len(x), task.problem.n_actions))
-        return plant.from_normalized(stage, modes, x, actions)
+        return system.from_normalized(stage, modes, x, actions)
 
     starts = task.start.draw(rng, _TRIAL_EPISODES)
-    steps = play(plant, at_random, *starts, rng.random((stages, _TRIAL_EPISODES)))
+    steps = play(system, at_random, *starts, rng.random((stages, _TRIAL_EPISODES)))
     seen = np.vstack([task.observe(stage, *step[:2]) for stage, step in enumerate(steps)])
     return rng.permutation(seen)[:_TRIAL_ROWS]
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from exactgym._support.libraries import is_sb3_vector
 from exactgym.envs.lookup.tasks import is_task_name, named_task
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError
 
 

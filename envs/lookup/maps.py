@@ -18,7 +18,7 @@ from exactgym._support.libraries import is_sb3_vector
 from exactgym._support.snapshot import reaches
 from exactgym.envs.lookup.layers import Layers, inside
 from exactgym.envs.lookup.normalisers import Normaliser
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]

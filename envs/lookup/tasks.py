@@ -10,13 +10,13 @@ from typing import Any, get_args
 import numpy as np
 
 from exactgym.envs.fitting.task_file import FittedTask, is_task_file
+from exactgym.envs.lq.system import ActionMode
+from exactgym.envs.lq.task import Task
 from exactgym.envs.models.base import Model, as_plain
 from exactgym.envs.registry import IDS, OWN_ID, OWN_IDS, model_class, without_namespace
-from exactgym.envs.simulation.plant import ActionMode
-from exactgym.envs.simulation.task import Task
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.file import SUFFIXES
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.file import SUFFIXES
 
 
 def is_task_name(target: Any) -> bool:

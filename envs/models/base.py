@@ -15,12 +15,12 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.rules import TunableRule
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError, TooLargeError, UnknownArgumentError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.size import MAX_PROBLEM_ENTRIES
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import as_probabilities
+from exactgym.oracle.lq.problem.size import MAX_PROBLEM_ENTRIES
 
 _LARGEST = 1e30
 """Products of several parameters must stay far from overflow."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.models.rules import Knob, TunableRule, between_knots
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 
 def orders_left(periods: int, venues: int) -> Floats:

@@ -8,14 +8,14 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import Count, Model, NonNegative, Positive, Real
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Outcome, Stage
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import as_probabilities
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Outcome, Stage
 
 _TOLERANCE = 1e-6
 _MOST_EXACT_PIECES = 1_000_000

@@ -7,18 +7,18 @@ import numpy as np
 from pydantic import Field
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import Count, Model, NonNegative, Transitions, as_chain
 from exactgym.envs.models.rule_curves import rule_curves
 from exactgym.envs.models.rules import TunableRule
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.problem.vectors import maximum, minimum, vector
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import as_probabilities
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.vectors import maximum, minimum, vector
 
 REGIONS = ("SE", "S", "NE", "N")
 LINES = ((1, 0), (2, 0), (3, 0), (3, 2))

@@ -7,16 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real
 from exactgym.envs.models.rules import Knob, TunableRule, between_knots
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.expressions import Expression, Operand, variables
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import as_probabilities
+from exactgym.oracle.lq.problem.expressions import Expression, Operand, variables
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
 
 
 class Inventory(Model):

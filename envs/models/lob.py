@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from exactgym._support.arrays import Floats
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import (
     Count,
     Model,
@@ -17,13 +18,12 @@ from exactgym.envs.models.base import (
 )
 from exactgym.envs.models.books import desk_rule, even_split, smooth_growth, typical_spread
 from exactgym.envs.models.rules import TunableRule
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Outcome, Stage
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Outcome, Stage
+from exactgym.oracle.lq.problem.start import Start
 
 
 class OrderBook(Model):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from exactgym._support.arrays import Floats, as_floats, as_integer
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import (
     Count,
     Index,
@@ -14,13 +15,12 @@ from exactgym.envs.models.base import (
 )
 from exactgym.envs.models.books import desk_rule, even_split, smooth_growth, typical_spread
 from exactgym.envs.models.rules import TunableRule
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import as_expression, variables
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import as_expression, variables
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
 
 
 class MultiVenue(Model):

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import Model
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.file import read_problem
-from exactgym.oracle.problem.file.reader import problem_from_document
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.file import read_problem
+from exactgym.oracle.lq.problem.file.reader import problem_from_document
 
 
 class OwnProblem(Model):

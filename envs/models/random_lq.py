@@ -6,9 +6,9 @@ import numpy as np
 
 from exactgym.envs.models.base import Count, Index, Model
 from exactgym.errors import TooLargeError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.start import Start
 
 _MOST_MODES = 100
 """Each mode inherits the constraints of every other, so the feasible sets grow slow to find."""

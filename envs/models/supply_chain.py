@@ -6,18 +6,18 @@ import numpy as np
 from pydantic import Field
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.lq.interface import Interface
 from exactgym.envs.models.base import Count, Model, NonNegative
 from exactgym.envs.models.rules import Knob, TunableRule
-from exactgym.envs.simulation.interface import Interface
 from exactgym.errors import InputError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.chance import as_probabilities
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.noise import Noise
-from exactgym.oracle.problem.size import check_problem_size
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.problem.vectors import vector
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.chance import as_probabilities
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.noise import Noise
+from exactgym.oracle.lq.problem.size import check_problem_size
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.vectors import vector
 
 _DEMAND = (4.0, 12.0, 20.0, 32.0, 60.0)
 _CHANCES = (0.2, 0.3, 0.25, 0.15, 0.1)

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.simulator import Simulator
-from exactgym.envs.simulation.task import Task
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.simulation.plant import Plant
+from exactgym.envs.lq.system import System
 
 Rule: TypeAlias = Callable[[int, Ints, Floats], Floats]
 """From a stage, modes [N] and states [N, states] to physical actions [N, actions]."""
@@ -21,7 +21,7 @@ class Step(NamedTuple):
 
 
 def play(
-    plant: Plant, rule: Rule, modes: Ints, x: Floats, uniforms: Iterable[Floats]
+    system: System, rule: Rule, modes: Ints, x: Floats, uniforms: Iterable[Floats]
 ) -> Iterator[Step]:
     """Execute the rule's actions as they are, from these first modes and states.
 
@@ -29,8 +29,8 @@ def play(
     A stage is played only when its step is wanted.
     """
     chance = iter(uniforms)
-    for stage in range(plant.problem.n_stages):
+    for stage in range(system.problem.n_stages):
         u = rule(stage, modes, x)
-        costs, next_modes, next_x = plant.advance(stage, modes, x, u, next(chance))
+        costs, next_modes, next_x = system.advance(stage, modes, x, u, next(chance))
         yield Step(modes, x, u, costs, next_x)
         modes, x = next_modes, next_x

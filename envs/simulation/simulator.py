@@ -11,9 +11,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_place, subscript
-from exactgym.envs.simulation.machine import UNUSED, Keys, Runner
-from exactgym.envs.simulation.places import Places, check_feasible, chosen_places, rows_by_stage
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.machine import UNUSED, Keys, Runner
+from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.states import Places, check_feasible, chosen_places, rows_by_stage
 from exactgym.errors import ExactGymError, InputError, TooLargeError
 
 MAX_ENVS = 2**20

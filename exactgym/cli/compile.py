@@ -42,7 +42,7 @@ def compile_ahead(
         if portable:
             os.environ.update(_PORTABLE)
         from exactgym._support import kernel_cache
-        from exactgym.experiments.rehearsal import compile_everything
+        from exactgym.experiments.warm_up import compile_everything
 
         processor = kernel_cache.processor()
         if portable and processor != kernel_cache.PORTABLE_CPU:

@@ -120,7 +120,7 @@ def replay(
     with working():
         require_extra("fit", "Reading tables")
         from exactgym.experiments import replay as replaying
-        from exactgym.experiments.scoring import load_agent
+        from exactgym.scoring import load_agent
 
         task, options = task_from(target, settings), _options(context)
         player = load_agent(agent, task, seed)

@@ -53,7 +53,7 @@ def _description(
     }
     shown = {key: ", ".join(it) if isinstance(it, tuple) else str(it) for key, it in data.items()}
     if is_problem_file(target):
-        from exactgym.oracle.problem.file import parameters_in
+        from exactgym.oracle.lq.problem.file import parameters_in
 
         data["defaults"] = parameters_in(target)
         return data, [fields(shown), _defaults_table("parameter", data["defaults"])]

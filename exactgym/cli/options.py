@@ -14,7 +14,7 @@ from exactgym._support.literals import parse_value
 from exactgym.errors import InputError
 
 if TYPE_CHECKING:
-    from exactgym.envs.simulation.task import Task
+    from exactgym.envs.lq.task import Task
 
 Target = Annotated[
     str, typer.Argument(metavar="ID", help="An environment's id, a task file or a problem file.")
@@ -76,7 +76,7 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
     if not targets or not all(map(is_problem_file, targets)):
         return given
     from exactgym.envs.models.base import TASK_ARGUMENTS
-    from exactgym.oracle.problem.file import parameters_in
+    from exactgym.oracle.lq.problem.file import parameters_in
 
     arguments = {
         name: given.pop(name)

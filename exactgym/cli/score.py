@@ -16,8 +16,8 @@ from exactgym.cli.running import working
 from exactgym.experiments.tables import Table
 
 if TYPE_CHECKING:
-    from exactgym.experiments.scoring import Score
-    from exactgym.experiments.scoring.evaluation import Method
+    from exactgym.scoring import Score
+    from exactgym.scoring.evaluation import Method
 
 
 def score(
@@ -49,9 +49,9 @@ def score(
       exactgym score Electricity-v0 --agent my_agents:act --by-stage
     """
     with working():
+        from exactgym import scoring
         from exactgym.baselines.catalog import BASELINES, baseline
-        from exactgym.experiments import scoring
-        from exactgym.oracle.solution import Solution
+        from exactgym.oracle.lq.solution import Solution
 
         if agent in BASELINES:
             # Collecting at exit takes a fifth of a warm run. Only a user's agent could need it.
@@ -81,7 +81,7 @@ def score(
 
 def score_lines(result: Score) -> dict[str, str | None]:
     """A score as labelled lines, each figure with what is known of its error."""
-    from exactgym.experiments.scoring.result import optimum_text
+    from exactgym.scoring.result import optimum_text
 
     def error(span: str) -> str:
         kind = "bounds" if math.isinf(result.error_bound) else "proven"

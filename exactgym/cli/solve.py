@@ -30,9 +30,9 @@ from exactgym.cli.running import logger, working
 from exactgym.errors import InputError, NotApplicableError
 
 if TYPE_CHECKING:
-    from exactgym.envs.simulation.task import Task
-    from exactgym.oracle.problem import Problem
-    from exactgym.oracle.solution import Solution
+    from exactgym.envs.lq.task import Task
+    from exactgym.oracle.lq.problem import Problem
+    from exactgym.oracle.lq.solution import Solution
 
 
 def solve(
@@ -91,7 +91,7 @@ def solve(
     """
     with working():
         from exactgym.envs.lookup import solve as solve_task
-        from exactgym.oracle.problem.file import write_problem
+        from exactgym.oracle.lq.problem.file import write_problem
 
         for path in filter(None, (export, save)):
             check_output(path, force)
@@ -135,7 +135,7 @@ def _plot(solution: Solution, path: Path, force: bool) -> str:
 
 def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Problem]:
     """What to solve. A file need not make an environment: it may have no start."""
-    from exactgym.oracle.problem.file import read_problem
+    from exactgym.oracle.lq.problem.file import read_problem
 
     arguments = arguments_for([target], settings)
     if is_problem_file(target) and arguments.keys() <= {"parameters"}:
@@ -155,7 +155,7 @@ def _bytes(size: str) -> int:
 
 
 def _summary(solution: Solution) -> dict[str, Any]:
-    from exactgym.oracle.solution import bracket_of, optimum_of
+    from exactgym.oracle.lq.solution import bracket_of, optimum_of
 
     problem, bracket = solution.problem, bracket_of(solution)
     cost, interval = (None, None) if problem.start is None else optimum_of(solution)

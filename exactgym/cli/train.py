@@ -50,8 +50,8 @@ def train(
     """
     with working():
         require_extra("rl", "Training")
+        from exactgym import scoring
         from exactgym.baselines import learned
-        from exactgym.experiments import scoring
         from exactgym.experiments.training import RegretCallback
 
         task = task_from(target, settings)

@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.experiments.leaderboard.records import Decision
-from exactgym.experiments.scoring.advantages import Decisions
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.lq.solution import Solution
+from exactgym.scoring.advantages import Decisions
 
 Critic: TypeAlias = Callable[[Floats], Floats]
 

@@ -11,10 +11,10 @@ from typing import Any, Literal
 from exactgym.baselines.catalog import baseline_in
 from exactgym.baselines.learned import default_steps
 from exactgym.envs.lookup import task_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.experiments.leaderboard.settings import Settings
 from exactgym.experiments.leaderboard.sources import code_digest, digests
-from exactgym.experiments.scoring.loading import is_model_file, source_of
+from exactgym.scoring.agents.loading import is_model_file, source_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from exactgym.experiments.scoring.result import Score
+from exactgym.scoring.result import Score
 
 
 def _or_infinite(number: float | None) -> float:

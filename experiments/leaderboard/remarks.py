@@ -2,7 +2,7 @@
 
 import re
 
-from exactgym.experiments.scoring.result import NOT_SEARCHED, RARE_LOSSES, SEARCHED
+from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES, SEARCHED
 
 _OF_METHOD = (
     "Sampled, as ",

@@ -27,7 +27,7 @@ from exactgym.experiments.leaderboard.settings import (
 )
 from exactgym.experiments.leaderboard.sources import first_changed
 from exactgym.experiments.leaderboard.worker import record_of, run_job
-from exactgym.experiments.scoring.episodes import MAX_EPISODES
+from exactgym.scoring.episodes import MAX_EPISODES
 
 _DEFAULT_WORKERS = 2
 """At most. Each may hold torch and a large solution, and the default run is to fit in 2 GB."""

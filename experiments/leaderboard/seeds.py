@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.oracle.sampling.moments import CONFIDENCE, Interval, t_quantile
+from exactgym.oracle.core.sampling.moments import CONFIDENCE, Interval, t_quantile
 
 _FEWEST_SEEDS = 10
 """For an interquartile mean's interval. Five seeds all miss the worst quarter one time in four."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from exactgym._support.libraries import LIBRARY_FOLDERS
 
-_DECISIVE = ("_support", "oracle", "envs", "baselines", "experiments.scoring")
+_DECISIVE = ("_support", "oracle", "envs", "baselines", "scoring")
 """The parts of exactgym that decide a score."""
 _CACHES = (".pyc", ".nbi", ".nbc", ".solution")
 _METADATA = (".egg-info", ".dist-info")

@@ -26,7 +26,8 @@ from exactgym.experiments.leaderboard.seeds import (
     long_tail,
     seed_margin,
 )
-from exactgym.experiments.scoring.result import (
+from exactgym.oracle.core.sampling.moments import LOPSIDED, Interval, Moments
+from exactgym.scoring.result import (
     RARE_LOSSES,
     ROUNDING,
     SEARCHED,
@@ -34,7 +35,6 @@ from exactgym.experiments.scoring.result import (
     relative,
     relative_interval,
 )
-from exactgym.oracle.sampling.moments import LOPSIDED, Interval, Moments
 
 _BLOCK_ROUNDING = 1e-7
 """A record keeps nine digits of each block, so blocks this close may be equal."""

@@ -32,9 +32,9 @@ from exactgym.experiments.leaderboard.statistics import (
     standings,
     without_gaps,
 )
-from exactgym.experiments.scoring.result import Score, optimum_text, relative
 from exactgym.experiments.tables import Bold, Cell, Italic, Table, escape_markdown
-from exactgym.oracle.sampling.moments import Interval
+from exactgym.oracle.core.sampling.moments import Interval
+from exactgym.scoring.result import Score, optimum_text, relative
 
 BOUNDED = "†"
 GAP = (

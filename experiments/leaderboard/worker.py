@@ -11,16 +11,16 @@ from typing import Any
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import read_critic, train
 from exactgym.envs.lookup import solve, task_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.experiments.leaderboard.diagnostics import Diagnostics, rounded
 from exactgym.experiments.leaderboard.plan import Job
 from exactgym.experiments.leaderboard.records import Record
 from exactgym.experiments.leaderboard.sources import code_digest, digests, files_read, first_changed
-from exactgym.experiments.scoring.evaluation import evaluate
-from exactgym.experiments.scoring.loading import load_agent
-from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.oracle.solution import is_lookup
+from exactgym.oracle.lq.solution import is_lookup
+from exactgym.scoring.agents.loading import load_agent
+from exactgym.scoring.agents.matching import as_met_by
+from exactgym.scoring.evaluation import evaluate
 
 _LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 _CURVE_POINTS = 8

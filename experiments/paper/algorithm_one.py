@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.oracle.geometry import cones
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.solvers.polyhedral.index import Index
+from exactgym.oracle.lq.geometry import cones
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solvers.polyhedral.index import Index
 
 _FEW_PAIRS = 20_000
 

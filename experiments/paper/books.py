@@ -10,11 +10,11 @@ from exactgym.baselines.fixed_plan import FixedPlanAgent
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.simple import NaiveAgent, OracleAgent
 from exactgym.envs.lookup import task_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.verdicts import Mean
-from exactgym.experiments.scoring import rollout
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
+from exactgym.scoring import rollout
 
 POLICIES = ("stochastic", "deterministic", "naive")
 SEED = 0

@@ -6,11 +6,11 @@ from scipy.optimize import linprog
 from exactgym._support.arrays import Floats, with_constant
 from exactgym.errors import UnsolvableError
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, compare
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.backend import Region
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.backend import Region
 
 RULE = (
     "A region is a polyhedron of feasible states with an interior, one linear policy and one "

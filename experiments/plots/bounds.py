@@ -10,7 +10,7 @@ from exactgym._support.formatting import between
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.report.style import COLUMN, SMALLEST_GAP, percent_scale
-from exactgym.oracle.solution import Solution, history_of
+from exactgym.oracle.lq.solution import Solution, history_of
 
 
 def bounds(solution: Solution, *, figure: FigureBase | None = None) -> Figure:

@@ -12,10 +12,10 @@ from exactgym.baselines.catalog import baseline
 from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import index_of
-from exactgym.experiments.scoring import Episodes, rollout
-from exactgym.experiments.scoring.matching import as_met_by
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solution import Solution
+from exactgym.scoring import Episodes, rollout
+from exactgym.scoring.agents.matching import as_met_by
 
 _MOST_EPISODES = 1000
 _VARIABLES_SHOWN = 4

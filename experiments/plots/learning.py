@@ -19,7 +19,7 @@ from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import index_of
 from exactgym.experiments.report.curves import LearningCurves
 from exactgym.experiments.report.style import is_drawable
-from exactgym.experiments.scoring import Score
+from exactgym.scoring import Score
 
 
 def learning_curves(

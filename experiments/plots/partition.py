@@ -18,9 +18,9 @@ from exactgym.experiments.plots.window import (
     first_mode,
     index_of,
 )
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solvers.backend import Region
-from exactgym.oracle.tolerances import FEASIBILITY
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solvers.backend import Region
+from exactgym.oracle.lq.tolerances import FEASIBILITY
 
 _TILES = ("#7fb3d9", "#f5b98a", "#8fcbb0", "#b9a0d6", "#ecd27a", "#e79ab8", "#3f8f9e", "#d9744a")
 _SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])

@@ -11,7 +11,7 @@ from exactgym._support.arrays import as_integer
 from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import Window, as_solution, feasible_actions, index_of
-from exactgym.oracle.solution import Solution, is_lookup
+from exactgym.oracle.lq.solution import Solution, is_lookup
 
 _LOOKED_UP, _SOLVED = 801, 41
 """A tree is solved afresh at each point."""

@@ -9,9 +9,9 @@ import numpy as np
 from exactgym._support.arrays import Floats, as_floats
 from exactgym.errors import InputError
 from exactgym.experiments.plots.canvas import text
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solution import Solution
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.solution import Solution
 
 _SAMPLE = 32
 _MARGIN = 0.1

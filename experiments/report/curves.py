@@ -21,7 +21,7 @@ from exactgym.experiments.report.style import (
     is_drawable,
     percent_scale,
 )
-from exactgym.experiments.scoring import Score
+from exactgym.scoring import Score
 
 _WITHIN_REACH = 100
 """The level of an agent that is so many times better would flatten the learning curves."""

@@ -21,8 +21,8 @@ from exactgym.experiments.leaderboard.views import (
 )
 from exactgym.experiments.report.lettering import code_point
 from exactgym.experiments.report.style import HEADINGS
-from exactgym.experiments.scoring.result import optimum_text
 from exactgym.experiments.tables import Bold, Italic, Table, printable
+from exactgym.scoring.result import optimum_text
 
 _OPENING = r"""% Compile this file as it is, or \input it into a document that loads booktabs.
 \expandafter\ifx\csname @nodocument\endcsname\relax

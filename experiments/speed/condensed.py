@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 from exactgym._support.arrays import Floats
-from exactgym.oracle.geometry.feasibility import branches
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.scenarios import nodes_below
+from exactgym.oracle.lq.geometry.feasibility import branches
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.scenarios import nodes_below
 
 _IMPLIED = 1e-9
 """A row that cannot be broken by more than this, within the unit box, is redundant."""

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import task_of
-from exactgym.experiments.scoring import score
 from exactgym.experiments.speed import problems
 from exactgym.experiments.speed.solving import in_own_process, timed_cuts
 from exactgym.experiments.speed.timing import Row, best_time
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
+from exactgym.scoring import score
 
 
 def linear_problems() -> dict[str, Problem]:

@@ -6,7 +6,7 @@ from exactgym.envs.lookup import task_of
 from exactgym.experiments.speed.problems import battery, books, cascade
 from exactgym.experiments.speed.solving import in_own_process, timed_cuts
 from exactgym.experiments.speed.timing import Row
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 
 def measure() -> list[Row]:

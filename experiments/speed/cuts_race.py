@@ -5,10 +5,10 @@ import time
 from exactgym.experiments.speed import textbook
 from exactgym.experiments.speed.cuts import linear_problems
 from exactgym.experiments.speed.timing import Row
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solvers.cuts.training import Training, without_cuts
-from exactgym.oracle.solvers.method import Limits, Options
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.solvers.cuts.training import Training, without_cuts
+from exactgym.oracle.lq.solvers.method import Limits, Options
 
 _RACE = 120.0
 """The seconds that the textbook method gets."""

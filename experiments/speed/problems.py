@@ -8,12 +8,12 @@ from scipy.linalg import expm
 
 from exactgym._support.arrays import Floats
 from exactgym._support.files import PathLike
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.noise import Noise
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.problem.vectors import vector
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.noise import Noise
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.vectors import vector
 
 
 def market(stages: int, modes: int) -> tuple[Floats, Floats]:

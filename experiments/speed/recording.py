@@ -1,9 +1,9 @@
 """Steps of many environments with `RecordOptimum`, beside the same without it."""
 
 from exactgym.envs.registry import NAMESPACE
-from exactgym.experiments.optimum.recording import RecordOptimum
 from exactgym.experiments.speed.simulation import NUM_ENVS, in_turns, vector_timer
 from exactgym.experiments.speed.timing import Row
+from exactgym.scoring.wrappers.recording import RecordOptimum
 
 _PARTITIONED = (
     *("LOB-v0", "Electricity-v0", "ElectricityHourly-v0"),

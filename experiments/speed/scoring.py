@@ -4,9 +4,9 @@ from functools import partial
 
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import solve, task_of
-from exactgym.experiments.scoring import score
 from exactgym.experiments.speed.release import Timing, Version, beside_release
 from exactgym.experiments.speed.timing import Row, best_time
+from exactgym.scoring import score
 
 _HARD = (
     *("MultiVenueLOBDay-v0", "InventoryRandomLead-v0"),

@@ -11,9 +11,9 @@ from exactgym.envs.lookup import task_of
 from exactgym.errors import TooLargeError
 from exactgym.experiments.speed.problems import cascade
 from exactgym.experiments.speed.timing import Row, best_time
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solve import solve
 
 _LONG = 20.0
 """Seconds. A solve that takes longer is timed only once."""

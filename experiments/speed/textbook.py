@@ -10,8 +10,8 @@ import highspy
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.units import natural_units
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
 
 _LOWEST = -1e4
 """Below any later cost, in units of order one."""

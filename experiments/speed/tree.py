@@ -17,9 +17,9 @@ from exactgym.envs.models.inventory import LongInventory
 from exactgym.envs.models.multi_venue import LargeMultiVenue
 from exactgym.experiments.speed.timing import AGREEMENT, Row, best_time
 from exactgym.experiments.speed.tree_programs import Program, inventory, order_books
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.scenarios import count_nodes
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.scenarios import count_nodes
+from exactgym.oracle.lq.solve import solve
 
 _STAGES = (10, 13, 17)
 _PEER_TOLERANCE = 1e-8

@@ -12,7 +12,7 @@ from scipy import sparse
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.models.inventory import Inventory
 from exactgym.envs.models.multi_venue import MultiVenue
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 
 class Program(NamedTuple):

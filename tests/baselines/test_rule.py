@@ -12,7 +12,7 @@ from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.rules import Knob, TunableRule
 from exactgym.envs.registry import IDS
-from exactgym.oracle.problem.stages import Stage
+from exactgym.oracle.lq.problem.stages import Stage
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
 from tests.envs.cases import random_arguments
 from tests.sizes import small_task

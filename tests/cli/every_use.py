@@ -76,7 +76,7 @@ def use(name, folder):
 
 def unused_kernels():
     kernels, used = set(), set()
-    for layer in ("oracle", "envs", "baselines", "experiments"):
+    for layer in ("oracle", "envs", "baselines", "scoring", "experiments"):
         for file in (ROOT / layer).rglob("*.py"):
             if "_support.compiled" in file.read_text(encoding="utf-8"):
                 name = ".".join(("exactgym", *file.relative_to(ROOT).with_suffix("").parts))

@@ -10,8 +10,8 @@ import exactgym
 from exactgym import InputError, Outcome, Problem, Stage, Start, TooLargeError, variables
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import OWN_IDS
-from exactgym.oracle.geometry.feasibility import action_bounds, feasible_states
-from exactgym.oracle.geometry.guard import Guard
+from exactgym.oracle.lq.geometry.feasibility import action_bounds, feasible_states
+from exactgym.oracle.lq.geometry.guard import Guard
 from tests.envs.cases import make
 from tests.reference.large_problems import cascade, masses
 

@@ -11,8 +11,8 @@ import exactgym
 from exactgym import InfeasibleError, InputError, Problem, Stage, TooLargeError, variables
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, OWN_IDS
-from exactgym.envs.simulation import places
-from exactgym.oracle.geometry.guard import Guard
+from exactgym.envs.simulation import states as places
+from exactgym.oracle.lq.geometry.guard import Guard
 from tests.envs.cases import make, make_vec
 from tests.sizes import small_arguments
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-FOLDERS = ["exactgym", "oracle", "envs", "baselines", "experiments"]
+FOLDERS = ["exactgym", "oracle", "envs", "baselines", "scoring", "experiments"]
 UV = [sys.executable, "-m", "uv", "--quiet"]
 
 

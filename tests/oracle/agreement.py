@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from exactgym import Problem, TooLargeError, UnsolvableError
-from exactgym.oracle.geometry import cones
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.geometry import cones
+from exactgym.oracle.lq.solve import solve
 from tests.reference.problems import wide_problem
 from tests.reference.tree_qp import UndecidedError, tree_value
 

@@ -13,9 +13,9 @@ from unittest.mock import patch
 import numpy as np
 
 from exactgym import Start, UnsolvableError
-from exactgym.oracle.problem.units import Units
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.cuts import model, residuals, training
+from exactgym.oracle.lq.problem.units import Units
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.cuts import model, residuals, training
 from tests.reference.problems import wide_problem
 from tests.reference.tree_qp import UndecidedError, tree_value
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from exactgym.oracle.geometry import cones, rays
+from exactgym.oracle.lq.geometry import cones, rays
 
 
 def drawn(rng, count, width, n, wobble):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Outcome, Stage
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Outcome, Stage
 
 
 def order_books(depths, resilience, transitions, periods, step=1.0):

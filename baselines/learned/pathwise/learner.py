@@ -14,7 +14,7 @@ from exactgym.baselines.learned.pathwise.policy import PathwisePolicy
 from exactgym.baselines.learned.pathwise.scenarios import ScenarioSupply
 from exactgym.baselines.learned.pathwise.soap import Soap
 from exactgym.envs.differentiable.torch_env import guarded, torch_step
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.errors import TooLargeError
 
 _WARM_UP = 20
@@ -63,7 +63,7 @@ class Pathwise(BaseAlgorithm):
         deviation, mean = torch.std_mean(torch.cat(seen, dim=1), dim=1)
         self.policy.mean.copy_(mean)
         self.policy.deviation.copy_(deviation.where(deviation > 1e-4, 1.0))
-        self.policy.rates.copy_(torch.tensor(self._task.steering.rates).mT[..., None])
+        self.policy.rates.copy_(torch.tensor(self._task.action_map.rates).mT[..., None])
 
     def learn(self, total_timesteps: int, callback: Any = None, *_: Any, **__: Any) -> Self:
         stages, weights = self._task.problem.n_stages, list(self.policy.parameters())

@@ -7,7 +7,7 @@ import torch
 from torch.quasirandom import SobolEngine
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 
 _FLATTENING = 0.7
 """The power to which probabilities are raised, so that rare branches come more often."""

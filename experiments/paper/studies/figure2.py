@@ -11,10 +11,10 @@ from exactgym.experiments.paper.regions import centres, counted, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import claim, compare
 from exactgym.experiments.plots.partition import partition
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.solvers.backend import Region
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.solvers.backend import Region
 
 _POLICIES: dict[str, list[float]] = {
     "u = F′x": [-0.5, 0, 0],

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from exactgym.envs.lq.ranges import reachable_modes
 from exactgym.envs.models.lob import HighFrequencyOrderBook
-from exactgym.envs.simulation.ranges import reachable_modes
 from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import RULE, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import claim, compare
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
-from exactgym.oracle.problem.units import natural_units
+from exactgym.oracle.lq.problem.units import natural_units
 
 _HORIZONS = (5, 10, 25, 50, 100, 150, 200, 250, 300, 350, 400, 450, 500)
 _THRESHOLDS = (1e-6, 1e-4)

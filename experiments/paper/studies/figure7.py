@@ -15,8 +15,8 @@ from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Mean, claim, reported
 from exactgym.experiments.plots import canvas
-from exactgym.experiments.scoring import rollout
 from exactgym.experiments.tables import Table
+from exactgym.scoring import rollout
 
 _PATHS = 1000
 

@@ -18,7 +18,7 @@ from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, agree, claim
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 _BOOKS, _STATES = 50, 20
 _RESILIENCES = (1, 2, 3, 4, 6, 8, 12, 16)

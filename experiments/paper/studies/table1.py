@@ -15,7 +15,7 @@ from exactgym.experiments.paper.regions import RULE, is_confirmed, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import AGREEMENT, Check, Mean, claim, compare
 from exactgym.experiments.tables import Cell, Table
-from exactgym.oracle.problem import Problem
+from exactgym.oracle.lq.problem import Problem
 
 SIZES = ((2, 1), (2, 2), (2, 3), (3, 1), (3, 2), (3, 3), (3, 4))
 """States (m) and modes (l)."""

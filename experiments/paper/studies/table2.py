@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from exactgym.baselines.grid.estimate import estimate
 from exactgym.baselines.grid.size import describe
 from exactgym.envs.lookup import task_of
-from exactgym.envs.simulation.task import Task
+from exactgym.envs.lq.task import Task
 from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section

@@ -9,8 +9,8 @@ from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import by_tree, partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import Check, Mean, agree, claim, compare
-from exactgym.experiments.scoring import rollout, score
 from exactgym.experiments.tables import Table
+from exactgym.scoring import rollout, score
 
 STARTS = ((80, 20000), (60, 15000), (40, 10000), (30, 8000), (20, 6000), (10, 4000))
 """The price and the residual demand. The position is zero."""

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 import exactgym
 from exactgym.baselines import learned
 from exactgym.envs.lookup import task_of
-from exactgym.experiments.scoring.matching import as_met_by
+from exactgym.scoring.agents.matching import as_met_by
 
 TASK = task_of("MultiVenueLOB-v0")
 

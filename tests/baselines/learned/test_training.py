@@ -93,7 +93,7 @@ def test_training_never_loads_a_solver_or_the_scoring():
     )
     loaded = set(run.stdout.split())
     assert "exactgym.baselines.learned.fit" in loaded
-    assert not loaded & {"exactgym.oracle.solve", "exactgym.experiments.scoring"}
+    assert not loaded & {"exactgym.oracle.lq.solve", "exactgym.scoring"}
 
 
 def test_ctrl_c_keeps_an_agent_that_can_be_saved(tmp_path):

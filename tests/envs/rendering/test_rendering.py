@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from exactgym import InputError, Problem, Stage
-from exactgym.oracle.problem.expressions import Expression
+from exactgym.oracle.lq.problem.expressions import Expression
 from tests.envs.cases import constantly, episode, every_id, make
 
 

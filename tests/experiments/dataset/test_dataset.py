@@ -12,7 +12,7 @@ from exactgym.envs.lookup import task_of
 from exactgym.experiments import dataset as dataset_module
 from exactgym.experiments.dataset import write_dataset
 from exactgym.experiments.minari_store import room_for
-from tests.experiments.scoring.toys import guessing
+from tests.scoring.toys import guessing
 
 minari = pytest.importorskip("minari")
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from exactgym.oracle.problem.file import write_problem
-from tests.experiments.scoring.toys import guessing_problem
+from exactgym.oracle.lq.problem.file import write_problem
+from tests.scoring.toys import guessing_problem
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from exactgym.envs.registry import LARGE_IDS, PAPER_IDS
 from exactgym.experiments.leaderboard import bench, boards, read_results, run, settings
 from exactgym.experiments.leaderboard.diagnostics import Diagnostics
 from exactgym.experiments.leaderboard.worker import record_of
-from exactgym.experiments.scoring.evaluation import evaluate
-from exactgym.oracle.problem.file import write_problem
+from exactgym.oracle.lq.problem.file import write_problem
+from exactgym.scoring.evaluation import evaluate
 from tests.experiments.leaderboard.runs import TOY, wait_until, waiting_processes
-from tests.experiments.scoring.toys import guessing, guessing_problem, zero
+from tests.scoring.toys import guessing, guessing_problem, zero
 
 pytestmark = pytest.mark.usefixtures("folder")
 

@@ -8,7 +8,7 @@ import pytest
 from docs._tools import leaderboard
 from exactgym.experiments.leaderboard import read_results, summary
 from exactgym.experiments.leaderboard.results_file import Journal
-from exactgym.experiments.scoring.result import RARE_LOSSES
+from exactgym.scoring.result import RARE_LOSSES
 from tests.experiments.leaderboard.fakes import noted, record, unscored
 
 

@@ -11,7 +11,7 @@ from exactgym.experiments import leaderboard
 from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
 from exactgym.experiments.leaderboard.results_file import Journal
 from exactgym.experiments.leaderboard.seeds import interquartile_mean
-from exactgym.experiments.scoring.result import RARE_LOSSES
+from exactgym.scoring.result import RARE_LOSSES
 from tests.experiments.leaderboard.fakes import against_cuts, record, results, unscored
 
 FIRST, SECOND = [1.0, 1.4, 0.9, 1.2, 1.1], [2.0, 3.5, 2.2]

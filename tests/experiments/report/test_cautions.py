@@ -15,7 +15,7 @@ from exactgym.experiments.leaderboard import Results, read_results, summary
 from exactgym.experiments.leaderboard.remarks import doubts_interval, remarks_in
 from exactgym.experiments.report import write_profile, write_report
 from exactgym.experiments.report.charts import gaps_at_column_width
-from exactgym.experiments.scoring.result import NOT_SEARCHED, RARE_LOSSES
+from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
 from tests.experiments.leaderboard.fakes import noted, record, unscored
 
 CLIPPED = "Some actions were infeasible, and were clipped to feasible ones."

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from exactgym import InputError, Outcome, Problem, Stage, Start, TooLargeError, solve, variables
-from exactgym.oracle.geometry.feasibility import action_bounds, feasible_states
+from exactgym.oracle.lq.geometry.feasibility import action_bounds, feasible_states
 from tests.reference.problems import smallest_kink
 
 x0, x1, u0, u1 = variables("x0", "x1", "u0", "u1")

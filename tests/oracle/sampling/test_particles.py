@@ -3,9 +3,11 @@ import pytest
 from scipy import stats
 
 from exactgym import Start
-from exactgym.oracle.sampling.particles import Particles
-from exactgym.oracle.sampling.starts import weighted_starts
-from exactgym.oracle.sampling.thinning import thin
+from exactgym.oracle.core.sampling.particles import Particles
+from exactgym.oracle.core.sampling.thinning import thin
+from exactgym.oracle.lq.problem.start_sampling import weighted_starts
+from exactgym.oracle.lq.process import LQProcess
+from tests.scoring.toys import guessing_problem
 
 
 def assert_mean(sample, truth, relative_error):
@@ -36,7 +38,7 @@ def test_rows_of_no_weight_and_features_that_never_vary_do_no_harm():
 
 def test_particles_measure_a_walks_tail_of_one_in_a_hundred_million():
     rng, runs, steps = np.random.default_rng(0), 50, 40
-    particles = Particles.first(Start([0.0]), runs, 100, rng)
+    particles = Particles.first(LQProcess(guessing_problem()), runs, 100, rng)
     for _ in range(steps):
         rows = np.repeat(np.arange(len(particles.runs)), 2)
         states = particles.states[rows] + np.resize([0.0, 1.0], (len(rows), 1))

@@ -13,10 +13,10 @@ import pytest
 from exactgym import InputError, Problem, Solution, Stage, TooLargeError, maximum, solve, variables
 from exactgym._support import progress
 from exactgym.envs.lookup import task_of
-from exactgym.oracle import solvers
-from exactgym.oracle.solution import cache
-from exactgym.oracle.solution.bounds_check import verify_bounds
-from exactgym.oracle.solvers.cuts import training
+from exactgym.oracle.core import cache
+from exactgym.oracle.lq import solvers
+from exactgym.oracle.lq.solution.bounds_check import verify_bounds
+from exactgym.oracle.lq.solvers.cuts import training
 from tests import bounded
 from tests.bounded import TASK, short
 from tests.oracle.bracketing import handicapped, instance

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from exactgym import solve
-from exactgym.oracle import solvers
-from exactgym.oracle.solution import cache
+from exactgym.oracle.core import cache
+from exactgym.oracle.lq import solvers
 from tests.reference.problems import smallest_kink
 
 SOLVE = "import exactgym; print(exactgym.solve('Inventory-v0').value(0, 0, [0] * 10))"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from exactgym import InfeasibleError, InputError, Problem, Solution, Stage, Start, solve, variables
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.solvers import BACKENDS
+from exactgym.oracle.lq.solvers import BACKENDS
 from tests.reference.problems import order_books
 from tests.reference.tree_qp import tree_value
 

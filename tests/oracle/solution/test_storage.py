@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from exactgym import InputError, Solution, solve
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.solvers import BACKENDS
+from exactgym.oracle.lq.solvers import BACKENDS
 from tests.reference.problems import smallest_kink
 from tests.reference.tree_qp import tree_value
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from exactgym import InputError, Problem, Stage, solve, variables
-from exactgym.oracle.solvers.polyhedral.partition import Partition
+from exactgym.oracle.lq.solvers.polyhedral.partition import Partition
 from tests.oracle.agreement import FAMILIES
 from tests.reference.problems import order_books, smallest_kink
 

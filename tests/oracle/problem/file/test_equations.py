@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exactgym.errors import InputError
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.file.equations import Parser
-from exactgym.oracle.problem.vectors import flattened
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.file.equations import Parser
+from exactgym.oracle.lq.problem.vectors import flattened
 
 NAMES = ("x", "u", "lambda", "net `stock`")
 POINT = np.array([3.0, 5.0, 7.0, 11.0, 1.0])

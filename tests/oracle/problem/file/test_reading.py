@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exactgym.errors import InputError, TooLargeError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.file import read_problem
-from exactgym.oracle.problem.file.reader import problem_from_document
-from exactgym.oracle.problem.file.syntax import MAX_BYTES
-from exactgym.oracle.problem.stages import Outcome, Stage
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.file import read_problem
+from exactgym.oracle.lq.problem.file.reader import problem_from_document
+from exactgym.oracle.lq.problem.file.syntax import MAX_BYTES
+from exactgym.oracle.lq.problem.stages import Outcome, Stage
+from exactgym.oracle.lq.problem.start import Start
 
 BATTERY = Path(__file__).parents[4] / "examples" / "battery.toml"
 TOML = BATTERY.read_text()

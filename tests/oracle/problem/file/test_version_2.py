@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from exactgym import Noise, Problem, Stage, Start, maximum, minimum, variables, vector
 from exactgym.errors import InputError, TooLargeError
-from exactgym.oracle.problem.file import read_problem, write_problem
-from exactgym.oracle.problem.file.reader import problem_from_document
+from exactgym.oracle.lq.problem.file import read_problem, write_problem
+from exactgym.oracle.lq.problem.file.reader import problem_from_document
 from tests.oracle.problem.file.test_reading import VERSION_1, edited, odd_values, places
 from tests.reference.written_out import RandomModel
 

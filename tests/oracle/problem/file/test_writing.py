@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS
 from exactgym.errors import InputError, TooLargeError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.file import SUFFIXES, read_problem, syntax, write_problem
-from exactgym.oracle.problem.start import Start
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.file import SUFFIXES, read_problem, syntax, write_problem
+from exactgym.oracle.lq.problem.start import Start
 
 
 def random_problem(rng, names=("x", "y", "u")):

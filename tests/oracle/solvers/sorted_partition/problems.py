@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.problem.units import natural_units
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solvers.method import Limits
-from exactgym.oracle.solvers.sorted_partition.solver import solve_sorted
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.sorted_partition.solver import solve_sorted
 
 
 def solved_by(solver, problem):

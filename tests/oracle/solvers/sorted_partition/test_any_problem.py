@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from exactgym.errors import UnsolvableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.method import Limits
-from exactgym.oracle.solvers.polyhedral.recursion import solve_polyhedral
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.polyhedral.recursion import solve_polyhedral
 from tests.oracle.solvers.sorted_partition.brute_force import face_value
 from tests.oracle.solvers.sorted_partition.checks import assert_agrees, assert_regions_tile
 from tests.oracle.solvers.sorted_partition.problems import (

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from exactgym.oracle.solution import appraiser_of
+from exactgym.oracle.lq.solution import appraiser_of
 from tests.oracle.solvers.sorted_partition.test_any_problem import every_shape, instances
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.solve import solve
 from tests.oracle.solvers.sorted_partition.checks import assert_agrees, assert_regions_tile
 from tests.oracle.solvers.sorted_partition.problems import (
     by_sorting,

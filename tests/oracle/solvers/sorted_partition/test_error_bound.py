@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.sorted_partition.coarsen import coarsen
-from exactgym.oracle.solvers.sorted_partition.piecewise import Piecewise
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.sorted_partition.coarsen import coarsen
+from exactgym.oracle.lq.solvers.sorted_partition.piecewise import Piecewise
 from tests.oracle.solvers.sorted_partition.checks import assert_regions_tile
 from tests.oracle.solvers.sorted_partition.problems import (
     book,

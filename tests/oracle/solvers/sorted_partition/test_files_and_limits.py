@@ -10,8 +10,8 @@ import pytest
 
 from exactgym._support.progress import displayed_by
 from exactgym.errors import TooLargeError
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solve import solve
 from tests.oracle.solvers.sorted_partition.problems import (
     book,
     book_states,

@@ -18,7 +18,7 @@ from tests.oracle.solvers.sorted_partition.problems import (
 
 FIRST_SOLVE = """
 import exactgym
-from exactgym.oracle.solvers.sorted_partition import layers, planes, scan
+from exactgym.oracle.lq.solvers.sorted_partition import layers, planes, scan
 
 exactgym.solve("LOB-v0", cache=False)
 print(sum(len(each.signatures) for each in (planes._span, scan._scan_modes, layers._follow)))

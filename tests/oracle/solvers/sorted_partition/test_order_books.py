@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from exactgym.envs.lookup import task_of
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.method import Limits
-from exactgym.oracle.solvers.sorted_partition import checkpoints
-from exactgym.oracle.solvers.sorted_partition.lists import solve_lists
-from exactgym.oracle.solvers.sorted_partition.reduction import reduce_to_plane
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.sorted_partition import checkpoints
+from exactgym.oracle.lq.solvers.sorted_partition.lists import solve_lists
+from exactgym.oracle.lq.solvers.sorted_partition.reduction import reduce_to_plane
 from tests.oracle.solvers.sorted_partition.brute_force import face_value, grid_book_values
 from tests.oracle.solvers.sorted_partition.checks import (
     assert_agrees,

@@ -5,11 +5,11 @@ import pickle
 import numpy as np
 import pytest
 
-from exactgym.oracle.solvers.method import Limits
-from exactgym.oracle.solvers.sorted_partition import checkpoints, shelves
-from exactgym.oracle.solvers.sorted_partition.layers import places_among
-from exactgym.oracle.solvers.sorted_partition.lists import solve_lists
-from exactgym.oracle.solvers.sorted_partition.reduction import reduce_to_plane
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.sorted_partition import checkpoints, shelves
+from exactgym.oracle.lq.solvers.sorted_partition.layers import places_among
+from exactgym.oracle.lq.solvers.sorted_partition.lists import solve_lists
+from exactgym.oracle.lq.solvers.sorted_partition.reduction import reduce_to_plane
 from tests.oracle.solvers.sorted_partition.checks import assert_regions_tile
 from tests.oracle.solvers.sorted_partition.problems import (
     book,

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from exactgym.oracle.problem.scenarios import count_nodes, nodes_below
-from exactgym.oracle.solution import Solution
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.tree import active_set, backend
+from exactgym.oracle.lq.problem.scenarios import count_nodes, nodes_below
+from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.tree import active_set, backend
 from tests.reference import problems
 
 CHAIN = [[0.6, 0.4], [0.3, 0.7]]

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from exactgym.errors import NotApplicableError, TooLargeError, UnsolvableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.tree import active_set, interior
-from exactgym.oracle.solvers.tree.cells import without_equalities
-from exactgym.oracle.solvers.tree.forest import Tree, grow
-from exactgym.oracle.solvers.tree.optimality import Point, check
-from exactgym.oracle.solvers.tree.sparse import as_sparse
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.tree import active_set, interior
+from exactgym.oracle.lq.solvers.tree.cells import without_equalities
+from exactgym.oracle.lq.solvers.tree.forest import Tree, grow
+from exactgym.oracle.lq.solvers.tree.optimality import Point, check
+from exactgym.oracle.lq.solvers.tree.sparse import as_sparse
 from tests.reference import problems
 
 x, u = variables("x", "u")

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from exactgym.errors import InfeasibleError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Outcome, Stage
-from exactgym.oracle.solve import solve
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Outcome, Stage
+from exactgym.oracle.lq.solve import solve
 from tests.reference import problems
 from tests.reference.tree_qp import UndecidedError, tree_solve, tree_value
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from exactgym.errors import UnsolvableError
-from exactgym.oracle.problem import Problem
-from exactgym.oracle.problem.expressions import variables
-from exactgym.oracle.problem.stages import Stage
-from exactgym.oracle.problem.start import Start
-from exactgym.oracle.solve import solve
-from exactgym.oracle.solvers.tree import active_set
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.expressions import variables
+from exactgym.oracle.lq.problem.stages import Stage
+from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.solve import solve
+from exactgym.oracle.lq.solvers.tree import active_set
 from tests.reference import problems
 from tests.reference.tree_qp import UndecidedError, tree_value
 

@@ -1,0 +1,1 @@
+"""Linear-quadratic problems: how they are written, their geometry, and their solvers."""

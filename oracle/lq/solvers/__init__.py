@@ -1,0 +1,80 @@
+"""The solution methods, one to a folder, and the choice among them."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache, partial
+
+from exactgym._support.compiled import clock
+from exactgym.errors import InputError, TooLargeError, UnsolvableError
+from exactgym.oracle.lq.effort import Attempt
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solvers import cuts, polyhedral, sorted_partition, tree
+from exactgym.oracle.lq.solvers.backend import Backend
+from exactgym.oracle.lq.solvers.method import Limits, Method, Options
+
+METHODS = (sorted_partition.METHOD, polyhedral.METHOD, tree.METHOD, cuts.METHOD)
+
+AUTO = "auto"
+NAMES = (AUTO, *dict.fromkeys(method.name for method in METHODS))
+BACKENDS = {backend.kind: backend for method in METHODS for backend in method.backends}
+
+
+def method_of(backend: Backend) -> Method:
+    """The method that made this backend."""
+    return next(method for method in METHODS if isinstance(backend, method.backends))
+
+
+def solve_by(name: str, problem: Problem, options: Options) -> Backend:
+    """Try the methods of this name, or all of them: the exact ones first, from the cheapest on."""
+    waiting = [method for method in METHODS if name in (AUTO, method.name)]
+    waiting = [method for method in waiting if method.is_exact or options.tolerance != 0]
+    if not waiting:
+        raise InputError(
+            f'method="{name}" gives bounds, and tolerance=0 insists on an exact solution; '
+            "give a tolerance above zero, or another method"
+        )
+    waiting.sort(key=lambda method: (not method.is_exact, method.cost(problem)))
+    refusals: dict[Method, TooLargeError | UnsolvableError] = {}
+    deadline = clock() + options.seconds
+    while waiting:
+        method = waiting.pop(0)
+        if refusals and not method.is_exact and not method.applies(problem, options.limits):
+            continue
+        # A refusal speaks for all the methods of one name: they would build the same answer.
+        others = [other for other in waiting if other.name != method.name]
+        patience = cache(partial(_cost_of_first, others, problem, options.limits))
+        seconds = max(deadline - clock(), 1e-9)
+        try:
+            with Attempt(patience, seconds).running() if method.is_exact else nullcontext():
+                if backend := method.solve(problem, replace(options, seconds=seconds)):
+                    return backend
+        except (TooLargeError, UnsolvableError) as refusal:
+            refusals[method], waiting = refusal, others
+    raise _telling(refusals, name, problem, options.limits) from None
+
+
+def _cost_of_first(methods: list[Method], problem: Problem, limits: Limits) -> float:
+    costs = (method.cost(problem) for method in methods if method.applies(problem, limits))
+    return next(costs, math.inf)
+
+
+def _telling(
+    refusals: dict[Method, TooLargeError | UnsolvableError],
+    name: str,
+    problem: Problem,
+    limits: Limits,
+) -> TooLargeError | UnsolvableError:
+    """The refusal that tells most, with the methods that are left to try."""
+    first, last = min(refusals, key=METHODS.index), max(refusals, key=METHODS.index)
+    if not isinstance(refusals[first], TooLargeError):
+        return refusals[first]
+    if not last.is_exact:
+        return refusals[last]
+    left = [method for method in METHODS if not method.is_lookup and method.name != first.name]
+    advice = [
+        f'method="{method.name}"' + ("" if method.is_exact else ", which gives bounds")
+        for method in left
+        if method not in refusals and (method.is_exact or method.applies(problem, limits))
+    ]
+    return TooLargeError(f"{refusals[first]}" + f" Or try {' or '.join(advice)}." * bool(advice))

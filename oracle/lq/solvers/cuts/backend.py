@@ -1,0 +1,96 @@
+"""A solve's cuts and bounds, and the queries that they answer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exactgym._support.arrays import Floats, Ints
+from exactgym.errors import NotApplicableError, UnsolvableError
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solvers.backend import Bracket, Region
+from exactgym.oracle.lq.solvers.cuts.model import CutModel
+from exactgym.oracle.lq.solvers.cuts.passes import backward, forward
+from exactgym.oracle.lq.solvers.cuts.storage import model_from_arrays, model_to_arrays
+from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, SOLVED
+from exactgym.oracle.lq.tolerances import CUT_FLOOR
+
+DEFAULT_TOLERANCE = 1e-4
+_REFINEMENTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class CutBackend:
+    """The state of a solve after some passes. Its model gets no more cuts."""
+
+    kind: ClassVar[str] = "cuts"
+    error_bound: ClassVar[float] = np.inf
+
+    model: CutModel
+    bracket: Bracket = field(default_factory=Bracket)
+    passes: int = 0
+    paths: int = 0
+    history: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+
+    def meets(self, tolerance: float | None) -> bool:
+        return self.shortfall(tolerance) <= 1
+
+    def shortfall(self, tolerance: float | None) -> float:
+        """The bracket's width, as a multiple of what the tolerance allows."""
+        lower, upper, _ = self.bracket
+        if lower == upper:
+            return 0.0
+        size = min(abs(lower), abs(upper)) if 0 < lower * upper < np.inf else 0.0
+        floor = CUT_FLOOR * (self.model.problem.n_stages + size)
+        return (upper - lower) / max((tolerance or DEFAULT_TOLERANCE) * size, floor)
+
+    def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        solved = self.model.solve_crowd(stage, modes, x)
+        values = np.where(self.model.has_cuts[stage, modes], solved.values, -np.inf)
+        values += self.model.quadratic_part(stage, modes, x)
+        return np.where(solved.status == INFEASIBLE, np.inf, values)
+
+    def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        actions, status = self.model.decide(stage, modes, x)
+        if (unsolved := (status != SOLVED) & (status != INFEASIBLE)).any():
+            raise UnsolvableError(
+                f"the cuts give no action at stage {stage} in mode {modes[unsolved][0]}: the "
+                "state is far from any that the solve met, or an action can lower the cost "
+                "without end there. Bound the actions, or solve from a start near that state."
+            )
+        return np.where(status[:, None] == INFEASIBLE, np.nan, actions)
+
+    def regions(self, stage: int, mode: int) -> list[Region]:
+        raise NotApplicableError(
+            "this solution bounds the value by cutting planes and has no regions; "
+            'solve with method="partition" to get them'
+        )
+
+    def refined(self, decisions: Sequence[tuple[Ints, Floats, Floats]]) -> Self:
+        if self.model.is_line:  # Its cuts already cover all that can be reached.
+            return self
+        model, rng = self.model.copy(), np.random.default_rng(0)
+        for part in range(_REFINEMENTS):
+            some = slice(part, None, _REFINEMENTS)
+            guests = [(modes[some], x[some], u[some]) for modes, x, u in decisions]
+            backward(model, forward(model, len(guests[0][0]), rng, guests))
+        model.programs[0] = self.model.programs[0]
+        return replace(self, model=model)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return model_to_arrays(self.model) | {
+            "bracket": np.array(self.bracket),
+            "effort": np.array([self.passes, self.paths]),
+            "history": self.history,
+        }
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        (lower, upper, is_proven), (passes, paths) = arrays["bracket"], arrays["effort"]
+        if not lower <= upper or min(passes, paths) < 0 or problem.start is None:
+            raise ValueError("its bounds are impossible")
+        bracket = Bracket(float(lower), float(upper), bool(is_proven))
+        history = arrays["history"].reshape(-1, 3).astype(np.float64)
+        return cls(model_from_arrays(problem, arrays), bracket, int(passes), int(paths), history)

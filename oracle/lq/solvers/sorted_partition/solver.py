@@ -1,0 +1,64 @@
+"""Choosing among the kinds of sorted partition."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from exactgym.errors import TooLargeError
+from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solvers.backend import Backend
+from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.sorted_partition.bounded import solve_bounded
+from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError
+from exactgym.oracle.lq.solvers.sorted_partition.impulse import as_impulses
+from exactgym.oracle.lq.solvers.sorted_partition.lists import solve_lists
+from exactgym.oracle.lq.solvers.sorted_partition.rays import solve_rays
+from exactgym.oracle.lq.solvers.sorted_partition.reduction import Reduced, reduce_to_plane
+from exactgym.oracle.lq.tolerances import FINEST_TOLERANCE
+
+
+def solve_sorted(problem: Problem, limits: Limits, tolerance: float | None) -> Backend | None:
+    """The problem's global optimum, or None if it has no plane, is degenerate or is too stiff.
+
+    Only slabs from a known start make use of `tolerance`. Between rays an error would grow with
+    the square of the state, so no absolute bound could hold, and the solution is exact.
+
+    Raises:
+        TooLargeError: The partition passes `limits`.
+    """
+    tolerance = tolerance or 0.0
+    # An edge may overflow to infinity, which is its meaning. A value that does is declined.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        try:
+            reduced = reduce_to_plane(problem)
+            return _solve(reduced, problem, limits, tolerance)
+        except DeclinedError:
+            return None
+        except TooLargeError as error:
+            raise TooLargeError(f"{error}. {_advice(reduced, problem, tolerance)}") from None
+
+
+def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float) -> Backend:
+    if reduced.slabs and problem.start is not None and tolerance >= FINEST_TOLERANCE:
+        return solve_bounded(reduced, problem.start, limits, tolerance)
+    if impulses := as_impulses(reduced):
+        with suppress(DeclinedError):
+            return solve_rays(reduced, impulses, limits)
+    return solve_lists(reduced, limits)
+
+
+def _advice(reduced: Reduced, problem: Problem, tolerance: float) -> str:
+    otherwise = "fewer periods, or a larger max_regions or max_memory."
+    if not reduced.slabs:
+        return f"A tolerance does not help with this problem. Try {otherwise}"
+    if problem.start is None:
+        return (
+            "Give the problem a start and try tolerance=1e-6, which is relative to the optimal "
+            f"cost from there; or try {otherwise}"
+        )
+    if tolerance < FINEST_TOLERANCE:
+        return f"Try tolerance=1e-6 for a solution with a proven error bound, {otherwise}"
+    return (
+        f"Try a tolerance above {tolerance:g} (it is relative to the optimal cost from the start, "
+        f"which must be finite and not zero), {otherwise}"
+    )

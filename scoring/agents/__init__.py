@@ -1,0 +1,1 @@
+"""Calling an agent of any library, and checking that it fits its environment."""

@@ -1,0 +1,129 @@
+"""What `score` returns."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from exactgym._support.formatting import (
+    amount,
+    as_json,
+    at_most,
+    between,
+    percent,
+    percent_span,
+    within,
+)
+from exactgym.oracle.core.sampling.moments import Interval
+
+RARE_LOSSES = "A few episodes carry much of the regret, so the interval may be too short."
+NOT_SEARCHED = "Rare losses were not searched for; if there are any, the interval is too short."
+SEARCHED = "Plain episodes could miss rare losses, so the tails were searched"
+ROUNDING = 1e-12
+"""A regret this small is rounding error. Relative to the optimal cost, or to a unit of cost if
+the optimal cost is itself this small beside that."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """How far an agent is from the optimum. Costs are physical, not the scaled reward.
+
+    Attributes:
+        optimal_cost: The least expected cost of an episode. With cuts it is their lower bound,
+            from which `regret` is measured, so the solution's error never flatters the agent.
+        optimal_interval: Holds the optimal cost. It has a width only if the solution is bounded,
+            or if the start is drawn from a continuum, when it is a 95% interval.
+        cost: The agent's expected cost.
+        regret: The agent's expected cost above the optimum.
+        interval: The regret's 95% interval. It counts both the sampling error and `oracle_gap`.
+        by_stage: The part of the regret that each stage's decision causes.
+        method: "exact" if every scenario was enumerated, otherwise "sampled".
+        episodes: How many episodes were asked for, or how many scenarios enumerated.
+        error_bound: The solution's bound on the error of its values. It is `inf` for cuts.
+        note: Why and how the score was sampled, and any reason to distrust its interval.
+        oracle_gap: How much a solution that is not exact adds to the interval's width.
+        sampling_interval: The 95% interval from sampling alone, or None if nothing was sampled.
+
+    Example:
+        >>> result = exactgym.score(exactgym.baseline("naive", "Electricity-v0"), "Electricity-v0")
+        >>> result.exact, len(result.by_stage)
+        (True, 5)
+        >>> print(f"{result.cost:.0f} - {result.optimal_cost:.0f} = {result.regret:.0f}")
+        90271274 - 308266 = 89963008
+        >>> low, high = result.gap_interval
+        >>> low <= result.gap <= high
+        True
+        >>> result.to_dict()["method"]
+        'exact'
+    """
+
+    optimal_cost: float
+    optimal_interval: Interval
+    cost: float
+    regret: float
+    interval: Interval
+    by_stage: tuple[float, ...]
+    method: Literal["exact", "sampled"]
+    episodes: int
+    error_bound: float
+    note: str
+    oracle_gap: float = 0.0
+    sampling_interval: Interval | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the regret has neither sampling error nor an error from the solution."""
+        return self.method == "exact" and self.error_bound == 0
+
+    @property
+    def gap(self) -> float:
+        """`regret / |optimal_cost|`. At an optimal cost of zero, any regret is an infinite gap."""
+        return relative(self.regret, self.optimal_cost)
+
+    @property
+    def gap_interval(self) -> Interval:
+        """The gap's interval, which allows for the uncertainty of the optimal cost too."""
+        return relative_interval(self.interval, self.optimal_interval)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field and property as strict JSON values: an infinite gap becomes `None`."""
+        names = [field.name for field in fields(self)] + ["exact", "gap", "gap_interval"]
+        return {name: as_json(getattr(self, name)) for name in names}
+
+    def __str__(self) -> str:
+        span = percent_span(self.gap_interval)
+        if self.exact:
+            accuracy = "exact"
+        elif self.method == "exact":
+            how = "bounded" if math.isinf(self.error_bound) else "proven to lie"
+            accuracy = f"{how} from {span}"
+        else:
+            accuracy = f"95% interval {span}, {self.episodes:,} episodes"
+        optimum = f"the optimal cost {optimum_text(self)}"
+        if math.isinf(self.error_bound):
+            lower = amount(self.optimal_cost, self.optimal_interval)
+            optimum = f"the lower bound {lower}, oracle's gap {at_most(self.oracle_gap)}"
+            if sampled := self.sampling_interval:
+                optimum += f", sampling error ±{at_most((sampled[1] - sampled[0]) / 2)}"
+        gap, regret = percent(self.gap, self.gap_interval), amount(self.regret, self.interval)
+        return f"gap {gap} ({accuracy}): regret {regret} above {optimum}"
+
+
+def optimum_text(score: Score) -> str:
+    """The optimal cost, with what is known of its error."""
+    if math.isinf(score.error_bound):
+        return between(score.optimal_interval)
+    return within(score.optimal_cost, score.optimal_interval)
+
+
+def relative(part: float, cost: float) -> float:
+    """`part / |cost|`, where 0 / 0 is 0."""
+    if cost == 0:
+        return math.copysign(math.inf, part) if part else 0.0
+    return part / abs(cost)
+
+
+def relative_interval(parts: Interval, costs: Interval) -> Interval:
+    """The range of `part / |cost|` over both intervals."""
+    sizes = [*costs, 0.0] if costs[0] < 0 < costs[1] else costs
+    ratios = [relative(part, size) for part in parts for size in sizes]
+    return min(ratios), max(ratios)

@@ -1,0 +1,1 @@
+"""Wrappers that record what the oracle says of each decision."""
