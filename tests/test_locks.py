@@ -22,13 +22,13 @@ pytestmark = pytest.mark.timeout(120)
 @pytest.fixture
 def entry(tmp_path, monkeypatch):
     """Unless a test says otherwise, a waiter is so patient that the test would time out."""
-    monkeypatch.setattr(locks, "_SECONDS_OF_SILENCE", 1000)
+    monkeypatch.setattr(locks, "_SECONDS_OF_PATIENCE", 1000)
     return tmp_path / "entry.data"
 
 
 @pytest.fixture
 def holder(entry):
-    """Another process, which holds the lock and has no pulse, as if it were suspended."""
+    """Another process, which holds the lock for ever, as if it were suspended."""
     command = [sys.executable, "-c", HOLDER, entry.with_suffix(".lock")]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
@@ -45,11 +45,9 @@ def fill(entry, seconds=0.0):
     return is_missing
 
 
-def test_a_holder_is_waited_for_as_long_as_its_pulse_beats_and_leaves_no_file(entry, monkeypatch):
-    monkeypatch.setattr(locks, "_SECONDS_BETWEEN_BEATS", 0.01)
-    monkeypatch.setattr(locks, "_SECONDS_OF_SILENCE", 1.0)
+def test_a_holder_is_waited_for_and_leaves_no_file(entry):
     with ThreadPoolExecutor(3) as pool:
-        assert sum(pool.map(fill, [entry] * 3, [1.5] * 3)) == 1
+        assert sum(pool.map(fill, [entry] * 3, [0.5] * 3)) == 1
     assert list(entry.parent.iterdir()) == [entry]
 
 
@@ -78,7 +76,7 @@ def test_a_killed_holder_is_not_waited_for(entry, holder):
 
 def test_a_suspended_holder_is_waited_for_only_once(entry, holder, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(locks, "_SECONDS_OF_SILENCE", 0.1)
+        patch.setattr(locks, "_SECONDS_OF_PATIENCE", 0.1)
         assert fill(entry)
     assert not fill(entry)
     assert holder.poll() is None

@@ -1,7 +1,7 @@
 """The decorators that compile hot loops with numba.
 
-A kernel that Python calls is kept on disk (`kernel_cache`), together with all that it calls
-(`linking`). Both build on private parts of numba, which is why its version has an upper limit.
+A kernel that Python calls is kept on disk (`kernel_cache`), together with all that it calls. That
+builds on private parts of numba, which is why its version has an upper limit.
 """
 
 import gc
@@ -14,11 +14,11 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import cpu, registry, targetconfig
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.types.misc import unliteral
 from numba.extending import is_jitted
 from numpy.typing import NDArray
 
 from exactgym._support.kernel_cache import KernelCache
-from exactgym._support.linking import Callee, Pipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -70,16 +70,16 @@ def specialised(function: Function, *arguments: Any) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:
         return function
-    return cast(Function, _Kernel(function, {}, _OPTIONS | options))
+    return cast(Function, _Kernel(function, targetoptions=_OPTIONS | options))
 
 
 class _Kernel(registry.CPUDispatcher):
-    """What `numba.njit` would give, with a cache of ours, and a `Callee` in compiled callers."""
+    """What `numba.njit` would give, with a cache of ours, and a `_Callee` in compiled callers."""
 
-    def __init__(self, function: Any, local_types: dict[str, Any], options: dict[str, Any]) -> None:
-        super().__init__(function, local_types, options, Pipeline)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self._cache = KernelCache(self)
-        self._callees: dict[bool, Callee] = {}
+        self._callees: dict[bool, _Callee] = {}
 
     @property
     def _numba_type_(self) -> Any:
@@ -88,12 +88,22 @@ class _Kernel(registry.CPUDispatcher):
         # A kernel counts references if its caller does, so it may need compiling both ways.
         counts = self.targetoptions.get("_nrt", caller.nrt)
         if counts not in self._callees:
-            self._callees[counts] = Callee(self.py_func, self.targetoptions | {"_nrt": counts})
+            options = self.targetoptions | {"_nrt": counts, "no_cpython_wrapper": True}
+            self._callees[counts] = _Callee(self.py_func, targetoptions=options)
         return self._callees[counts]._numba_type_
 
     def compile(self, signature: Any) -> Any:
         with clock.stopped(), global_compiler_lock, _seldom_collecting(), self._cache.compiling:
             return super().compile(signature)
+
+
+class _Callee(registry.CPUDispatcher):
+    """A kernel as other kernels call it."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Otherwise each constant that is passed, and each counter's first value, makes a copy.
+        kws = {name: unliteral(argument) for name, argument in dict(kws).items()}
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
 
 
 @contextmanager

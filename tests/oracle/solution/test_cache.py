@@ -123,7 +123,7 @@ def test_workers_that_start_together_share_one_solve(folder, solves, options):
 
 def test_a_kill_in_mid_write_leaves_no_entry(folder):
     assert subprocess.run([sys.executable, "-c", KILLED_IN_MID_WRITE], check=False).returncode == -9
-    assert {path.suffix for path in folder.iterdir()} - {".pulse"} == {".partial", ".lock"}
+    assert {path.suffix for path in folder.iterdir()} == {".partial", ".lock"}
     assert solve("Inventory-v0").value(0, 0, [0] * 10) == INVENTORY
     assert {path.suffix for path in folder.iterdir()} == {".partial", ".solution"}
 
