@@ -3,8 +3,11 @@
 The solvers work in the units of `units.py`, where states, actions and costs are of order one.
 """
 
-PROBABILITY = 1e-9
-"""How far probabilities may be from adding up to one. Absolute."""
+PROBABILITY = 5e-6
+"""How far probabilities may be from adding up to one, as in single precision. Absolute."""
+
+ROUNDED_INPUT = 1e-6
+"""An eigenvalue of a user's matrix this far below zero is rounding. Relative to the diagonal."""
 
 FEASIBILITY = 1e-9
 """How far a point may break a constraint and still count as feasible.

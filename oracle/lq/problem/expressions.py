@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
@@ -32,11 +33,19 @@ _NO_TRUTH = (
 class Symbolic:
     """Lends NumPy's functions to whatever holds expressions."""
 
+    __array_priority__ = 20.0  # Above that of SciPy's sparse matrices.
+
+    def __bool__(self) -> bool:
+        raise InputError(
+            f"{self} is neither true nor false. A cost or a constraint that depends on whether it "
+            "is zero, such as a fixed charge, needs a binary variable, which cannot be expressed."
+        )
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
         # A NumPy scalar would hand its arithmetic straight back to this method.
         plain = (each.item() if isinstance(each, np.generic) else each for each in inputs)
-        arrays = [np.asarray(each, dtype=object) for each in plain]
+        arrays = [_dense(each, ufunc) for each in plain]
         try:
             result = wrapped(getattr(_elementwise(ufunc), method)(*arrays, **options))
         except InputError:
@@ -44,6 +53,8 @@ class Symbolic:
         except ValueError as error:
             shapes = " and ".join(str(array.shape) for array in arrays)
             raise InputError(f"cannot apply {ufunc.__name__} to shapes {shapes}: {error}") from None
+        if ufunc is np.matmul and isinstance(result, Expression):
+            result = Expression(algebra.convex_if_rounded(result.terms))
         if out is not None:
             out[...] = result
         return result if out is None else out
@@ -63,6 +74,12 @@ class ExpressionArray(Symbolic, np.ndarray):
 
     def __bool__(self) -> NoReturn:
         raise InputError(_NO_TRUTH)
+
+    @property
+    def ndim(self) -> int:
+        # SciPy cannot multiply objects. It leaves `sparse @ x` to x only if that has no axes.
+        is_asked_by_scipy = sys._getframe(1).f_code.co_name == "_matmul_dispatch"
+        return 0 if is_asked_by_scipy else len(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +168,9 @@ class Expression(Symbolic):
         raise InputError(f"cannot round {self}; {NO_INTEGERS}")
 
     __round__ = __floor__ = __ceil__ = __trunc__ = __floordiv__ = __mod__ = __int__
+
+    def __bool__(self) -> bool:
+        return super().__bool__() if set(self.terms) - {()} else bool(float(self))
 
     def __float__(self) -> float:
         if set(self.terms) - {()}:
@@ -318,6 +338,15 @@ def _elementwise(ufunc: np.ufunc) -> Any:
         return ufunc
     rule = _RULES.get(ufunc) or (lambda *operands: applied(ufunc, *operands))
     return np.frompyfunc(rule, ufunc.nin, 1, identity=None)
+
+
+def _dense(operand: Any, ufunc: np.ufunc) -> Any:
+    """An array of objects, also from a sparse matrix."""
+    if hasattr(operand, "toarray"):
+        if ufunc is not np.matmul:
+            raise InputError("multiply by a sparse matrix with @; for anything else use .toarray()")
+        operand = operand.toarray()
+    return np.asarray(operand, dtype=object)
 
 
 def _is_array(value: Any) -> bool:

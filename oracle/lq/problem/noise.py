@@ -16,6 +16,7 @@ from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.lq.problem.chance import as_probabilities
 from exactgym.oracle.lq.problem.expressions import (
     Expression,
+    ExpressionArray,
     Symbolic,
     as_expression,
     largest,
@@ -146,7 +147,7 @@ class Noise(Symbolic, NDArrayOperatorsMixin):
         return cls(name, rows[np.sort(rng.permutation(len(rows))[:count])], seen=seen)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return self._entries.astype(dtype or object)
+        return self._entries.astype(dtype or object).view(ExpressionArray)
 
     def __getitem__(self, index: Any) -> Any:
         return wrapped(self._entries[index])

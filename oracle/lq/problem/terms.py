@@ -15,12 +15,15 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.lq.tolerances import CANCELLATION, ROUNDED_INPUT
 
 Monomial: TypeAlias = tuple[str, ...]
 Terms: TypeAlias = Mapping[Monomial, float]
 
 _LONGEST_LABEL = 70
 _DEEPEST = 6
+_DECIMALS, _COARSEST = 8, 1e-3
+"""A matrix may have been rounded to so many decimals, if that moved it by less than this share."""
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,28 @@ def matrix_of(terms: Terms, names: Sequence[str]) -> Floats:
     for monomial, coefficient in terms.items():
         matrix[_positions(monomial, names)] = coefficient
     return (matrix + matrix.T) / 2
+
+
+def convex_if_rounded(terms: Terms) -> Terms:
+    """x'Qx, with a slightly larger diagonal if only rounding keeps Q from being semidefinite."""
+    if max(map(len, terms), default=0) != 2:
+        return terms
+    names = sorted({factor for monomial in terms for factor in monomial})
+    size = len(names) + (min(map(len, terms)) < 2)
+    matrix = matrix_of(terms, names)[:size, :size]
+    squares = matrix.diagonal()
+    if not np.isfinite(matrix).all() or (squares <= 0).any():
+        return terms
+    lowest = np.linalg.eigvalsh(matrix / np.outer(squares**0.5, squares**0.5))[0]
+    rounding = ROUNDED_INPUT
+    if np.allclose(matrix, matrix.round(_DECIMALS), rtol=CANCELLATION, atol=0):
+        rounding += min(size * 10.0**-_DECIMALS / squares.min(), _COARSEST)
+    if not CANCELLATION < -lowest <= rounding:
+        return terms
+    diagonal = {(), *((name, name) for name in names)}
+    return {
+        key: value * (1 - 2 * float(lowest) * (key in diagonal)) for key, value in terms.items()
+    }
 
 
 def _product(left: Monomial, right: Monomial) -> Monomial:
