@@ -1,16 +1,18 @@
 """What every baseline shares: the way from an observation to a state, and back to an action."""
 
 import copy
+import math
 import reprlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
-from exactgym.envs.lq.task import Task
-from exactgym.envs.simulation.states import Places
+from exactgym.envs.simulation.protocol import BaseTask
+from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
 
@@ -35,8 +37,8 @@ class Agent(ABC):
     is_deterministic = True
     """Whether the action is a pure function of the observation."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: BaseTask) -> None:
+        self.task: Any = task
 
     def predict(
         self,
@@ -50,23 +52,30 @@ class Agent(ABC):
         The observation that ends an episode gets the action zero: a vector environment asks for
         one, and ignores it.
         """
-        given = as_floats(observation, "observation")
-        (width,) = self.task.observation_space.shape
-        if given.ndim not in (1, 2) or given.shape[-1] != width:
+        observations, is_batch = self._as_batch(observation)
+        actions, space = self._act(*self.task.decode(observations)), self.task.action_space
+        if space.dtype.kind != "f":
+            actions = actions.reshape(-1, *space.shape).astype(space.dtype)
+        return (actions if is_batch else actions[0]), None
+
+    def _as_batch(self, observation: ArrayLike) -> tuple[Floats, bool]:
+        """The observations with a first axis, and whether they had it."""
+        given, shape = as_floats(observation, "observation"), self.task.observation_space.shape
+        if shape not in (given.shape, given.shape[1:]):
+            batch = ", ".join(map(str, ("N", *shape)))
             raise InputError(
                 f"observation has shape {given.shape}; "
-                f"it must have shape ({width},), or (N, {width}) for a batch"
+                f"it must have shape {shape}, or ({batch}) for a batch"
             )
-        actions = self._act(*self.task.decode(np.atleast_2d(given)))
-        return (actions if given.ndim == 2 else actions[0]), None
+        return given.reshape(-1, *shape), given.shape != shape
 
     def _act(self, stages: Ints, modes: Ints, x: Floats) -> Floats:
         """The actions for the environment, at any stages."""
-        actions = np.zeros((len(x), self.task.problem.n_actions))
-        for stage, rows in Places(stages, modes, x).groups():
-            if stage < self.task.problem.n_stages:
-                place = (stage, modes[rows], x[rows])
-                actions[rows] = self.task.from_physical(*place, self._decide(*place))
+        actions = np.zeros((len(x), math.prod(self.task.action_space.shape)))
+        for stage, rows in States(stages, modes, x).groups():
+            if stage < (self.task.process.horizon or math.inf):
+                state = (stage, modes[rows], x[rows])
+                actions[rows] = self.task.from_physical(*state, self._decide(*state))
         return actions
 
     def _in_physical_mode(self) -> Self:
@@ -81,6 +90,18 @@ class Agent(ABC):
     @abstractmethod
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         """Physical actions [N, actions] for a batch. They are clipped to what is feasible."""
+
+
+def despite_rounding(
+    plan: Callable[[int, Ints, Floats], Floats], task: BaseTask, stage: int, modes: Ints, x: Floats
+) -> Floats:
+    """The actions of `plan`. Where it gives NaN, it is asked again at the mended state."""
+    actions = plan(stage, modes, x)
+    rows = np.flatnonzero(np.isnan(actions[:, 0]))
+    states = task.mended(stage, modes[rows], x[rows])
+    moved = (states != x[rows]).any(axis=1)
+    actions[rows[moved]] = plan(stage, modes[rows[moved]], states[moved])
+    return actions
 
 
 def as_query(

@@ -1,29 +1,62 @@
 """The baselines by name."""
 
+import pkgutil
 import re
-from collections.abc import Callable, Iterable
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from exactgym._support.literals import parse_value
 from exactgym._support.signatures import parameters_of
-from exactgym.errors import InputError
+from exactgym.errors import InputError, NotApplicableError
 
 if TYPE_CHECKING:
     from exactgym.baselines.agent import Agent
 
-# Each is imported when asked for, so that listing the names loads no compiled code.
-_HOMES = {
-    "oracle": ("simple", "OracleAgent"),
-    "random": ("simple", "RandomAgent"),
-    "naive": ("simple", "NaiveAgent"),
-    "rule": ("rule", "RuleAgent"),
-    "qp": ("fixed_plan", "FixedPlanAgent"),
-    "mpc": ("mpc", "ReplanningAgent"),
-    "mlq": ("mlq", "RelaxedAgent"),
-    "grid": ("grid.agent", "GridAgent"),
+ANY_KIND = "any"
+
+
+class Baseline(NamedTuple):
+    """One line on a method, and its class for each kind of problem that it applies to.
+
+    A class is named as `module:Class`, so that listing the baselines loads no compiled code.
+    `quick` holds options with which it does all its kinds of work, but little of each.
+    """
+
+    description: str
+    classes: Mapping[str, str]
+    quick: Mapping[str, Any] = {}
+
+
+BASELINES = {
+    "oracle": Baseline("The best policy that the solver found.", {ANY_KIND: "simple:OracleAgent"}),
+    "random": Baseline("Uniformly random actions.", {ANY_KIND: "simple:RandomAgent"}),
+    "naive": Baseline(
+        "The model's simplest rule, such as splitting an order evenly.",
+        {ANY_KIND: "simple:NaiveAgent"},
+    ),
+    "rule": Baseline(
+        "The rule of thumb of the trade, with its parameters tuned.",
+        {"lq": "rule:RuleAgent"},
+        quick={"episodes": 10, "evaluations": 10},
+    ),
+    "qp": Baseline(
+        "The best schedule that is fixed in advance, from one quadratic program.",
+        {"lq": "fixed_plan:FixedPlanAgent"},
+    ),
+    "mpc": Baseline(
+        "Model predictive control, which plans to the end afresh at every step.",
+        {"lq": "mpc:ReplanningAgent"},
+    ),
+    "mlq": Baseline(
+        "The optimal policy without the inequalities, clipped to meet them.",
+        {"lq": "mlq:RelaxedAgent"},
+    ),
+    "grid": Baseline(
+        "Dynamic programming on a grid of states.",
+        {"lq": "grid.agent:GridAgent"},
+        quick={"resolution": 3},
+    ),
 }
-BASELINES = tuple(_HOMES)
 
 
 def baseline(name: str, target: Any, **options: Any) -> "Agent":
@@ -54,31 +87,43 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
     """
     from exactgym.envs.lookup import task_of
 
-    return _builder(name, options)(task_of(target), **options)
+    classes, task = _classes(name), task_of(target)
+    home = classes.get(task.kind, classes.get(ANY_KIND))
+    if home is None:
+        raise NotApplicableError(f"{name} does not apply to a {task.kind} problem")
+    _check_options(name, [home], options)
+    return _loaded(home)(task, **options)
 
 
 def baseline_in(spec: str) -> tuple[str, dict[str, Any]] | None:
     """The name and options in a spec such as `qp` or `mpc:scenarios=20`; None for other agents."""
     name, colon, rest = spec.partition(":") if isinstance(spec, str) else ("", "", "")
-    if name not in _HOMES or (colon and not re.fullmatch(r"\w+=[^:]*", rest)):
+    if name not in BASELINES or (colon and not re.fullmatch(r"\w+=[^:]*", rest)):
         return None
     pairs = [pair.partition("=") for pair in re.split(r",\s*(?=\w+=)", rest) if pair]
     options = {option: parse_value(value) for option, _, value in pairs}
-    _builder(name, options)
+    _check_options(name, _classes(name).values(), options)
     return name, options
 
 
-def _builder(name: str, options: Iterable[str]) -> Callable[..., "Agent"]:
-    """The baseline's class, if it has these options."""
-    if not isinstance(name, str) or name not in _HOMES:
+def _classes(name: str) -> Mapping[str, str]:
+    if not isinstance(name, str) or name not in BASELINES:
         raise InputError(f"there is no baseline {name!r}; choose from {', '.join(BASELINES)}")
-    module, attribute = _HOMES[name]
-    build = getattr(import_module(f"exactgym.baselines.{module}"), attribute)
-    allowed = [parameter.name for parameter in parameters_of(build)[1:]]
+    return BASELINES[name].classes
+
+
+def _loaded(home: str) -> Callable[..., "Agent"]:
+    return pkgutil.resolve_name(f"exactgym.baselines.{home}")
+
+
+def _check_options(name: str, homes: Iterable[str], options: Collection[str]) -> None:
+    """Refuse an option that none of these classes takes."""
+    if not options:
+        return
+    allowed = {each.name: None for home in homes for each in parameters_of(_loaded(home))[1:]}
     for option in options:
         if option not in allowed:
             raise InputError(
                 f"the baseline {name} has no option {option!r}; it takes "
                 f"{', '.join(allowed) or 'none'}. A model's arguments go to gym.make."
             )
-    return build

@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, frozen
-from exactgym.baselines.agent import Agent
+from exactgym.baselines.agent import Agent, despite_rounding
 from exactgym.baselines.planning.planner import Planner, Schedule
-from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
 from exactgym.envs.lq.task import Task
 from exactgym.errors import NotApplicableError, TooLargeError

@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
-from exactgym.baselines.agent import Agent
+from exactgym.baselines.agent import Agent, despite_rounding
 from exactgym.baselines.planning.fans import FanPlanner
 from exactgym.baselines.planning.planner import Planner
-from exactgym.baselines.rounding import despite_rounding
 from exactgym.baselines.trials import try_out
 from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError

@@ -1,14 +1,15 @@
 """The agents that plan nothing themselves: the optimal one, a random one and the naive one."""
 
+from typing import Any
+
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
-from exactgym.baselines.rounding import mended
 from exactgym.envs.lookup import solve
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InfeasibleError, InputError
-from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.core.protocols import BaseSolution, solved_process
 
 
 class OracleAgent(Agent):
@@ -17,25 +18,25 @@ class OracleAgent(Agent):
     `solution` saves solving the task, or chooses how it was solved.
     """
 
-    def __init__(self, task: Task, *, solution: Solution | None = None) -> None:
+    def __init__(self, task: BaseTask, *, solution: BaseSolution | None = None) -> None:
         super().__init__(task)
         if solution is None:
             solution = solve(task, resume=False)
-        elif not isinstance(solution, Solution):
+        elif not isinstance(solution, BaseSolution):
             raise InputError(f"solution must come from exactgym.solve, not {solution!r}")
         elif solution.problem != task.problem:
             raise InputError(
                 f"the solution is of another problem than this {task.name}; "
                 "solve the environment with the same arguments"
             )
-        self.solution = solution
+        self.solution: Any = solution
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         try:
-            return self.solution.action(stage, modes, x)
+            return solved_process(self.solution).action(stage, modes, x)
         except InfeasibleError:
-            x = mended(self.task, stage, modes, x)
-        return self.solution.action(stage, modes, x)
+            x = self.task.mended(stage, modes, x)
+        return solved_process(self.solution).action(stage, modes, x)
 
 
 class RandomAgent(Agent):
@@ -43,7 +44,7 @@ class RandomAgent(Agent):
 
     is_deterministic = False
 
-    def __init__(self, task: Task, *, seed: int | None = 0) -> None:
+    def __init__(self, task: BaseTask, *, seed: int | None = 0) -> None:
         super().__init__(task)
         entropy = None if seed is None else as_integer(seed, "seed", 0)
         # A stream of its own: an environment with the same seed must not draw the same numbers.
@@ -51,8 +52,7 @@ class RandomAgent(Agent):
         self._rng = np.random.default_rng(stream)
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        actions = self._rng.uniform(-1, 1, (len(x), self.task.problem.n_actions))
-        return self.task.from_normalized(stage, modes, x, actions)
+        return self.task.random(stage, modes, x, self._rng)
 
 
 class NaiveAgent(Agent):

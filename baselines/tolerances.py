@@ -9,10 +9,6 @@ SLACK = 1e-10
 LOOSE_SLACK = 1e3 * SLACK
 """The same, once a solver has found no plan within `SLACK`."""
 
-OBSERVED = 5e-7
-"""How far rounding may have moved an observed state: a few steps of float32. Relative to the length
-of (x, 1), with x in the observation's units and not the solvers'."""
-
 RIDGE = 1e-7
 """The curvature added to a plan's cost where it has none. Relative to its largest coefficient."""
 

@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.envs.simulation.states import Places, place_options
+from exactgym.envs.simulation.states import States, start_options
 from exactgym.errors import NotApplicableError
 
 asked_by: ContextVar[int | None] = ContextVar("asked_by", default=None)
@@ -25,8 +25,8 @@ def check_not_idle(reset_under: int | None) -> None:
     """
     if asked_by.get() not in (None, reset_under):
         raise NotApplicableError(
-            "this environment is not stepped while an agent is scored, so it and its copies are "
-            "in another episode. Act on the observation alone."
+            "the agent or a wrapper reads an environment that is not being played. Pass that very "
+            "environment to `score`, and do not declare such an agent deterministic."
         )
 
 
@@ -51,7 +51,7 @@ class ExactEnv(gym.Env[Any, Any]):
         self.observation_space = copy.deepcopy(self.task.observation_space)
         self.action_space = copy.deepcopy(self.task.action_space)
         self._simulator = Simulator(self.task, 1, record=render_mode is not None)
-        self._end, self._shape = self.task.problem.n_stages, self.task.action_space.shape
+        self._end, self._shape = self.task.episode_length, self.task.action_space.shape
         self._keyed_by: np.random.Generator | None = None
         self._reset_under: int | None = None
 
@@ -66,9 +66,14 @@ class ExactEnv(gym.Env[Any, Any]):
         return int(self._current().modes[0])
 
     @property
-    def state(self) -> Floats:
+    def state(self) -> Any:
         """The state, in physical units."""
-        return self._current().states[0]
+        simulator = self._current()
+        return self.task.state_of(simulator.modes, simulator.states)[0]
+
+    def action_masks(self) -> Bools:
+        """Which actions of a `Discrete` space are allowed now, as sb3-contrib asks for them."""
+        return self._current().masks()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -79,18 +84,19 @@ class ExactEnv(gym.Env[Any, Any]):
             InfeasibleError: From there no policy meets the constraints. The last episode goes on.
         """
         simulator, keys = self._simulator, self._simulator.keys
-        chosen = place_options(options, "minari_autoseed")  # Minari's collector hands that on.
+        # Minari's collector hands its own option on.
+        chosen = start_options(options, self.task.reset_options, "minari_autoseed")
         if seed is not None:
             keys = keys_of([seed])
         elif self._keyed_by is not self.np_random:  # Never seeded, or given another generator.
             keys = self.np_random.integers(2**64, size=1, dtype=np.uint64)
-        at = simulator.places_for(keys, chosen)
+        at = simulator.starts_for(keys, chosen)
         if check_render_mode(self.render_mode):  # d3rlpy sets it on a finished environment.
             simulator.record()
         if seed is not None:
             super().reset(seed=int(seed))
         simulator.keys, self._keyed_by, self._reset_under = keys, self._np_random, asked_by.get()
-        return simulator.begin(at=at)[0], {"cost": 0.0}  # Minari needs the keys of a step.
+        return simulator.begin(at=at)[0], self._info(0.0)  # Minari needs the keys of a step.
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         check_not_idle(self._reset_under)
@@ -99,16 +105,26 @@ class ExactEnv(gym.Env[Any, Any]):
             raise ResetNeededError("no episode is in progress; call reset() before step()")
         observations = simulator.step_together(simulator.checked(action, self._shape))
         cost, ended = simulator.last_cost(), simulator.stage == self._end
-        return observations[0], -cost / self.task.cost_scale, ended, False, {"cost": cost}
+        reward, truncated = -cost / self.task.cost_scale, False
+        if ended:
+            ended, truncated = (bool(flags[0]) for flags in simulator.endings())
+        return observations[0], reward, ended, truncated, self._info(cost)
 
     def render(self) -> Any:
+        check_not_idle(self._reset_under)
         unrecorded = self._keyed_by is None or self._simulator.history is None
         if self.render_mode is not None and unrecorded:
             raise ResetNeededError("there is no episode to show; call reset() before render()")
         return render(self._simulator, 0, self.render_mode)
 
-    def _places(self) -> Places:
-        return self._simulator.places()
+    def _info(self, cost: float) -> dict[str, Any]:
+        if self._shape:
+            return {"cost": cost}
+        # Gymnasium's `Discrete.sample` takes a mask of this type.
+        return {"cost": cost, "action_mask": self._simulator.masks()[0].astype(np.int8)}
+
+    def _where(self) -> States:
+        return self._simulator.where()
 
     def _last_actions(self) -> tuple[Floats, Floats]:
         return self._simulator.last_actions()

@@ -14,7 +14,7 @@ from exactgym._support.arrays import Bools, Floats, as_integer
 from exactgym.envs.lookup import task_of
 from exactgym.envs.rendering import METADATA, check_render_mode, render
 from exactgym.envs.simulation.simulator import ResetNeededError, Simulator, keys_of
-from exactgym.envs.simulation.states import place_options
+from exactgym.envs.simulation.states import start_options
 from exactgym.envs.single import check_not_idle
 from exactgym.envs.vector_members import Members
 from exactgym.errors import InputError
@@ -64,7 +64,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         self.single_action_space = copy.deepcopy(self.task.action_space)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._shape = (self.num_envs, self.task.problem.n_actions)
+        self._shape = (self.num_envs, *self.task.action_space.shape)
         self._keyed_by: np.random.Generator | None = None
 
     def reset(
@@ -78,7 +78,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         With `options={"reset_mask": mask}`, only the sub-environments in the mask are reset.
         The options "stage", "mode" and "state" choose where they begin: one for all, or one each.
         """
-        place = place_options(options, "reset_mask")
+        start = start_options(options, self.task.reset_options, "reset_mask")
         mask, seeds = self._mask(options or {}), self._seeds(seed)
         rows = [i for i, one in enumerate(seeds) if one is not None and (mask is None or mask[i])]
         chosen = [seeds[row] for row in rows]
@@ -88,7 +88,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
             fresh = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
             np.copyto(keys, fresh, where=True if mask is None else mask)
         keys[rows] = given
-        at = self._simulator.places_for(keys, place, mask)
+        at = self._simulator.starts_for(keys, start, mask)
         if check_render_mode(self.render_mode) and (mask is None or mask.all()):
             self._simulator.record()
         if isinstance(seed, int | np.integer):
@@ -96,7 +96,8 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         self._simulator.keys, self._keyed_by = keys, self._np_random
         self._members.note_reset(rows, chosen)
         begun = np.ones(self.num_envs, dtype=bool) if mask is None else mask
-        return self._simulator.begin(mask, at), _cost_info(np.zeros(self.num_envs), begun)
+        observations = self._simulator.begin(mask, at)
+        return observations, _cost_info(np.zeros(self.num_envs), begun) | self._mask_info(begun)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         self._require_episodes("step")
@@ -112,23 +113,32 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
             if self.max_episode_steps is not None:
                 simulator.abandon(done)
         observations, costs = simulator.step(actions)
-        rewards, ends = costs / -self.task.cost_scale, (simulator.ended, self._truncated())
+        rewards, (terminated, truncated) = costs / -self.task.cost_scale, simulator.endings()
+        if self.max_episode_steps is not None:
+            truncated |= self._at_limit()
         info: dict[str, Any] = {}
         stepped = ~done
         if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := self._done()).any():
             info = {"final_obs": self._final(observations, done), "_final_obs": done.copy()}
             info |= {"final_info": _cost_info(costs * self._exported(done), done)}
+            info["final_info"] |= self._mask_info(done)
             info |= {"_final_info": done.copy()}
             observations, stepped = simulator.begin(done), ~done
             costs = costs * self._exported(stepped)
         if stepped.any():  # Programs tell a decision from an autoreset by this key and its mask.
             info |= _cost_info(costs, stepped)
-        return observations, rewards, *ends, info
+        return observations, rewards, terminated, truncated, info | self._mask_info()
+
+    def action_masks(self) -> Bools:
+        """[sub-environment, action]: which actions of a `Discrete` space are allowed now."""
+        check_not_idle(self._members.reset_under)
+        return self._simulator.masks()
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         self._require_episodes("render")
+        check_not_idle(self._members.reset_under)
         if self._simulator.history is None:
             raise ResetNeededError("render_mode has changed; call reset() before render()")
         return tuple(render(self._simulator, i, self.render_mode) for i in range(self.num_envs))
@@ -167,14 +177,20 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         final[done] = np.fromiter(observations[done], dtype=object)
         return final
 
-    def _truncated(self) -> Bools:
-        if self.max_episode_steps is None:
-            return np.zeros(self.num_envs, dtype=bool)
+    def _mask_info(self, present: Bools | None = None) -> dict[str, Any]:
+        if len(self._shape) > 1:
+            return {}
+        present = np.ones(self.num_envs, dtype=bool) if present is None else present.copy()
+        masks = self._simulator.masks() & present[:, None]
+        return {"action_mask": masks.view(np.int8), "_action_mask": present}
+
+    def _at_limit(self) -> Bools:
+        assert self.max_episode_steps is not None
         return self._simulator.elapsed >= self.max_episode_steps
 
     def _done(self) -> Bools:
         ended = self._simulator.ended
-        return ended if self.max_episode_steps is None else ended | self._truncated()
+        return ended if self.max_episode_steps is None else ended | self._at_limit()
 
     def _require_episodes(self, method: str) -> None:
         if self._keyed_by is None:

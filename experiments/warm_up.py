@@ -14,7 +14,7 @@ import numpy as np
 
 from exactgym._support.kernel_cache import ADVICE, Tally, filling
 from exactgym._support.progress import track
-from exactgym.baselines.catalog import baseline
+from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import solve
 from exactgym.envs.registry import NAMESPACE
 from exactgym.errors import InputError, NotApplicableError
@@ -36,15 +36,6 @@ _CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("SupplyChain-v0", _SHORT_CHAIN, {"method": "cuts"}),
 ]
 """An id, its arguments, and how to solve it."""
-_BASELINES: dict[str, dict[str, Any]] = {
-    "oracle": {},
-    "naive": {},
-    "rule": {"episodes": 10, "evaluations": 10},
-    "qp": {},
-    "mpc": {},
-    "mlq": {},
-    "grid": {"resolution": 3},
-}
 _EPISODES = 100
 _MANY_STATES = 10_000
 """Enough for a partition to build its index."""
@@ -85,9 +76,10 @@ def _uses(name: str, arguments: dict[str, Any], options: dict[str, Any]) -> Iter
         for each in (one, many, RecordOptimum(many, solution=solution)):
             each.reset(seed=0)
             yield each.step(np.zeros(each.action_space.shape, each.action_space.dtype))
-    for agent, settings in _BASELINES.items():
+    for agent, entry in BASELINES.items():
+        options = {"solution": solution} if agent == "oracle" else entry.quick
         with suppress(NotApplicableError):
-            made = baseline(agent, env, **{"solution": solution} if agent == "oracle" else settings)
+            made = baseline(agent, env, **options)
             for method in ("auto", "sampled"):
                 yield score(made, env, episodes=_EPISODES, method=method, solution=solution)
 

@@ -9,18 +9,17 @@ from numpy.typing import ArrayLike
 from exactgym._support.arrays import Floats, Ints, as_floats
 from exactgym._support.libraries import off_torch
 from exactgym._support.notices import say_once
-from exactgym.baselines.rounding import mended
 from exactgym.baselines.simple import OracleAgent
 from exactgym.envs.lookup.inverses import (
     RewardLine,
     actions_for,
     check_recoverable,
-    places_behind,
     reward_line,
+    states_behind,
 )
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import action_space_of, wrapped_task
-from exactgym.envs.simulation.states import Places
+from exactgym.envs.simulation.states import States
 from exactgym.errors import InfeasibleError, InputError
 from exactgym.oracle.lq.solution import Solution
 from exactgym.scoring.labels import warn_unless_exact
@@ -104,21 +103,21 @@ class Optimum:
 
         The observation that ends an episode gets the environment's own action zero.
         """
-        places, batch = self._places(observation)
-        actions = actions_for(self._wrapped, self._space, self._agent._act(*places))
+        states, batch = self._where(observation)
+        actions = actions_for(self._wrapped, self._space, self._agent._act(*states))
         return actions.reshape(*batch, *self._space.shape).astype(self._space.dtype)
 
     def value(self, observation: ArrayLike) -> Any:
         """The best expected sum of the rewards to come. It is 0 at the end of an episode."""
-        places, batch = self._places(observation)
-        return self._expected(places, batch, lambda rows, *place: self.solution.value(*place))
+        states, batch = self._where(observation)
+        return self._expected(states, batch, lambda rows, *place: self.solution.value(*place))
 
     def q_value(self, observation: ArrayLike, action: ArrayLike) -> Any:
         """The expected sum of the rewards if `step` gets this action, and optimal ones afterwards.
 
         The action is clipped as `step` clips it. Observations and actions broadcast.
         """
-        places, batch = self._places(observation)
+        states, batch = self._where(observation)
         given, own = self._actions(action)
         try:
             both = np.broadcast_shapes(batch, own)
@@ -126,19 +125,19 @@ class Optimum:
             raise InputError(
                 f"there are observations in a shape of {batch}, but actions in {own}"
             ) from None
-        places, actions = places.rows(_spread(batch, both)), given[_spread(own, both)]
+        states, actions = states.rows(_spread(batch, both)), given[_spread(own, both)]
 
         def costs(rows: Any, stage: int, modes: Ints, x: Floats) -> Floats:
             executed = self._task.to_physical(stage, modes, x, actions[rows])
             return np.asarray(self.solution.q_value(stage, modes, x, executed))
 
-        return self._expected(places, both, costs)
+        return self._expected(states, both, costs)
 
     def __repr__(self) -> str:
         accuracy = "exact" if self.exact else f"not exact: {self.solution!r}"
         return f"Optimum({self._task.name}, {accuracy})"
 
-    def _places(self, observation: ArrayLike) -> tuple[Places, tuple[int, ...]]:
+    def _where(self, observation: ArrayLike) -> tuple[States, tuple[int, ...]]:
         """What the observations stand for, and the shape of their batch."""
         given, shape = as_floats(off_torch(observation), "observation"), self._shape
         if (batch := _batch_of(given, shape)) is None:
@@ -148,7 +147,7 @@ class Optimum:
         if not given.size:
             raise InputError("there are no observations in this batch")
         wrapped = wrapped_task(self._layers) if self._wrapped.normalisers else self._wrapped
-        return places_behind(wrapped, given.reshape(-1, *shape)), batch
+        return states_behind(wrapped, given.reshape(-1, *shape)), batch
 
     def _actions(self, action: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
         """The actions as they reach the task, and the shape of their batch."""
@@ -167,24 +166,24 @@ class Optimum:
         return np.reshape(actions, (-1, self._task.problem.n_actions)).astype(np.float64), batch
 
     def _expected(
-        self, places: Places, batch: tuple[int, ...], query: Callable[..., Floats]
+        self, states: States, batch: tuple[int, ...], query: Callable[..., Floats]
     ) -> Any:
         """The returns of the costs that `query` gives for some rows, a stage, modes and states."""
-        costs = np.zeros(len(places.stages))
-        for stage, rows in places.groups():
+        costs = np.zeros(len(states.stages))
+        for stage, rows in states.groups():
             if stage == self._task.problem.n_stages:
                 continue
-            modes, x = places.modes[rows], places.states[rows]
+            modes, x = states.modes[rows], states.x[rows]
             found = query(rows, stage, modes, x)
             if (found == np.inf).any():  # Rounding may have moved a state off the edge.
-                found = query(rows, stage, modes, mended(self._task, stage, modes, x))
+                found = query(rows, stage, modes, self._task.mended(stage, modes, x))
             if (infeasible := found == np.inf).any():
                 raise InfeasibleError(
                     f"the state {x[infeasible.argmax()].tolist()} is infeasible at stage {stage} "
                     f"in mode {modes[infeasible.argmax()]}, so no episode has this observation"
                 )
             costs[rows] = found
-        returns = self._returns(costs, places.stages).reshape(batch)
+        returns = self._returns(costs, states.stages).reshape(batch)
         return returns if batch else float(returns)
 
     def _returns(self, costs: Floats, stages: Ints) -> Floats:

@@ -18,7 +18,7 @@ from exactgym.envs.lq import routines
 from exactgym.envs.lq.machine import LARGEST, UNUSED
 from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.simulator import Simulator
-from exactgym.envs.simulation.states import Places, rows_by_stage
+from exactgym.envs.simulation.states import States, rows_by_stage
 from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import InputError
 
@@ -70,7 +70,7 @@ class TorchSimulator(Simulator):
         self._given = super().checked(_on_host(actions) if is_tensor else actions, shape)
         return actions.to(self.device, self._precision) if is_tensor else self._numbers(self._given)
 
-    def begin(self, chosen: Bools | None = None, at: Places | None = None) -> Any:
+    def begin(self, chosen: Bools | None = None, at: States | None = None) -> Any:
         super().begin(chosen, at)
         x = self._numbers(self.states.T)
         # `where` would keep the graphs of all past episodes alive.

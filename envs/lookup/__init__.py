@@ -19,7 +19,6 @@ from exactgym._support.formatting import at_most
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import WrappedTask, changes_in, wrapped_task
 from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
-from exactgym.envs.lq.task import Task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.lq.problem import Problem
@@ -37,8 +36,8 @@ def resolve(target: Any) -> WrappedTask:
     return wrapped_task(layers_of(target))
 
 
-def task_of(target: Any, /, **arguments: Any) -> Task:
-    """The task of an id, a `Problem`, a `FittedTask`, a file of either, or any environment.
+def task_of(target: Any, /, **arguments: Any) -> Any:
+    """The `BaseTask` of an id, a problem, a `FittedTask`, a file of either, or any environment.
 
     `arguments` are the environment's keyword arguments. They replace any that it already has.
     """

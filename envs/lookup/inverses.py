@@ -17,7 +17,7 @@ from exactgym.envs.lookup.maps import BatchMap, WrappedTask, reward_map
 from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import play
-from exactgym.envs.simulation.states import Places
+from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError, NotApplicableError
 
 _SETTLED, _CLOSE, _RECOVERED = 1e-12, 1e-6, 1e-5
@@ -38,11 +38,11 @@ class RewardLine(NamedTuple):
     is_clipped: bool = False
 
 
-def places_behind(wrapped: WrappedTask, shown: Floats) -> Places:
+def states_behind(wrapped: WrappedTask, shown: Floats) -> States:
     """What a batch of the agent's observations stands for."""
     task = wrapped.task
     if not wrapped.observation_maps:
-        return Places(*task.decode(shown))
+        return States(*task.decode(shown))
     observations = _completed(task, _unshown(wrapped, shown))
     if (lost := np.isnan(observations[:, : _needed(task)]).any(axis=1)).any():
         raise InputError(
@@ -51,7 +51,7 @@ def places_behind(wrapped: WrappedTask, shown: Floats) -> Places:
             "RecordOptimum needs no observations."
         )
     try:
-        return Places(*task.decode(observations))
+        return States(*task.decode(observations))
     except InputError as error:
         advice = " A normaliser's present statistics were undone, which fit only its latest output."
         raise InputError(

@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from exactgym._support.libraries import is_sb3_vector
 from exactgym.envs.lookup.tasks import is_task_name, named_task
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError
 
 
@@ -16,7 +16,7 @@ from exactgym.errors import InputError
 class Layers:
     """An environment from the inside out."""
 
-    tasks: tuple[Task, ...]
+    tasks: tuple[BaseTask, ...]
     """Its task, or that of each sub-environment."""
     core: Any = None
     """What the wrappers stand around; None for an id, a file or a `Problem`."""
@@ -53,8 +53,8 @@ def inside(env: Any) -> Any:
     return env.venv if is_sb3_vector(env, "VecEnvWrapper") else None
 
 
-def _checked(task: Any, env: Any) -> Task:
-    if not isinstance(task, Task):
+def _checked(task: Any, env: Any) -> BaseTask:
+    if not isinstance(task, BaseTask):
         raise InputError(
             "expected one of exactgym's environments or ids, a Problem or a problem file, "
             f"not {reprlib.repr(env)}"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,9 @@ class System:
     tolerance: float | None
     action_mode: ActionMode
 
-    _is_immutable: ClassVar[bool] = True
+    @property
+    def episode_length(self) -> int:
+        return self.problem.n_stages
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -95,6 +97,10 @@ class System:
     def naive(self, stage: int, modes: Ints, x: Floats) -> Floats:
         """The physical actions of the naive rule."""
         return self.from_normalized(stage, modes, x, np.zeros((len(x), self.problem.n_actions)))
+
+    def random(self, stage: int, modes: Ints, x: Floats, rng: np.random.Generator) -> Floats:
+        actions = rng.uniform(-1, 1, (len(x), self.problem.n_actions))
+        return self.from_normalized(stage, modes, x, actions)
 
     def from_physical(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """The actions that make the environment execute `u`, or the nearest that it allows.
@@ -151,12 +157,6 @@ class System:
             f"{self.name}: at stage {stage} the state or its cost grew past what floating point "
             "can hold. Use fewer periods, or dynamics that grow less."
         )
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.name}, {self.arguments})"
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_routines"}

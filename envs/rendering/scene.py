@@ -1,7 +1,7 @@
 """What there is to show of an episode, whether as text or as a picture."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -26,11 +26,11 @@ class Scene:
     def of(cls, simulator: Simulator, index: int) -> Self:
         assert simulator.history is not None
         first = int(simulator.first_stages[index])
-        past = simulator.history[index, first : simulator.stages[index]]
+        past = simulator.history[index, first : simulator.reached[index]]
         count = simulator.task.problem.n_states
         modes = np.append(past[:, -2].astype(np.int64), simulator.modes[index])
         states = np.vstack([past[:, :count], simulator.states[index]])
-        return cls(simulator.task, modes, states, past[:, count:-2], past[:, -1], first)
+        return cls(cast(Task, simulator.task), modes, states, past[:, count:-2], past[:, -1], first)
 
     @property
     def title(self) -> str:

@@ -1,13 +1,23 @@
 """The one loop that plays a batch of episodes on the model."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.lq.system import System
 
 Rule: TypeAlias = Callable[[int, Ints, Floats], Floats]
 """From a stage, modes [N] and states [N, states] to physical actions [N, actions]."""
+
+
+class Dynamics(Protocol):
+    """The part of a task that plays."""
+
+    def advance(
+        self, stage: int, modes: Ints, x: Floats, u: Floats, uniforms: Floats
+    ) -> tuple[Floats, Ints, Floats]: ...
+
+    @property
+    def episode_length(self) -> int: ...
 
 
 class Step(NamedTuple):
@@ -21,7 +31,7 @@ class Step(NamedTuple):
 
 
 def play(
-    system: System, rule: Rule, modes: Ints, x: Floats, uniforms: Iterable[Floats]
+    task: Dynamics, rule: Rule, modes: Ints, x: Floats, uniforms: Iterable[Floats]
 ) -> Iterator[Step]:
     """Execute the rule's actions as they are, from these first modes and states.
 
@@ -29,8 +39,8 @@ def play(
     A stage is played only when its step is wanted.
     """
     chance = iter(uniforms)
-    for stage in range(system.problem.n_stages):
+    for stage in range(task.episode_length):
         u = rule(stage, modes, x)
-        costs, next_modes, next_x = system.advance(stage, modes, x, u, next(chance))
+        costs, next_modes, next_x = task.advance(stage, modes, x, u, next(chance))
         yield Step(modes, x, u, costs, next_x)
         modes, x = next_modes, next_x

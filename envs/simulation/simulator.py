@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Discrete
 
 from exactgym._support.arrays import Bools, Floats, Ints, as_integer, first_place, subscript
-from exactgym.envs.lq.machine import UNUSED, Keys, Runner
-from exactgym.envs.lq.task import Task
-from exactgym.envs.simulation.states import Places, check_feasible, chosen_places, rows_by_stage
-from exactgym.errors import ExactGymError, InputError, TooLargeError
+from exactgym.envs.simulation.protocol import BaseTask, Keys, Stepper
+from exactgym.envs.simulation.states import States, rows_by_stage
+from exactgym.errors import ExactGymError, InputError, NotApplicableError, TooLargeError
+from exactgym.oracle.core.protocols import Process
 
 MAX_ENVS = 2**20
 _MAX_ENTRIES = 100_000_000
@@ -42,19 +43,19 @@ class Simulator:
     it depends on the seed and the number of resets since, and on nothing that an agent does.
 
     Attributes:
-        stages: Where each episode stands; `n_stages` once it has ended.
+        stages: Where each episode stands; `episode_length` once it has ended.
         stage: The same as one number, or None if partial resets have put them out of step.
         history: If recording, [episode, stage, (x, u, mode, cost)] for the decisions so far.
     """
 
     _given: Floats = np.zeros((0, 0))
 
-    def __init__(self, task: Task, count: int, *, record: bool = False) -> None:
-        problem = task.problem
-        self.task, self._end = task, problem.n_stages
+    def __init__(self, task: BaseTask, count: int, *, record: bool = False) -> None:
+        process = task.process
+        self.task, self._end = task, task.episode_length
         self._observations = (count, *task.observation_space.shape)
-        columns = problem.n_states + problem.n_actions + 2
-        entries = 2 * (self._observations[1] + columns) + record * self._end * columns
+        columns = process.n_states + process.n_actions + 2
+        entries = 2 * (math.prod(self._observations[1:]) + columns) + record * self._end * columns
         if count > (most := min(MAX_ENVS, max(_MAX_ENTRIES // entries, 1))):
             raise TooLargeError(f"{count:,} environments are too many; the limit here is {most:,}")
         self.keys = np.zeros(count, dtype=np.uint64)
@@ -62,20 +63,20 @@ class Simulator:
         self.stages = np.full(count, self._end)
         self.stage: int | None = self._end
         self.history = np.zeros((count, self._end, columns)) if record else None
-        self._z = np.zeros((columns - 1, count))  # The rows of `routines.step`.
+        self._z = np.zeros((columns - 1, count))  # The rows that a `Stepper` takes.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_run_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        problem = self.task.problem
-        self._z = self._z[: problem.n_states + problem.n_actions + 1]  # 0.1.0 had more rows.
+        process = self.task.process
+        self._z = self._z[: process.n_states + process.n_actions + 1]  # 0.1.0 had more rows.
 
     @property
     def states(self) -> Floats:
         """[N, states]"""
-        return self._z[: self.task.problem.n_states].T.copy()
+        return self._z[: self._width].T.copy()
 
     @property
     def ended(self) -> Bools:
@@ -86,32 +87,64 @@ class Simulator:
         """Where each episode began."""
         return np.zeros_like(self.stages)
 
+    @cached_property
+    def _last_stages(self) -> Ints:
+        """Where each episode ended, if it has."""
+        return np.full_like(self.stages, self._end)
+
+    @property
+    def reached(self) -> Ints:
+        """The stage that each episode has come to, which for one that ended early is its last."""
+        return np.minimum(self.stages, self._last_stages)
+
     @property
     def elapsed(self) -> Ints:
         """The steps that each episode has taken."""
-        return self.stages - self.first_stages
+        return self.reached - self.first_stages
 
-    def places(self) -> Places:
+    def endings(self) -> tuple[Bools, Bools]:
+        """Which episodes have terminated, and which of a task without an end are truncated."""
+        ended, process = self.ended, self._run_process
+        if process.horizon is not None:
+            return ended, np.zeros(len(ended), dtype=bool)
+        terminated = ended & process.ended(self.modes)
+        return terminated, ended & ~terminated
+
+    def masks(self) -> Bools:
+        """[N, action]: what each episode allows next."""
+        if not isinstance(space := self.task.action_space, Discrete):
+            raise NotApplicableError("only a Discrete action space has masks")
+        if self.stage is not None:
+            return self.task.masks(self.stage, self.modes)
+        masks = np.empty((len(self.modes), space.n), dtype=bool)
+        for stage, rows in rows_by_stage(self.stages):
+            masks[rows] = self.task.masks(stage, self.modes[rows])
+        return masks
+
+    def use(self, stepper: Stepper) -> None:
+        """Step with this in place of the task's own. A copy of the simulator does not."""
+        vars(self)["_run_stepper"] = stepper
+
+    def where(self) -> States:
         """A copy of where the episodes stand."""
-        states = self._z[: self.task.problem.n_states]
-        return Places(self.stages.copy(), self.modes.copy(), states.copy().T)
+        states = self._z[: self._width]
+        return States(self.stages.copy(), self.modes.copy(), states.copy().T)
 
     def last_actions(self) -> tuple[Floats, Floats]:
         """[N, actions] as the last step was given them, and as it executed them, until the next."""
-        return self._given, self._z[self.task.problem.n_states : -1].T
+        return self._given, self._z[self._width : -1].T
 
-    def places_for(
+    def starts_for(
         self, keys: Keys, options: Mapping[str, Any], chosen: Bools | None = None
-    ) -> Places | None:
+    ) -> States | None:
         """Where `reset`'s options put the episodes that follow these keys. It changes nothing."""
         if not options:
             return None
-        modes, z = np.zeros_like(self.modes), np.empty((self.task.problem.n_states, len(keys)))
-        self._begin(keys.copy(), modes, z)
-        drawn = Places(np.zeros_like(modes), modes, z.T)
-        places = chosen_places(self.task, drawn, options)
-        check_feasible(self.task, places if chosen is None else places.rows(chosen))
-        return places
+        modes, z = np.zeros_like(self.modes), np.zeros_like(self._z)
+        self._run_stepper.begin(keys.copy(), modes, z)
+        drawn = States(np.zeros_like(modes), modes, z[: self._width].T)
+        used = np.ones(len(keys), dtype=bool) if chosen is None else chosen
+        return self.task.chosen_states(drawn, options, used)
 
     def record(self) -> None:
         """Keep a history from now on."""
@@ -129,6 +162,7 @@ class Simulator:
             np.array([row]), int(other.stages[other_row]), *other._take(np.array([other_row]))
         )
         self.first_stages[row] = other.first_stages[other_row]
+        self._last_stages[row] = other._last_stages[other_row]
         if self.history is not None and other.history is not None:
             self.history[row] = other.history[other_row]
 
@@ -149,27 +183,29 @@ class Simulator:
         if math.isnan(given.item(given.argmax())):  # A NaN counts as the largest.
             place = subscript(first_place(np.isnan(given)))
             raise InputError(f"action{place} is NaN, so no step was taken")
-        return given if len(shape) == 2 else given[None]
+        return given.reshape(len(self.keys), -1)
 
-    def begin(self, chosen: Bools | None = None, at: Places | None = None) -> Floats:
+    def begin(self, chosen: Bools | None = None, at: States | None = None) -> Floats:
         """Begin the next episodes, or only the `chosen`. Returns the observations of all.
 
-        `at`, from `places_for`, takes the place of their starts.
+        `at`, from `starts_for`, takes the place of their starts.
         """
         if at is None and (chosen is None or chosen.all()):
-            observations = self._begin(self.keys, self.modes, self._z)
+            observations = self._run_stepper.begin(self.keys, self.modes, self._z)
             self.stages.fill(0)
             self.first_stages.fill(0)
+            self._last_stages.fill(self._end)
             self.stage = 0
             return observations
         rows = np.arange(len(self.keys)) if chosen is None else np.flatnonzero(chosen)
         keys, modes, z = self._take(rows)
-        self._begin(keys, modes, z)
+        self._run_stepper.begin(keys, modes, z)
         if at is not None:
-            modes, z[: at.states.shape[1]] = at.modes[rows], at.states[rows].T
+            modes, z[: at.x.shape[1]] = at.modes[rows], at.x[rows].T
         self.first_stages[rows] = 0 if at is None else at.stages[rows]
+        self._last_stages[rows] = self._end
         self._put(rows, self.first_stages[rows], keys, modes, z)
-        observations, states = np.empty(self._observations, self.task.dtype), self.states
+        observations, states = self._blank(), self.states
         for stage, rows in rows_by_stage(self.stages):
             observations[rows] = self.task.observe(stage, self.modes[rows], states[rows])
         return observations
@@ -181,15 +217,18 @@ class Simulator:
         self._given = actions
         if self.stage == self._end:
             return self.begin(), np.zeros(len(actions))
-        observations, costs = np.empty(self._observations, self.task.dtype), np.zeros(len(actions))
+        observations, costs = self._blank(), np.zeros(len(actions))
         for stage, rows in rows_by_stage(self.stages):
             keys, modes, z = self._take(rows)
             if stage == self._end:
-                observations[rows], self.first_stages[rows] = self._begin(keys, modes, z), 0
+                observations[rows] = self._run_stepper.begin(keys, modes, z)
+                self.first_stages[rows], self._last_stages[rows] = 0, self._end
             else:
                 observations[rows] = self._step(rows, stage, keys, modes, z, actions[rows])
                 costs[rows] = z[-1]
             self._put(rows, (stage + 1) % (self._end + 1), keys, modes, z)
+        if self._ends_early:
+            self._close_early()
         return observations, costs
 
     def step_together(self, actions: Floats) -> Floats:
@@ -199,6 +238,8 @@ class Simulator:
         observations = self._step(_ALL, self.stage, self.keys, self.modes, self._z, actions)
         self.stage += 1
         self.stages.fill(self.stage)
+        if self._ends_early:
+            self._close_early()
         return observations
 
     def last_cost(self) -> float:
@@ -206,37 +247,45 @@ class Simulator:
         return self._z.item(-1)
 
     @cached_property
-    def _run_begin(self) -> Runner:
-        return self.task.begin_routine().runner(len(self.keys))
+    def _run_stepper(self) -> Stepper:
+        return self.task.stepper(len(self.keys))
 
     @cached_property
-    def _run_step(self) -> Runner:
-        return self.task.step_routine().runner(len(self.keys))
+    def _run_process(self) -> Process:
+        return self.task.process
 
-    def _begin(self, keys: Keys, modes: Ints, z: Floats) -> Floats:
-        observations = np.empty((len(keys), self._observations[1]))
-        self._run_begin(0, keys, modes, z, (observations, UNUSED, UNUSED))
-        return observations.astype(self.task.dtype, copy=False)
+    @cached_property
+    def _width(self) -> int:
+        return self.task.process.n_states
+
+    @cached_property
+    def _ends_early(self) -> bool:
+        return self.task.ends_early
+
+    def _blank(self) -> Any:
+        return np.empty(self._observations, self.task.observation_space.dtype)
 
     def _step(
         self, rows: _Rows, stage: int, keys: Keys, modes: Ints, z: Floats, actions: Floats
-    ) -> Floats:
-        task, history = self.task, self.history
-        observations = np.empty((len(keys), self._observations[1]))
+    ) -> Any:
+        history, width = self.history, self._width
         if history is not None:
-            states = task.problem.n_states
-            history[rows, stage, :states], history[rows, stage, -2] = z[:states].T, modes
-        if task.bounds.guard is not None:
-            actions = task.to_physical(stage, modes, z[: task.problem.n_states].T, actions)
-        is_bounded = self._run_step(stage, keys, modes, z, (observations, actions, UNUSED))
-        if not (is_bounded and task.fits(observations)):
-            self.stages.fill(self._end)
-            self.stage = self._end
-            raise task.overflow(stage)
+            history[rows, stage, :width], history[rows, stage, -2] = z[:width].T, modes
+        try:
+            observations = self._run_stepper.step(stage, keys, modes, z, actions)
+        except TooLargeError:  # The state has overflowed, so no episode can go on.
+            self.abandon(np.ones(len(self.keys), dtype=bool))
+            raise
         if history is not None:
-            history[rows, stage, states:-2] = z[states:-1].T
+            history[rows, stage, width:-2] = z[width:-1].T
             history[rows, stage, -1] = z[-1]
-        return observations.astype(task.dtype, copy=False)
+        return observations
+
+    def _close_early(self) -> None:
+        over = self._run_process.ended(self.modes) & (self.stages > 0) & ~self.ended
+        if over.any():
+            self._last_stages[over] = self.stages[over]
+            self.abandon(over)
 
     def _take(self, rows: Ints) -> tuple[Keys, Ints, Floats]:
         return self.keys[rows], self.modes[rows], self._z.take(rows, axis=1)

@@ -4,21 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
-from exactgym.baselines.catalog import baseline_in
+from exactgym.baselines.catalog import BASELINES, baseline_in
 from exactgym.baselines.learned.settings import ALGORITHMS, MODEL_FREE
 from exactgym.experiments.leaderboard.records import Results
 
 MODEL_BASED = frozenset(ALGORITHMS) - frozenset(MODEL_FREE)
-_BASELINES = {
-    "oracle": "The best policy that the solver found.",
-    "random": "Uniformly random actions.",
-    "naive": "The model's simplest rule, such as splitting an order evenly.",
-    "rule": "The rule of thumb of the trade, with its parameters tuned by simulation.",
-    "qp": "The best schedule that is fixed in advance, from one quadratic program.",
-    "mpc": "Model predictive control, which plans to the end afresh at every step.",
-    "mlq": "The optimal policy without the inequalities, clipped to meet them.",
-    "grid": "Dynamic programming on a grid of states.",
-}
 _OVER_SCENARIOS = "Model predictive control that plans over sampled scenarios of the future."
 _LEARNERS = {
     "ppo": "Stable-Baselines3's proximal policy optimisation.",
@@ -67,6 +57,6 @@ def _role(name: str, spec: str | None, variants: Sequence[str]) -> Role:
     if not (baseline := baseline_in(spec)):
         return Role(Kind.OWN, f"Your agent, {spec}.")
     base, options = baseline
-    line = _OVER_SCENARIOS if base == "mpc" and options.get("scenarios") else _BASELINES[base]
+    line = _OVER_SCENARIOS if options.get("scenarios") else BASELINES[base].description
     line += f" Run as {' or '.join(variants or [spec])}." * bool(options or variants)
     return Role(Kind.ORACLE if spec == "oracle" else Kind.BASELINE, line)

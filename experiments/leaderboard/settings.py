@@ -65,7 +65,7 @@ def choose_agents(
     named = [own.pop(name) for name in (*BASELINES, *ALGORITHMS) if own.get(name) == name]
     if baselines is None:  # Since 0.1.0, one's own agent may be called "rule".
         baselines = [name for name in BASELINES if name != "rule" or name not in own]
-    baselines = _among(baselines, BASELINES, "baselines")
+    baselines = _among(baselines, list(BASELINES), "baselines")
     if algorithms is None:
         algorithms = [] if quick else _default_algorithms()
     algorithms = _among(algorithms, ALGORITHMS, "algorithms")

@@ -15,7 +15,7 @@ from exactgym._support.libraries import off_torch
 from exactgym.envs.lookup.inverses import actions_for, check_continuous
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import action_space_of, wrapped_task
-from exactgym.envs.simulation.states import Places
+from exactgym.envs.simulation.states import States
 from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.lq.solution import Solution
@@ -74,9 +74,9 @@ class RecordOptimum(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         core: Any = self.unwrapped
-        places = core._places()
+        states = core._where()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        labels = self._judge.labels(places, *core._last_actions())
+        labels = self._judge.labels(states, *core._last_actions())
         return observation, reward, terminated, truncated, info | _first(labels)
 
 
@@ -98,10 +98,10 @@ class RecordVectorOptimum(VectorWrapper):
         return observations, info | self._masked(self._judge.blank(self.num_envs), nowhere)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        places = Places(*self._ask("places"))
+        states = States(*self._ask("where"))
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        labels = self._judge.labels(places, *self._ask("last_actions"))
-        decided = places.stages < self._judge.task.problem.n_stages
+        labels = self._judge.labels(states, *self._ask("last_actions"))
+        decided = states.stages < self._judge.task.problem.n_stages
         if "final_info" in info:  # These were reset in the same step.
             ended = off_torch(info["_final_info"])
             info["final_info"] |= self._masked(_only(labels, ended), ended)
@@ -143,16 +143,16 @@ class _Judge:
         actions = {name: np.zeros((count, *self._space.shape)) for name in _ACTIONS}
         return actions | {name: np.zeros(count) for name in _COSTS}
 
-    def labels(self, places: Places, given: Floats, executed: Floats) -> dict[str, Floats]:
+    def labels(self, states: States, given: Floats, executed: Floats) -> dict[str, Floats]:
         """Zero for an episode that had ended, and so was only reset."""
-        groups = [group for group in places.groups() if group[0] < self.task.problem.n_stages]
+        groups = [group for group in states.groups() if group[0] < self.task.problem.n_stages]
         parts = [
-            self._at(stage, places.modes[rows], places.states[rows], given[rows], executed[rows])
+            self._at(stage, states.modes[rows], states.x[rows], given[rows], executed[rows])
             for stage, rows in groups
         ]
         if parts and isinstance(groups[0][1], slice):
             return parts[0]
-        labels = self.blank(len(places.stages))
+        labels = self.blank(len(states.stages))
         for (_, rows), part in zip(groups, parts, strict=True):
             for name, column in part.items():
                 labels[name][rows] = column

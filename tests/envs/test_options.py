@@ -10,8 +10,8 @@ import pytest
 import exactgym
 from exactgym import InfeasibleError, InputError, Problem, Stage, TooLargeError, variables
 from exactgym.envs.lookup import task_of
+from exactgym.envs.lq import resets
 from exactgym.envs.registry import IDS, OWN_IDS
-from exactgym.envs.simulation import states as places
 from exactgym.oracle.lq.geometry.guard import Guard
 from tests.envs.cases import make, make_vec
 from tests.sizes import small_arguments
@@ -68,7 +68,7 @@ def test_a_place_is_refused_just_where_a_later_constraint_must_break(guarded):
 
 
 def test_without_the_feasible_sets_only_the_models_own_box_is_trusted(monkeypatch):
-    monkeypatch.setattr(places, "_feasible_sets", lambda *arguments: None)
+    monkeypatch.setattr(resets, "_feasible_sets", lambda *arguments: None)
     env = make("Battery-v0")
     env.reset(options={"state": [4]})
     with pytest.raises(TooLargeError, match="between"):

@@ -78,7 +78,7 @@ class CutModel:
     def solve(self, stage: int, modes: Ints, x: Floats, is_ordered: bool = False) -> Solved:
         """Solve the stage's program at each state. If `is_ordered`, each is like the one before."""
         programs = self.programs[stage]
-        # SuccessorTable of one decision come together, and may share what the action cannot move.
+        # Successors of one decision come together, and may share what the action cannot move.
         is_ordered |= programs.n_moved < programs.moves.shape[1]
         return self._solve(programs, modes, x, is_ordered, is_chained=True)
 

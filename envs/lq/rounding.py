@@ -4,38 +4,30 @@ An optimal path often runs along the set's edge, and a replay buffer stores it a
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, unit_rows, with_constant
-from exactgym.baselines.tolerances import CANCELLED, OBSERVED, ROUNDING
-from exactgym.envs.lq.task import Task
 from exactgym.oracle.lq.geometry.feasibility import feasible_states
 from exactgym.oracle.lq.geometry.projection import projections
+from exactgym.oracle.lq.problem import Problem
+
+OBSERVED = 5e-7
+"""How far rounding may have moved an observed state: a few steps of float32. Relative to the length
+of (x, 1), with x in the observation's units and not the solvers'."""
+_ON_EDGE, _CANCELLED = 1e-11, 1e-9
+"""An excess that is none, and an entry that a move has left at zero. Relative to their terms."""
 
 _feasible_states = functools.lru_cache(maxsize=8)(feasible_states)
 
 
-def despite_rounding(
-    plan: Callable[[int, Ints, Floats], Floats], task: Task, stage: int, modes: Ints, x: Floats
-) -> Floats:
-    """The actions of `plan`. Where it gives NaN, it is asked again at the mended state."""
-    actions = plan(stage, modes, x)
-    rows = np.flatnonzero(np.isnan(actions[:, 0]))
-    states = mended(task, stage, modes[rows], x[rows])
-    moved = (states != x[rows]).any(axis=1)
-    actions[rows[moved]] = plan(stage, modes[rows[moved]], states[moved])
-    return actions
-
-
-def mended(task: Task, stage: int, modes: Ints, x: Floats) -> Floats:
+def mended(problem: Problem, scales: Floats, stage: int, modes: Ints, x: Floats) -> Floats:
     """The states, each moved to the nearest feasible one if that is within rounding of it."""
-    scales, states = task.view.scales, x.copy()
+    states = x.copy()
     for mode in np.unique(modes).tolist():
-        rows, chosen = _feasible_states(task.problem)[stage][mode], np.flatnonzero(modes == mode)
+        rows, chosen = _feasible_states(problem)[stage][mode], np.flatnonzero(modes == mode)
         y = with_constant(x[chosen])
-        excess = y @ rows.T - ROUNDING * (np.abs(y) @ np.abs(rows.T))
+        excess = y @ rows.T - _ON_EDGE * (np.abs(y) @ np.abs(rows.T))
         outside = (excess > 0).any(axis=1)
         if not outside.any():
             continue
@@ -44,7 +36,7 @@ def mended(task: Task, stage: int, modes: Ints, x: Floats) -> Floats:
         units = reach[:, None] * scales
         moves = _shortest_moves(rows[:, :-1] * units[:, None], excess)
         states[chosen] += moves * units
-    return np.where(np.abs(states) > CANCELLED * np.abs(x), states, 0.0)
+    return np.where(np.abs(states) > _CANCELLED * np.abs(x), states, 0.0)
 
 
 def _shortest_moves(slopes: Floats, excess: Floats) -> Floats:
