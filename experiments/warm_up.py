@@ -77,9 +77,9 @@ def _uses(name: str, arguments: dict[str, Any], options: dict[str, Any]) -> Iter
             each.reset(seed=0)
             yield each.step(np.zeros(each.action_space.shape, each.action_space.dtype))
     for agent, entry in BASELINES.items():
-        options = {"solution": solution} if agent == "oracle" else entry.quick
+        given = {"solution": solution} if agent == "oracle" else entry.quick
         with suppress(NotApplicableError):
-            made = baseline(agent, env, **options)
+            made = baseline(agent, env, **given)
             for method in ("auto", "sampled"):
                 yield score(made, env, episodes=_EPISODES, method=method, solution=solution)
 

@@ -41,6 +41,8 @@ def guarded(task: Task, stages: Any, modes: torch.Tensor, z: torch.Tensor) -> to
 class TorchSimulator(Simulator):
     """A simulator whose states are tensors, with the graph of all that led to them."""
 
+    task: Task
+
     def __init__(self, task: Task, count: int, device: torch.device, *, record: bool) -> None:
         super().__init__(task, count, record=record)
         self.device, self._dtype = device, getattr(torch, task.dtype)

@@ -18,7 +18,7 @@ from exactgym._support.libraries import is_sb3_vector
 from exactgym._support.snapshot import reaches
 from exactgym.envs.lookup.layers import Layers, inside
 from exactgym.envs.lookup.normalisers import Normaliser
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
@@ -43,7 +43,7 @@ _NORMALISING = {"NormalizeObservation", "VecNormalize"}
 class WrappedTask:
     """A task, the maps that lead from it to the agent and back, and notes for the score."""
 
-    task: Task
+    task: BaseTask
     observation_maps: tuple[BatchMap, ...] = ()
     normalisers: tuple[Normaliser, ...] = ()
     """Those of the observation maps that apply running statistics."""
@@ -101,7 +101,7 @@ def _is_patched(layer: Any) -> bool:
     return bool(getattr(layer, "__dict__", {}).keys() & set(_STEPPING))
 
 
-def _cuts_short(layer: Any, task: Task) -> bool:
+def _cuts_short(layer: Any, task: BaseTask) -> bool:
     """Whether a `TimeLimit`, or an environment's own limit, ends episodes early."""
     limit = getattr(layer, "max_episode_steps", None)
     if isinstance(layer, gym.wrappers.TimeLimit):
@@ -240,7 +240,7 @@ def _space_taken(wrapper: Any, inner: WrappedTask) -> Any:
     return space if is_own and space.is_bounded() else None
 
 
-def _observation_map(wrapper: Any, task: Task) -> BatchMap:
+def _observation_map(wrapper: Any, task: BaseTask) -> BatchMap:
     if wrapper.observation_space.shape is None:
         raise _refusal(wrapper, "its observations are not arrays")
     if is_normaliser(wrapper):
@@ -263,7 +263,7 @@ def is_normaliser(wrapper: Any) -> bool:
     return isinstance(wrapper, kinds) or is_sb3_vector(wrapper, "VecNormalize")
 
 
-def frozen_normaliser(wrapper: Any, task: Task) -> Normaliser:
+def frozen_normaliser(wrapper: Any, task: BaseTask) -> Normaliser:
     if is_sb3_vector(wrapper, "VecNormalize"):
         return Normaliser.of_sb3(wrapper)
     detached = _detached(wrapper, task)
@@ -281,7 +281,7 @@ def may_change_rewards(wrapper: Any) -> bool:
     return not _kinds(wrapper) <= _WATCHING | _OBSERVING | _NORMALISING | _ACTING | {"TimeLimit"}
 
 
-def reward_map(wrapper: Any, task: Task) -> BatchMap | None:
+def reward_map(wrapper: Any, task: BaseTask) -> BatchMap | None:
     """What a wrapper that `behind` accepts now does to a batch of rewards, if anything."""
     if is_sb3_vector(wrapper, "VecNormalize"):
         return wrapper.normalize_reward
@@ -301,7 +301,7 @@ def action_space_of(env: Any, wrapped: WrappedTask) -> Any:
     return env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
 
 
-def _action_map(wrapper: Any, task: Task) -> BatchMap:
+def _action_map(wrapper: Any, task: BaseTask) -> BatchMap:
     if wrapper.action_space.shape is None:
         raise _refusal(wrapper, "its actions are not arrays")
     if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformAction):
@@ -315,7 +315,7 @@ def _row_by_row(function: Callable[[Any], Any], batch: Any) -> Any:
     return np.array([function(row) for row in np.asarray(batch)])
 
 
-def _detached(wrapper: Any, task: Task) -> Any:
+def _detached(wrapper: Any, task: BaseTask) -> Any:
     """A copy of the wrapper that cannot mistake its idle environment for the episode at hand."""
     function = getattr(wrapper, "func", None)
     stock = getattr(function, "__module__", "").startswith("gymnasium.")
@@ -329,7 +329,7 @@ def _detached(wrapper: Any, task: Task) -> Any:
 class _Absent:
     """Stands in for a wrapper's environment. It has only what is the same in every episode."""
 
-    def __init__(self, wrapper: Any, task: Task) -> None:
+    def __init__(self, wrapper: Any, task: BaseTask) -> None:
         for name in ("observation_space", "action_space"):
             for space in (name, f"single_{name}"):
                 if hasattr(wrapper.env, space):

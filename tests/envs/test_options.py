@@ -126,8 +126,8 @@ def test_sb3s_vector_takes_the_options_once():
     observations, _, _, infos = [envs.step(np.zeros((2, 1))) for _ in range(2)][1]
     assert (infos[0]["episode"]["l"], observations[0, 0], observations.dtype) == (2, 1, np.float32)
     envs.set_options([{"stage": 1}, {"stage": 2}])
-    with pytest.raises(InputError, match="same stage"):
-        envs.reset()
+    envs.reset()
+    assert len(set(envs._simulator.stages)) > 1
 
 
 @pytest.mark.parametrize(
