@@ -113,6 +113,8 @@ class OptimalCost(NamedTuple):
     """And how far above."""
     note: str = ""
     """What a score must say of all that."""
+    upper_is_proven: bool = True
+    """If not, the upper end of `bounds` is an estimate, which can miss a rare loss."""
 
 
 class SolvedProcess(Protocol):
@@ -170,6 +172,11 @@ class BaseSolution(ABC):
     @property
     @abstractmethod
     def bounds(self) -> Interval: ...
+
+    @property
+    def upper_is_proven(self) -> bool:
+        """Whether the upper end of `bounds` is proven. If not, it is an estimate."""
+        return self._solved().optimal_cost.upper_is_proven
 
     @property
     @abstractmethod

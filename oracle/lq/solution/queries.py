@@ -103,6 +103,16 @@ class Solution(BaseSolution):
         return bracket[:2] if (bracket := bracket_of(self)) else self._optimum[1]
 
     @property
+    def upper_is_proven(self) -> bool:
+        """Whether the upper end of `bounds` is proven.
+
+        If not, it is an estimate from a sample, and cannot see a loss that the sample never met.
+        """
+        if (bracket := bracket_of(self)) is not None:
+            return bracket.is_proven
+        return self.problem.start is None or math.isfinite(self.problem.start.count)
+
+    @property
     def error_bound(self) -> float:
         """An absolute bound on the error of every value. 0.0 means exact, up to rounding.
 
@@ -350,7 +360,8 @@ class SolvedLQ:
             )
         if math.isinf(self.process.start.count):
             notes.append("The optimal cost is an estimate over the random start.")
-        return OptimalCost(*self.solution._optimum, less, more, " ".join(notes))
+        note, is_proven = " ".join(notes), self.solution.upper_is_proven
+        return OptimalCost(*self.solution._optimum, less, more, note, is_proven)
 
     def value(self, stage: int, modes: Ints, x: Floats) -> Floats:
         solution = self.solution
