@@ -1,6 +1,7 @@
 """The environment as pure JAX functions, with the calls of gymnax. It does not need gymnax."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from functools import partial, reduce
 from typing import Any, Self
 
@@ -16,11 +17,24 @@ from exactgym.envs.differentiable.step import ArrayStep, guard_moves
 from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError
 
+try:  # gymnax's wrappers ask for its own classes of spaces.
+    from gymnax.environments.spaces import Box as GymnaxBox
+except (ImportError, AttributeError):  # It is missing, or was written for another JAX.
+    GymnaxBox = object
+
 _MOST_UNROLLED = 32
 _ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-class _Replaceable:
+class _Fields:
+    """A dataclass that acts as flax's do, and that flax can serialise where it is installed."""
+
+    def __init_subclass__(cls) -> None:
+        with suppress(ImportError, AttributeError):
+            from flax.serialization import register_serialization_state
+
+            register_serialization_state(cls, asdict, lambda old, fields: old.replace(**fields))
+
     def replace(self, **changes: Any) -> Self:
         """A copy with these fields changed."""
         return replace(self, **changes)  # type: ignore[type-var]
@@ -28,7 +42,7 @@ class _Replaceable:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class EnvParams(_Replaceable):
+class EnvParams(_Fields):
     """A problem's own numbers are fixed when the environment is made, like its optimum."""
 
     max_steps_in_episode: int
@@ -36,7 +50,7 @@ class EnvParams(_Replaceable):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class EnvState(_Replaceable):
+class EnvState(_Fields):
     """Where one episode stands: its stage, its mode, and its state in physical units.
 
     Attributes:
@@ -58,8 +72,8 @@ class EnvState(_Replaceable):
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
-    """A space with the attributes and methods of gymnax's."""
+class Box(GymnaxBox):  # type: ignore[misc]
+    """A space with the attributes and methods of gymnax's, and one of them if it is installed."""
 
     low: jax.Array
     high: jax.Array

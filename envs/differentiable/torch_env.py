@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats
+from exactgym._support.libraries import off_torch
 from exactgym.envs.differentiable.arrays import array_tables
 from exactgym.envs.differentiable.precision import warn_if_float32_is_coarse
 from exactgym.envs.differentiable.step import ArrayStep, guard_moves
@@ -70,7 +71,7 @@ class TorchSimulator(Simulator):
     def checked(self, actions: Any, shape: tuple[int, ...]) -> Any:
         is_tensor = isinstance(actions, torch.Tensor)
         self._given = super().checked(_on_host(actions) if is_tensor else actions, shape)
-        return actions.to(self.device, self._precision) if is_tensor else self._numbers(self._given)
+        return self._moved(actions) if is_tensor else self._numbers(self._given)
 
     def begin(self, chosen: Bools | None = None, at: States | None = None) -> Any:
         super().begin(chosen, at)
@@ -124,6 +125,12 @@ class TorchSimulator(Simulator):
     def _stage(self, stages: Any) -> int | torch.Tensor:
         return self.tensor(stages) if self.stage is None else self.stage
 
+    def _moved(self, tensor: torch.Tensor) -> torch.Tensor:
+        """In two calls, with float64 kept off Apple's devices. One call fails there, or gives 0."""
+        if self._precision is torch.float32:
+            return tensor.to(self._precision).to(self.device)
+        return tensor.to(self.device).to(self._precision)
+
     def _numbers(self, array: Floats) -> torch.Tensor:
         return torch.tensor(array, dtype=self._precision, device=self.device)
 
@@ -155,12 +162,14 @@ class TorchVectorEnv(ExactVectorEnv):
         name = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else dtype
         super().__init__(task, *args, dtype=name, **arguments)
 
+    @torch.compiler.disable
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         if isinstance(options, dict):
             options = {key: _on_host(value) for key, value in options.items()}
         observations, info = super().reset(seed=_on_host(seed), options=options)
         return observations, self._exported(info)
 
+    @torch.compiler.disable  # It would be compiled anew for every stage.
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations: Any
         rewards: Any
@@ -187,8 +196,23 @@ class TorchVectorEnv(ExactVectorEnv):
         return simulator._numbers(value) if value.dtype.kind == "f" else simulator.tensor(value)
 
 
+class _Unwrapped(torch.autograd.Function):
+    """Under `torch.func`, only the `forward` of a Function sees a tensor's numbers."""
+
+    @staticmethod
+    def forward(tensor: torch.Tensor) -> Any:
+        return off_torch(tensor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is no gradient to prepare for."""
+
+
 def _on_host(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):
         return value
-    value = value.detach().cpu()
-    return (value.double() if value.is_floating_point() else value).numpy()
+    try:
+        array = off_torch(value)
+    except RuntimeError:  # The slower way is kept for the tensors that need it.
+        array = _Unwrapped.apply(value.detach())
+    return array.astype(float, copy=False) if value.is_floating_point() else array

@@ -108,6 +108,53 @@ def test_gradients_agree_with_finite_differences(name):
     assert (given.grad.numpy() * way).sum() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev])
+def test_torch_func_gives_the_gradients_of_backward(transform):
+    _, ours = both("MultiVenueLOB-v0", 2)
+    actions = torch.tensor(np.random.default_rng(2).uniform(-0.9, 0.9, (6, 2, 3)))
+    found = transform(lambda given: total_reward(ours, given))(actions)
+    total_reward(ours, actions.requires_grad_()).backward()
+    assert found.abs().max() > 0
+    torch.testing.assert_close(found, actions.grad)
+
+
+def test_a_compiled_step_of_a_policy_is_not_compiled_again_at_later_stages():
+    envs, graphs = exactgym.make_torch_env("LOB-v0", 2), []
+    weights = torch.full((5, 1), 0.01, requires_grad=True)
+
+    @torch.compile(backend=lambda graph, inputs: graphs.append(graph) or graph)
+    def advance(observations):
+        observations, rewards, *_ = envs.step((observations @ weights).tanh())
+        return observations, rewards.mean()
+
+    observations, counts = envs.reset(seed=0)[0], []
+    for _ in range(8):
+        observations, reward = advance(observations)
+        counts.append(len(graphs))
+    assert 0 < counts[1] == counts[-1]  # The first observation alone has no gradient.
+    assert reward.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"), [(torch.float32, torch.float64), (torch.float64, torch.float32)]
+)
+def test_actions_change_their_device_only_as_float32_and_in_a_call_of_its_own(given, kept):
+    """That is all that Apple's mps can do. "meta" takes the part of the other device."""
+    simulator, moves = exactgym.make_torch_env("LOB-v0")._simulator, []
+    simulator.device, simulator._precision = torch.device("meta"), kept
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), keywords=None):
+            result = function(*arguments, **keywords or {})
+            if function is torch.Tensor.to and result.device != arguments[0].device:
+                moves.append((arguments[0].dtype, result.dtype))
+            return result
+
+    with Watch():
+        actions = simulator.checked(torch.zeros(1, 1, dtype=given), (1, 1))
+    assert (moves, actions.dtype) == ([(torch.float32, torch.float32)], kept)
+
+
 def test_the_naive_action_has_the_slope_towards_larger_ones():
     compiled, ours = both("LOB-v0", 1)
     zero = np.zeros((11, 1, 1))
