@@ -33,6 +33,17 @@ _MODELS = {
     "LQ-v1": "own:OwnProblemV1",
 }
 
+_KINDS = {
+    "Trading": ("lob", "multi_venue", "market_making"),
+    "Electricity": ("electricity", "battery", "hydro"),
+    "Inventory": (
+        *("inventory", "supply_chain", "lost_sales"),
+        *("perishable", "dual_sourcing", "joint_replenishment"),
+    ),
+}
+"""The models' modules by their kind of task, under which the leaderboard lists their ids."""
+KINDS = (*_KINDS, "Other")
+
 IDS = tuple(_MODELS)
 PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
 LARGE_IDS = (
@@ -72,6 +83,12 @@ def model_class(name: str) -> type[Model]:
     """The class that holds an id's parameters."""
     module, attribute = _MODELS[name].split(":")
     return getattr(import_module(f"exactgym.envs.models.{module}"), attribute)
+
+
+def kind_of(name: str) -> str:
+    """One of `KINDS`. The last is that of any name that is no id."""
+    module = _MODELS.get(name, "").partition(":")[0].rpartition(".")[2]
+    return next((kind for kind, modules in _KINDS.items() if module in modules), KINDS[-1])
 
 
 def summary(name: str) -> str:
