@@ -1,25 +1,25 @@
 """Run the speed benchmarks, all or those named, and print a Markdown table for each."""
 
 import argparse
-from importlib import import_module
+from pkgutil import resolve_name
 
 from exactgym.experiments.speed.timing import Row
 from exactgym.experiments.tables import Table
 
-BENCHMARKS = (
-    "partition",
-    "venues",
-    "growth",
-    "tree",
-    "cuts",
-    "cuts_race",
-    "cuts_growth",
-    "scoring",
-    "simulation",
-    "recording",
-    "rollout",
-    "startup",
-)
+BENCHMARKS = {
+    "partition": "partition:measure",
+    "growth": "growth:of_partition",
+    "tree": "tree:measure",
+    "cuts": "cuts:measure",
+    "cuts_race": "cuts:race",
+    "cuts_growth": "growth:of_cuts",
+    "scoring": "scoring:measure",
+    "simulation": "simulation:measure",
+    "recording": "simulation:recording",
+    "rollout": "rollout:measure",
+    "startup": "startup:measure",
+}
+"""Each is imported only when it is run, since some need peers that others do not."""
 
 
 def main() -> None:
@@ -30,7 +30,7 @@ def main() -> None:
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
     for name in names:
         print(f"## {name}\n", flush=True)
-        rows = import_module(f"{__package__}.{name}").measure()
+        rows = resolve_name(f"{__package__}.{BENCHMARKS[name]}")()
         print(_table(rows).to_markdown(), flush=True)
 
 

@@ -4,18 +4,25 @@ Brazil's rows need its data: set EXACTGYM_BRAZIL to the folder that `problems.br
 """
 
 import os
+import time
 from dataclasses import replace
 
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import task_of
-from exactgym.experiments.speed import problems
+from exactgym.experiments.speed import problems, textbook
 from exactgym.experiments.speed.solving import in_own_process, timed_cuts
 from exactgym.experiments.speed.timing import Row, best_time
 from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.solvers.cuts.training import Training, without_cuts
+from exactgym.oracle.lq.solvers.method import Limits, Options
 from exactgym.scoring import score
 
+_RACE = 120.0
+"""The seconds that the textbook method gets."""
 
-def linear_problems() -> dict[str, Problem]:
+
+def _linear_problems() -> dict[str, Problem]:
     linear = {"three echelons": problems.echelons()}
     if folder := os.environ.get("EXACTGYM_BRAZIL"):
         linear["Brazil, 12 months"] = problems.brazil(folder, 12)
@@ -33,7 +40,7 @@ def measure() -> list[Row]:
         ("30 orders", orders, 1e-3, 5),
         ("cascade, 24 months", problems.cascade(24, [0.5, 1, 1.5]), 1e-3, 10),
         ("six masses", problems.masses(), 3e-2, 60),
-        *((case, problem, 1e-2, 120) for case, problem in linear_problems().items()),
+        *((case, problem, 1e-2, 120) for case, problem in _linear_problems().items()),
     ]
     return [row for goal in goals for row in in_own_process(_solved_and_scored, *goal)]
 
@@ -49,3 +56,22 @@ def _solved_and_scored(case: str, problem: Problem, width: float, seconds: float
         replace(row, goal=f"{width:g} in {seconds:g} s"),
         Row("… and 2,000 episodes of naive", scoring, "the solve", row.seconds, goal="1"),
     ]
+
+
+def race() -> list[Row]:
+    """The cuts beside textbook SDDP, on the problems with linear costs."""
+    return [_race(case, problem) for case, problem in _linear_problems().items()]
+
+
+def _race(case: str, problem: Problem) -> Row:
+    """The time until the cuts' lower bound passes the textbook method's."""
+    target, passes = textbook.lower_bound(problem, seconds=_RACE)
+    units = natural_units(problem)
+    options = Options(Limits(), tolerance=None, seconds=_RACE)
+    next(Training(without_cuts(units.rescale(problem)), options).run())  # Loads the kernels.
+    began, note = time.perf_counter(), "not reached"
+    training = Training(without_cuts(units.rescale(problem)), options)
+    if any(units.cost * training.latest.bracket.lower >= target for _ in training.run()):
+        note = f"{training.latest.paths:,} paths against {passes:,}"
+    seconds = time.perf_counter() - began
+    return Row(f"{case}, to {target:.6g}", seconds, "textbook SDDP", _RACE, goal="10", note=note)

@@ -1,12 +1,15 @@
-"""How the partition's time and memory grow with periods, modes and venues."""
+"""How the solvers' time and memory grow with a problem's size."""
 
 import numpy as np
 
-from exactgym.experiments.speed.solving import timed_solve
+from exactgym.envs.lookup import task_of
+from exactgym.experiments.speed.problems import battery, books, cascade
+from exactgym.experiments.speed.solving import in_own_process, timed_cuts, timed_solve
+from exactgym.oracle.lq.problem import Problem
 from exactgym.experiments.speed.timing import Row
 
 
-def measure() -> list[Row]:
+def of_partition() -> list[Row]:
     """Each series goes to ten times the usual size, or as far as the partition allows."""
     return [
         *(timed_solve(f"LOB, {n} periods", "LOB-v0", periods=n) for n in (30, 100, 1000)),
@@ -42,3 +45,21 @@ def _venues(venues: int, periods: int, modes: int) -> Row:
         depths=np.linspace([10] * venues, [15] * venues, modes),
         resilience=np.linspace(0.5, 0.86, venues),
     )
+
+
+def of_cuts() -> list[Row]:
+    """To ten times the stages, outcomes and modes."""
+    cases = [
+        (f"cascade, {n} stages, {k} outcomes", cascade(n, np.linspace(0.5, 1.5, k)), 1e-3)
+        for n, k in ((12, 3), (120, 3), (12, 30))
+    ]
+    for n, k in ((24, 5), (240, 5), (24, 50)):
+        cases.append((f"battery, {n} stages, {k} modes", battery(n, k, 4.0), 1e-4))
+    for n, k in ((20, 4), (200, 4), (20, 40)):
+        problem = task_of("MultiVenueLOB-v0", **books(n, 8, k)).problem
+        cases.append((f"8 venues, {n} periods, {k} modes", problem, 1e-4))
+    return [in_own_process(_cuts, *case) for case in cases]
+
+
+def _cuts(case: str, problem: Problem, width: float) -> Row:
+    return timed_cuts(case, problem, width)[0]

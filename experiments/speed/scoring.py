@@ -4,7 +4,6 @@ from functools import partial
 
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import solve, task_of
-from exactgym.experiments.speed.release import Timing, Version, beside_release
 from exactgym.experiments.speed.timing import Row, best_time
 from exactgym.scoring import score
 
@@ -12,31 +11,17 @@ _HARD = (
     *("MultiVenueLOBDay-v0", "InventoryRandomLead-v0"),
     *("SupplyChain-v0", "Hydro-v0", "Battery-v0"),
 )
-_READY_TO_SCORE = """
-import exactgym
-env = {name!r}
-agent, solution = exactgym.baseline({agent!r}, env), exactgym.solve(env)
-exactgym.score(agent, env, solution=solution, episodes=2, method="sampled")
-"""
 
 
 def measure() -> list[Row]:
     return [
-        _beside_release("LOBHighFrequency-v0", "naive", "≥ 2×"),
-        _beside_release("LOBHighFrequency-v0", "oracle"),
+        _timed("LOBHighFrequency-v0", "naive"),
+        _timed("LOBHighFrequency-v0", "oracle"),
         _timed("MultiVenueLOBLarge-v0", "naive", "under a minute"),
         _timed("InventoryLong-v0", "naive", "under a minute"),
         _searched("ElectricityHourly-v0", "qp", 2000),
         *(_timed(name, "naive") for name in _HARD),
     ]
-
-
-def _beside_release(name: str, agent: str, goal: str = "") -> Row:
-    def timed(version: Version) -> Timing:
-        scoring = "exactgym.score(agent, env, solution=solution)"
-        return version.timed(_READY_TO_SCORE.format(name=name, agent=agent), scoring, budget=10)
-
-    return beside_release(f"score {agent} on {name}, 10,000 episodes", timed, goal, rounds=2)
 
 
 def _timed(name: str, agent: str, goal: str = "") -> Row:

@@ -7,6 +7,7 @@ import gymnasium as gym
 
 from exactgym.envs.registry import IDS, NAMESPACE, OWN_IDS, PAPER_IDS
 from exactgym.experiments.speed.timing import Row, best_time
+from exactgym.scoring.wrappers.recording import RecordOptimum
 
 _PEER = "CartPole-v1"
 NUM_ENVS = 4096
@@ -20,6 +21,10 @@ _VECTOR_GOALS = {
     "Inventory-v0": "≥ 1.25×",
 }
 _LEAST = "≥ 0.5×"
+_PARTITIONED = (
+    *("LOB-v0", "Electricity-v0", "ElectricityHourly-v0"),
+    *("MultiVenueLOB-v0", "Inventory-v0", "RandomLQ-v0", "LOBHighFrequency-v0"),
+)
 
 
 def measure() -> list[Row]:
@@ -34,6 +39,17 @@ def measure() -> list[Row]:
 def _row(name: str, form: str, timer: Callable[[str], Callable[[], float]], goal: str) -> Row:
     seconds, peer_seconds = in_turns(timer(f"{NAMESPACE}/{name}"), timer(_PEER))
     return Row(f"{name}, a step of {form}", seconds, _PEER, peer_seconds, goal)
+
+
+def recording() -> list[Row]:
+    """Steps of many environments with `RecordOptimum`, beside the same without it."""
+    rows = []
+    for name in _PARTITIONED:
+        full_id = f"{NAMESPACE}/{name}"
+        seconds, bare = in_turns(vector_timer(full_id, RecordOptimum), vector_timer(full_id))
+        case = f"{name}, a step of {NUM_ENVS:,} environments with RecordOptimum"
+        rows.append(Row(case, seconds, "without", bare, _LEAST))
+    return rows
 
 
 def in_turns(*timers: Callable[[], float]) -> list[float]:

@@ -1,7 +1,12 @@
-"""The time from a new process to its first step and its first score, beside release 0.1.0."""
+"""The time from a new process to its first step and its first score."""
 
-from exactgym.experiments.speed.release import Timing, Version, beside_release
-from exactgym.experiments.speed.timing import Row
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+from exactgym.experiments.speed.timing import Row, best_time
 
 _FIRST_STEP = """
 import gymnasium as gym
@@ -11,25 +16,22 @@ env = gym.make("exactgym/LOB-v0")
 env.reset(seed=0)
 env.step(env.action_space.sample())
 """
-_ROUNDS = 3
-"""Where caches are to be warm, the first round fills them."""
+_WORK = {
+    "first step": ["-c", _FIRST_STEP],
+    "first score": ["-m", "exactgym", "score", "LOB-v0", "--agent", "naive"],
+}
 
 
 def measure() -> list[Row]:
-    cases = [
-        ("import exactgym", lambda version: version.run("import exactgym"), ""),
-        ("first step, cold caches", lambda version: _step(version.cold()), "≥ 3×"),
-        ("first step, warm caches", _step, ""),
-        ("first score, cold caches", lambda version: _score(version.cold()), "≥ 2×"),
-        ("first score, warm caches", _score, "under 2 s"),
-        ("first score, kernels cached", lambda version: _score(version.unsolved()), ""),
-    ]
-    return [beside_release(*case, rounds=_ROUNDS) for case in cases]
+    rows = []
+    for case, arguments in _WORK.items():
+        with tempfile.TemporaryDirectory() as caches:
+            run = partial(_run, arguments, caches)
+            rows.append(Row(f"{case}, cold caches", best_time(run, repeats=1)))
+            rows.append(Row(f"{case}, warm caches", best_time(run, repeats=3)))
+    return rows
 
 
-def _step(version: Version) -> Timing:
-    return version.run(_FIRST_STEP)
-
-
-def _score(version: Version) -> Timing:
-    return version.command("score", "LOB-v0", "--agent", "naive")
+def _run(arguments: list[str], caches: str) -> None:
+    settings = os.environ | {"NUMBA_CACHE_DIR": caches, "EXACTGYM_CACHE": caches}
+    subprocess.run([sys.executable, *arguments], env=settings, capture_output=True, check=True)
