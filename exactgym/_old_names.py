@@ -49,6 +49,10 @@ _MOVED = {
 """A package stands for its modules too. The first match counts."""
 _RENAMED = {
     "baselines.grid.step.Step": "StageTables",
+    "envs.kernels.Steering": "ActionMap",
+    "envs.simulation.kernels.Steering": "ActionMap",
+    "envs.simulation.tables.Steering": "ActionMap",
+    "envs.tables.Steering": "ActionMap",
     "oracle.planar.table.Table": "PackedLists",
     "oracle.tree.model.Model": "Cells",
 }

@@ -5,8 +5,8 @@ import numpy as np
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.speed.problems import battery, books, cascade
 from exactgym.experiments.speed.solving import in_own_process, timed_cuts, timed_solve
-from exactgym.oracle.lq.problem import Problem
 from exactgym.experiments.speed.timing import Row
+from exactgym.oracle.lq.problem import Problem
 
 
 def of_partition() -> list[Row]:

@@ -7,7 +7,7 @@ import re
 import gymnasium as gym
 
 import exactgym
-from tests.release.readings import RELEASE, answer, command
+from tests.release.readings import FIRST, answer, command
 
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 _OPERATORS = "add radd sub rsub mul rmul truediv pow neg le ge eq"
@@ -64,7 +64,7 @@ def of_name(name):
 def of_returned():
     """Objects that public functions return, though their classes have no public name."""
     (variable,) = exactgym.variables("x")
-    solution = exactgym.Solution.load(RELEASE / "lists.solution")
+    solution = exactgym.Solution.load(FIRST / "lists.solution")
     single, vector = gym.make("exactgym/LOB-v0").unwrapped, gym.make_vec("exactgym/LOB-v0", 2)
     defined = {name for base in type(variable).__mro__[:-1] for name in vars(base)}
     return {
@@ -75,14 +75,26 @@ def of_returned():
     }
 
 
+def of_adapters():
+    """The same for the environments of other libraries."""
+    jax_env, params = exactgym.make_jax_env("LOB-v0")
+    return {
+        "torch env": of_instance(exactgym.make_torch_env("LOB-v0")),
+        "sb3 env": of_instance(exactgym.make_sb3_vec_env("LOB-v0")),
+        "jax env": of_instance(jax_env),
+        "jax params": of_instance(params),
+    }
+
+
 def of_baseline(name):
-    options = {"resolution": 3} if name == "grid" else {}
-    agent = exactgym.baseline(name, gym.make("exactgym/Electricity-v0", periods=2), **options)
+    options = {"grid": {"resolution": 3}, "rule": {"episodes": 5, "evaluations": 5}}.get(name, {})
+    env = "Inventory-v0" if name == "rule" else gym.make("exactgym/Electricity-v0", periods=2)
+    agent = exactgym.baseline(name, env, **options)
     return {"parameters": parameters(type(agent), skip=1), **of_instance(agent)}
 
 
 def of_id(name):
-    own = ["--set", f"problem={RELEASE / 'problem.toml'}"] if name == "LQ-v0" else []
+    own = ["--set", f"problem={FIRST / 'problem.toml'}"] if name.startswith("LQ-") else []
     defaults = answer("list --json", name, *own)["defaults"]
     return {argument: repr(default) for argument, default in defaults.items()}
 

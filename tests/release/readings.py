@@ -1,31 +1,55 @@
 """What each kind of object gives, as JSON values, through public names alone.
 
-A release's `write.py` records these readings and the tests take them again. To change one here is
+`write.py` records these readings and the tests take them again. To change one here is
 to change what the record means, so add a new reading instead.
 """
 
 import contextlib
 import csv
+import functools
 import io
 import json
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import exactgym
 from exactgym.cli import main
 
-RELEASE = Path(__file__).parent / "v0_1_0"
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("v*/numbers.json"))
+FIRST = Path(__file__).parent / "v0_1_0"
+"""Its files also serve wherever any problem or solution will do."""
 ARRAYS = ("costs", "inequalities", "equalities", "probabilities", "next_modes", "dynamics")
 START = ("low", "high", "zero_probabilities", "mode_probabilities")
 SCORE = (
     *("optimal_cost", "optimal_interval", "cost", "regret", "interval", "by_stage"),
     *("method", "episodes", "error_bound", "exact", "gap", "gap_interval"),
 )
+SINCE_0_2 = ("exact", "bounds")
 BENCH = "bench LOB-v0 --set resilience=1 --baselines random,naive,mlq --episodes 4 --workers 1"
 """At this resilience `mlq` does not apply, which makes a record of another status."""
 SCORE_MODEL = "score Inventory-v0 --episodes 100 --json --agent"
+
+
+@functools.cache
+def record(release, file):
+    return json.loads((release / f"{file}.json").read_text())
+
+
+def cases(file, *keys):
+    """Runs a test on each release that has this part in its record, and each `name` in the part."""
+    found = []
+    for release in RELEASES:
+        part = functools.reduce(lambda it, key: it.get(key, {}), keys, record(release, file))
+        found += [pytest.param(release, name, id=f"{release.name}-{name}") for name in part]
+    return pytest.mark.parametrize(("release", "name"), found)
+
+
+def each_release(since="v0_1_0"):
+    releases = [release for release in RELEASES if release.name >= since]
+    return pytest.mark.parametrize("release", releases, ids=lambda release: release.name)
 
 
 def plain(value):
@@ -92,6 +116,7 @@ def of_solution(solution):
             "policies": sum(region.policy for region in regions),
             "values": sum(region.value for region in regions),
         }
+    found |= {name: getattr(solution, name) for name in SINCE_0_2 if hasattr(solution, name)}
     return plain(found | {"fingerprint": problem.fingerprint})
 
 
@@ -176,3 +201,111 @@ def seconds_in(report):
     """Each job's wall time in a CSV report. No second run of a job would give it again."""
     with open(report, newline="", encoding="utf-8") as file:
         return [float(row["seconds"]) for row in csv.DictReader(file)]
+
+
+def of_episodes(name, **arguments):
+    """The spaces, and sums over seeded episodes, in which a change at any step would show."""
+    if name.startswith("LQ-"):
+        arguments["problem"] = FIRST / "problem.toml"
+    env, many = (
+        gym.make(f"exactgym/{name}", **arguments),
+        gym.make_vec(f"exactgym/{name}", 2, **arguments),
+    )
+    found = {
+        "spaces": [
+            str(env.observation_space.dtype),
+            _ends(env.observation_space),
+            _ends(env.action_space),
+        ]
+    }
+    for key, each in (("single", env), ("vector", many)):
+        steps, ended = [], False
+        first = each.reset(seed=11)[0]
+        while not np.all(ended):
+            action = actions_at(len(steps), each.action_space)
+            observation, reward, ended, _, info = each.step(action)
+            steps.append([_weighted(part) for part in (observation, reward, info["cost"])])
+        sums = [_weighted(column) for column in np.transpose(steps)]
+        found[key] = [len(steps), _weighted(first), *sums, _weighted(each.reset()[0])]
+    return plain(found)
+
+
+def _ends(space):
+    return [space.shape, _weighted(space.low), _weighted(space.high)]
+
+
+def _weighted(values):
+    values = np.ravel(values).astype(float)
+    return values @ np.linspace(1, 2, len(values))
+
+
+def of_torch_env(envs):
+    """As for a vector environment, with the slope of each step's rewards in its actions."""
+    import torch
+
+    steps = []
+    for step in range(6):
+        actions = torch.tensor(actions_at(step, envs.action_space), requires_grad=True)
+        *arrays, info = envs.step(actions)
+        (slope,) = torch.autograd.grad(arrays[1].sum() + 0 * actions.sum(), actions)
+        steps.append(plain([*arrays, info, slope]))
+        envs.unwrapped.detach()
+    return steps
+
+
+def of_jax_env(pickled):
+    """One step from a state that was pickled with it."""
+    import jax
+
+    env, params, state = pickled
+    observation, _, reward, *_ = env.step(jax.random.key(1), state, np.full(1, 0.25), params)
+    return plain([observation, reward, params.max_steps_in_episode])
+
+
+def of_optimum(pickled):
+    best, observations = pickled
+    actions = best.action(observations)
+    values = [best.value(observations), best.q_value(observations, actions / 2)]
+    return plain([actions, *values, best.exact, best.error_bound])
+
+
+def of_fitted_task(task):
+    env = gym.make(f"exactgym/{task.id}", **task.arguments)
+    return plain([task.to_dict(), env.unwrapped.task.problem.fingerprint])
+
+
+def of_equations(equations):
+    return of_problem(exactgym.Problem.from_stages(**equations))
+
+
+def of_actions(pickled):
+    agent, observations = pickled
+    return plain(agent.predict(np.array(observations), deterministic=True)[0])
+
+
+def of_result(result):
+    return plain(result.to_dict())
+
+
+def sales():
+    """A table to fit and to replay."""
+    return {"date": np.datetime64("2024-01-01") + np.arange(40), "sales": np.arange(40) % 7}
+
+
+PICKLES = {
+    "actions": of_actions,
+    "equations": of_equations,
+    "fitted": of_fitted_task,
+    "jax": of_jax_env,
+    "optimum": of_optimum,
+    "problem": of_problem,
+    "result": of_result,
+    "single": of_env,
+    "torch": of_torch_env,
+    "vector": of_vector_env,
+}
+"""The reading of a pickle, by the first word of its name."""
+
+
+def of_pickle(name, thing):
+    return PICKLES[name.partition("-")[0]](thing)

@@ -1,7 +1,7 @@
-"""Every name, parameter, default and flag of 0.1.0 is still there. More may be added."""
+"""Every name, parameter, default and flag of each release is still there. More may be added."""
 
 import ast
-import json
+import importlib
 import pkgutil
 
 import gymnasium as gym
@@ -11,24 +11,36 @@ import pytest
 import exactgym
 from tests.release import interface, readings
 from tests.release.interface import losses
-from tests.release.readings import RELEASE
-
-RECORD = json.loads((RELEASE / "interface.json").read_text())
+from tests.release.readings import FIRST, cases, each_release, record
 
 
-def test_every_public_name_is_still_exported():
-    assert losses(RECORD["all"], exactgym.__all__) == []
+@pytest.fixture
+def recorded(release):
+    return record(release, "interface")
 
 
-@pytest.mark.parametrize("name", RECORD["names"])
-def test_a_public_name_keeps_its_parameters_members_and_bases(name):
+@each_release()
+def test_every_public_name_is_still_exported(recorded):
+    assert losses(recorded["all"], exactgym.__all__) == []
+
+
+@cases("interface", "names")
+def test_a_public_name_keeps_its_parameters_members_and_bases(recorded, name):
     if name == "RegretCallback":
         pytest.importorskip("stable_baselines3")
-    assert losses(RECORD["names"][name], interface.of_name(name)) == []
+    assert losses(recorded["names"][name], interface.of_name(name)) == []
 
 
-def test_returned_objects_keep_their_members():
-    assert losses(RECORD["returned"], interface.of_returned()) == []
+@each_release()
+def test_returned_objects_keep_their_members(recorded):
+    assert losses(recorded["returned"], interface.of_returned()) == []
+
+
+@each_release(since="v0_2_0")
+def test_the_environments_for_other_libraries_keep_their_members(recorded):
+    for library in ("stable_baselines3", "jax"):
+        pytest.importorskip(library)
+    assert losses(recorded["adapters"], interface.of_adapters()) == []
 
 
 def test_a_regret_callback_begins_with_an_empty_curve():
@@ -37,27 +49,27 @@ def test_a_regret_callback_begins_with_an_empty_curve():
 
 
 def test_solve_takes_the_options_that_its_signature_does_not_list():
-    path = RELEASE / "problem.toml"
+    path = FIRST / "problem.toml"
     assert exactgym.solve(path, method="tree", cache=False).method == "tree"
     for limit in ("max_regions", "max_memory"):
         with pytest.raises(exactgym.TooLargeError):
             exactgym.solve(path, method="partition", **{limit: 1})
 
 
-@pytest.mark.parametrize("name", RECORD["baselines"])
-def test_a_baseline_keeps_its_options_and_members(name):
-    assert losses(RECORD["baselines"][name], interface.of_baseline(name)) == []
+@cases("interface", "baselines")
+def test_a_baseline_keeps_its_options_and_members(recorded, name):
+    assert losses(recorded["baselines"][name], interface.of_baseline(name)) == []
 
 
-@pytest.mark.parametrize("name", RECORD["ids"])
-def test_an_id_keeps_its_arguments_and_their_defaults(name):
-    assert losses(RECORD["ids"][name], interface.of_id(name)) == []
+@cases("interface", "ids")
+def test_an_id_keeps_its_arguments_and_their_defaults(recorded, name):
+    assert losses(recorded["ids"][name], interface.of_id(name)) == []
 
 
-@pytest.mark.parametrize("name", RECORD["ids"])
-def test_spelling_out_the_released_defaults_of_an_id_changes_nothing(name):
-    own = {"problem": RELEASE / "problem.toml"} if name == "LQ-v0" else {}
-    defaults = {key: ast.literal_eval(text) for key, text in RECORD["ids"][name].items()}
+@cases("interface", "ids")
+def test_spelling_out_the_released_defaults_of_an_id_changes_nothing(recorded, name):
+    own = {"problem": FIRST / "problem.toml"} if name.startswith("LQ-") else {}
+    defaults = {key: ast.literal_eval(text) for key, text in recorded["ids"][name].items()}
     found = []
     for arguments in ({}, defaults | {"action_mode": "normalized", "render_mode": None}):
         env = gym.make(f"exactgym/{name}", **own, **arguments)
@@ -66,13 +78,14 @@ def test_spelling_out_the_released_defaults_of_an_id_changes_nothing(name):
     assert found[0] == found[1]
 
 
-@pytest.mark.parametrize("name", RECORD["commands"], ids=lambda name: name or "exactgym")
-def test_a_command_keeps_its_arguments_flags_and_defaults(name):
-    assert losses(RECORD["commands"][name], interface.of_command(name)) == []
+@cases("interface", "commands")
+def test_a_command_keeps_its_arguments_flags_and_defaults(recorded, name):
+    assert losses(recorded["commands"][name], interface.of_command(name)) == []
 
 
-def test_reproduce_still_offers_every_study():
-    assert losses(RECORD["studies"], interface.studies()) == []
+@each_release()
+def test_reproduce_still_offers_every_study(recorded):
+    assert losses(recorded["studies"], interface.studies()) == []
 
 
 @pytest.mark.parametrize(
@@ -80,6 +93,10 @@ def test_reproduce_still_offers_every_study():
     [
         "exactgym.oracle.expressions:variables",
         "exactgym.oracle.problem:Problem",
+        "exactgym.oracle.problem.expressions:variables",
+        "exactgym.oracle.problem.stages:Outcome",
+        "exactgym.oracle.problem.stages:Stage",
+        "exactgym.oracle.problem.start:Start",
         "exactgym.oracle.stages:Outcome",
         "exactgym.oracle.stages:Stage",
         "exactgym.oracle.start:Start",
@@ -89,12 +106,13 @@ def test_an_import_in_the_manual_gives_the_public_object(path):
     assert pkgutil.resolve_name(path) is getattr(exactgym, path.partition(":")[2])
 
 
-def test_a_model_written_as_in_the_manual_builds_and_checks_its_arguments():
-    from exactgym.envs.model import Count, Model, Positive
+@pytest.mark.parametrize("module", ["exactgym.envs.model", "exactgym.envs.models.base"])
+def test_a_model_written_as_in_the_manual_builds_and_checks_its_arguments(module):
+    base = importlib.import_module(module)
 
-    class Heating(Model):
-        hours: Count = 6
-        power: Positive = 3.0
+    class Heating(base.Model):
+        hours: base.Count = 6
+        power: base.Positive = 3.0
 
         def build(self):
             warmth, heat = exactgym.variables("warmth", "heat")
@@ -112,6 +130,13 @@ def test_the_entry_points_name_the_classes_that_gymnasium_makes():
     single, vector = gym.make("exactgym/LOB-v0").unwrapped, gym.make_vec("exactgym/LOB-v0", 2)
     assert pkgutil.resolve_name("exactgym.envs.single:ExactEnv") is type(single)
     assert pkgutil.resolve_name("exactgym.envs.vector:ExactVectorEnv") is type(vector)
+
+
+def test_the_settings_files_of_td3_still_find_their_callback():
+    sb3 = pytest.importorskip("stable_baselines3")
+    start = pkgutil.resolve_name("exactgym.baselines.learned.exploration:NaiveStart")
+    made = start(wait=0.1, actor_rate=0.3, action_weight=3)
+    assert isinstance(made, sb3.common.callbacks.BaseCallback)
 
 
 def test_the_callback_that_the_settings_files_name_sets_the_noise():

@@ -1,11 +1,11 @@
-"""Wrote every other file in this folder, with exactgym 0.1.0. No later code may write them again.
+"""Pins the release that is installed: writes its folder here, which no later code may write again.
 
-To repeat it, copy `tests/release` into a checkout of commit 434ba35, install that with the
-`rl`, `data` and `dev` extras and `numpy==1.26.4`, and run at its root:
+Add a pickle or a file of whatever kind is new in the release, and then run, with the `dev` extra:
 
-    python -m tests.release.v0_1_0.write
+    python -m tests.release.write
 
-NumPy 2 reads the pickles of NumPy 1.26, but 1.26 cannot read a generator that 2 has pickled.
+To repeat an earlier release's, copy `tests/release` into a checkout of it (0.1.0 is commit 434ba35,
+and 0.2.0 is 45107d6) and delete its folder. 0.1.0 had NumPy 1.26.4, and 0.2.0 had 2.4.6.
 """
 
 import gzip
@@ -24,7 +24,10 @@ from stable_baselines3 import PPO, TD3
 
 import exactgym
 from tests.release import interface, readings
-from tests.release.readings import RELEASE, answer, command
+from tests.release.readings import answer, command
+
+RELEASE = Path(__file__).resolve().with_name("v" + exactgym.__version__.replace(".", "_"))
+IS_FIRST = exactgym.__version__ == "0.1.0"
 
 PROBLEM = """\
 version = 1
@@ -75,11 +78,55 @@ ENVS = {
 }
 BASELINES = ("oracle", "random", "naive", "qp", "mpc", "mlq", "grid")
 COMMANDS = ("", "list", "solve", "score", "train", "bench", "reproduce", "dataset")
+SHOPS = """\
+version = 2
+states = [{ stock = 2 }]
+actions = [{ order = 2 }]
+discount = 0.99
+final_constraints = ["stock >= -3"]
+
+[noise]
+price = { values = [1.0, 1.5], probabilities = [0.75, 0.25], seen = "before" }
+demand = { values = [[2, 4], [3, 1]], seen = "after" }
+
+[definitions]
+left = "stock + order - demand"
+
+[start]
+state = { stock = [2, 2] }
+
+[[stages]]
+repeat = 2
+cost = "price * sum(order) + maximum(0, left) @ [0.25, 0.5] + 4 * sum(maximum(0, -left))"
+subject_to = ["order >= 0", "sum(order) <= 9"]
+next_state = { stock = "left" }
+"""
+BATTERY = {"prices": [[20, 30], [10, 50], [25, 40]], "transitions": [[0.7, 0.3], [0.4, 0.6]]}
+CHAIN = {"periods": 3, "lead_times": [1, 1, 2], "demand": [5, 30]}
+if not IS_FIRST:
+    KINKED = {"problem": RELEASE / "shops.toml"}
+    SOLUTIONS |= {
+        "cuts": ("cuts", "Battery-v0", BATTERY, {"method": "cuts"}),
+        "kinked-cuts": ("cuts", "LQ-v1", KINKED, {"method": "cuts"}),
+        "kinked-tree": ("tree", "LQ-v1", KINKED, {"method": "tree"}),
+    }
+    ENVS |= {
+        "Battery-v0": BATTERY,
+        "SupplyChain-v0": CHAIN,
+        "InventoryRandomLead-v0": {
+            "orders": 2,
+            "lead_times": [1, 2],
+            "start": [60],
+            "start_level": 1,
+        },
+    }
+    COMMANDS += ("fit", "replay", "compile")
 
 
 def pickled(name, thing):
     data = pickle.dumps(thing, protocol=4)
     assert os.fsencode(RELEASE.parents[2]) not in data
+    assert os.fsencode(Path(exactgym.__file__).parent) not in data
     (RELEASE / f"{name}.pickle.gz").write_bytes(gzip.compress(data, mtime=0))
     return thing
 
@@ -127,7 +174,7 @@ def solutions():
         solution.save(RELEASE / f"{name}.solution")
         with zipfile.ZipFile(RELEASE / f"{name}.solution") as archive:
             assert json.loads(archive.read("header.json"))["kind"] == kind
-        assert (solution.error_bound > 0) == (name == "bounded")
+        assert (solution.error_bound > 0) == (name == "bounded" or kind == "cuts")
         found[name] = readings.of_solution(solution)
         assert solution.verify(samples=20).passed
         if name == "polyhedral":  # It builds its search index only after many queries.
@@ -193,15 +240,16 @@ def spec():
 def models():
     observations = observations_of(gym.make("exactgym/Inventory-v0"))
     found = {"observations": observations}
-    # TD3 stops just before its first update, since its optimizers would double the file.
     for name, kind, steps in (("ppo", PPO, 9000), ("td3", TD3, 1600)):
         path = RELEASE / f"{name}.zip"
         command(f"train Inventory-v0 --no-score --algo {name} --steps {steps} --out", path)
-        model, score = kind.load(path), answer(readings.SCORE_MODEL, path)
+        model, score = kind.load(path), answer(readings.SCORE_MODEL, path, "--method", "sampled")
         means = [value for key, value in model.policy.state_dict().items() if key.endswith(".mean")]
         assert means, "Standardize is in the network"
         assert all(mean.any() for mean in means), "Standardize is not the identity"
-        if name == "ppo":  # NoiseDecay has gone two thirds of the way from 0.4 to 0.05.
+        if (
+            name == "ppo" and IS_FIRST
+        ):  # NoiseDecay has gone two thirds of the way from 0.4 to 0.05.
             assert np.isclose(model.policy.log_std.exp().item(), 0.1)
         found[name] = {
             "score": {key: score[key] for key in readings.SCORE},
@@ -225,29 +273,160 @@ def results():
     return {"summary": summary, "seconds": readings.seconds_in("report.csv")}
 
 
-def public_interface():
-    ids = [each["id"] for each in answer("list --json")["environments"]]
+def problem_version_2():
+    (RELEASE / "shops.toml").write_text(SHOPS)
+    written = exactgym.read_problem(RELEASE / "shops.toml")
+    for name in ("shops-exported.toml", "shops-exported.json"):
+        exactgym.write_problem(written, RELEASE / name)
+    names = ("shops.toml", "shops-exported.toml", "shops-exported.json")
+    return {name: readings.of_problem(exactgym.read_problem(RELEASE / name)) for name in names}
+
+
+def ids():
+    return [each["id"] for each in answer("list --json")["environments"]]
+
+
+def episodes():
     return {
+        name: {
+            mode: readings.of_episodes(name, action_mode=mode)
+            for mode in ("normalized", "physical")
+        }
+        for name in ids()
+    }
+
+
+def fitted_task():
+    return exactgym.fit("Inventory-v0", readings.sales(), levels=2, lead_times=[1], start=[0])
+
+
+def task_files():
+    found = {}
+    for name in ("task.json", "task.toml"):
+        fitted_task().save(RELEASE / name)
+        task = exactgym.FittedTask.load(RELEASE / name)
+        played = exactgym.replay(exactgym.baseline("naive", task), task, readings.sales())
+        found[name] = [readings.of_fitted_task(task), played.cost, played.fitted_episodes]
+    return found
+
+
+def pathwise():
+    path = RELEASE / "pathwise.zip"
+    command("train Inventory-v0 --no-score --algo pathwise --steps 20000 --out", path)
+    score = answer(readings.SCORE_MODEL, path, "--method", "sampled")
+    return {key: score[key] for key in readings.SCORE}
+
+
+def begun(env, zeros=np.zeros):
+    """One step into its episodes."""
+    env.reset(seed=5)
+    env.step(zeros(env.action_space.shape) + 0.25)
+    return env
+
+
+def equations_with_noise():
+    stock, order = exactgym.vector("stock", 2), exactgym.vector("order", 2)
+    demand = exactgym.Noise("demand", [[2, 4], [3, 1]], seen="after")
+    left = stock + order - demand
+    cost = sum(order) + sum(exactgym.maximum(left, -4 * left)) - exactgym.minimum(order[0], 1)
+    day = exactgym.Stage(cost=cost, subject_to=[order >= 0, order <= 9], next_state=left)
+    start = exactgym.Start([2, 2], shifts=[[0, 0], [1, -1]])
+    return {"stages": [day] * 2, "states": stock, "actions": order, "start": start}
+
+
+def pickles():
+    """The kinds that came after 0.1.0. The first word of a name chooses its reading."""
+    import jax
+    import torch
+
+    def make(**arguments):
+        return gym.make("exactgym/Electricity-v0", periods=3, **arguments)
+
+    def make_vec(**arguments):
+        return gym.make_vec("exactgym/Electricity-v0", 2, periods=3, **arguments)
+
+    def used(agent, env):
+        pair = agent, observations_of(env)
+        readings.of_actions(pair)
+        return pair
+
+    def optimum(env, **options):
+        pair = exactgym.optimum(env, **options), np.array(observations_of(env))
+        readings.of_optimum(pair)
+        return pair
+
+    shops, fitted = exactgym.read_problem(RELEASE / "shops.toml"), fitted_task()
+    kinked = gym.make("exactgym/LQ-v1", problem=shops)
+    battery = gym.make("exactgym/Battery-v0", **BATTERY)
+    cuts = exactgym.solve(battery, method="cuts")
+    chain = gym.make("exactgym/SupplyChain-v0", **CHAIN)
+    record, naive = exactgym.wrappers.RecordOptimum, exactgym.baseline("naive", battery)
+    normalised = gym.wrappers.NormalizeObservation(make())
+    observations_of(normalised)
+    normalised.update_running_mean = False
+    jax_env, params = exactgym.make_jax_env("Electricity-v0", periods=3)
+    torch_env = exactgym.make_torch_env("Electricity-v0", 2, periods=3, dtype="float64")
+    things = {
+        "problem-shops": shops,
+        "equations-noise": equations_with_noise(),
+        "fitted-task": fitted,
+        "result-replay": exactgym.replay(
+            exactgym.baseline("naive", fitted), fitted, readings.sales()
+        ),
+        "result-exact": exactgym.score(exactgym.baseline("naive", make()), make()),
+        "result-bounded": exactgym.score(
+            naive, battery, episodes=20, method="sampled", solution=cuts
+        ),
+        "optimum-plain": optimum(make()),
+        "optimum-cuts": optimum(battery, solution=cuts),
+        "optimum-wrapped": optimum(normalised),
+        "single-kinked": begun(gym.make("exactgym/LQ-v1", problem=shops)),
+        "single-float32": begun(make(dtype="float32")),
+        "single-recorded": begun(record(make())),
+        "vector-recorded": begun(record(make_vec())),
+        "vector-limited": begun(make_vec(max_episode_steps=2)),
+        "torch-env": begun(torch_env, torch.zeros),
+        "jax-env": (jax_env, params, jax_env.reset(jax.random.key(0), params)[1]),
+        "actions-oracle": used(exactgym.baseline("oracle", battery, solution=cuts), battery),
+        "actions-rule": used(
+            exactgym.baseline("rule", battery, episodes=5, evaluations=9), battery
+        ),
+        "actions-scenarios": used(exactgym.baseline("mpc", chain, scenarios=2), chain),
+        "actions-kinked-qp": used(exactgym.baseline("qp", kinked), kinked),
+        "actions-linear-grid": used(
+            exactgym.baseline("grid", kinked, resolution=3, interpolation="linear"), kinked
+        ),
+    }
+    for name, thing in things.items():
+        pickled(name, thing)
+    return {name: readings.of_pickle(name, thing) for name, thing in things.items()}
+
+
+def public_interface():
+    agents = BASELINES if IS_FIRST else (*BASELINES, "rule")
+    return {
+        "adapters": {} if IS_FIRST else interface.of_adapters(),
         "all": exactgym.__all__,
         "names": {name: interface.of_name(name) for name in [*exactgym.__all__, "RegretCallback"]},
         "returned": interface.of_returned(),
-        "baselines": {name: interface.of_baseline(name) for name in BASELINES},
-        "ids": {name: interface.of_id(name) for name in ids},
+        "baselines": {name: interface.of_baseline(name) for name in agents},
+        "ids": {name: interface.of_id(name) for name in ids()},
         "commands": {name: interface.of_command(name) for name in COMMANDS},
         "studies": interface.studies(),
     }
 
 
 def main():
-    assert exactgym.__version__ == "0.1.0"
-    assert np.__version__.startswith("1.26.")
-    for path in set(RELEASE.iterdir()) - {RELEASE / "write.py"}:
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    RELEASE.mkdir()
     writers = [problem, parts, solutions, scores, baselines, envs, vector_env, sb3_env, spec]
+    writers += [models, dataset, results]
+    if not IS_FIRST:
+        writers = [problem_version_2, pickles, task_files, episodes, pathwise, *writers]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         os.environ.update(EXACTGYM_CACHE=f"{folder}/cache", MINARI_DATASETS_PATH=f"{folder}/data")
-        numbers = {write.__name__: write() for write in [*writers, models, dataset, results]}
+        numbers = {write.__name__: write() for write in writers}
+        numbers["numpy"] = np.__version__
         record = public_interface()
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in numbers.items())
     (RELEASE / "numbers.json").write_text(f"{{\n{lines}\n}}\n")
