@@ -5,8 +5,6 @@ builds on private parts of numba, which is why its version has an upper limit.
 """
 
 import gc
-import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
@@ -18,6 +16,7 @@ from numba.core.types.misc import unliteral
 from numba.extending import is_jitted
 from numpy.typing import NDArray
 
+from exactgym._support.clock import clock
 from exactgym._support.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -115,30 +114,6 @@ def _seldom_collecting() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*before)
-
-
-class _Clock:
-    """Seconds, not counting compilation, so that a time limit means the same on the first run."""
-
-    def __init__(self) -> None:
-        self._lock, self._stops = threading.RLock(), 0
-        self._lost = self._stopped_at = 0.0
-
-    def __call__(self) -> float:
-        return self._stopped_at if self._stops else time.monotonic() - self._lost
-
-    @contextmanager
-    def stopped(self) -> Iterator[None]:
-        with self._lock:
-            self._stopped_at, self._stops = self(), self._stops + 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._lost, self._stops = time.monotonic() - self._stopped_at, self._stops - 1
-
-
-clock = _Clock()
 
 
 @innermost
