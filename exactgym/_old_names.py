@@ -21,6 +21,7 @@ _MOVED = {
     "oracle.backend": "oracle.lq.solvers.backend",
     "oracle.errors": "errors",
     "oracle.expressions": "oracle.lq.problem.expressions",
+    "oracle.planar.table": "oracle.lq.solvers.sorted_partition.packed_lists",
     "oracle.planar": "oracle.lq.solvers.sorted_partition",
     "oracle.polyhedral": "oracle.lq.solvers.polyhedral",
     "oracle.stages": "oracle.lq.problem.stages",
@@ -30,6 +31,7 @@ _MOVED = {
     "oracle.units": "oracle.lq.problem.units",
     "oracle.verification": "oracle.lq.solution.verification",
     # 0.2.0
+    "baselines.learned.pathwise.policy": "baselines.learned.pathwise.network",
     "envs.differentiable.tables": "envs.differentiable.arrays",
     "envs.simulation.assembler": "envs.lq.assembler",
     "envs.simulation.interface": "envs.lq.interface",
@@ -44,6 +46,7 @@ _MOVED = {
     "oracle.geometry": "oracle.lq.geometry",
     "oracle.problem": "oracle.lq.problem",
     "oracle.solution": "oracle.lq.solution",
+    "oracle.solvers.sorted_partition.table": "oracle.lq.solvers.sorted_partition.packed_lists",
     "oracle.solvers": "oracle.lq.solvers",
 }
 """A package stands for its modules too. The first match counts."""

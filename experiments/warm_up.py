@@ -85,6 +85,6 @@ def _uses(name: str, arguments: dict[str, Any], options: dict[str, Any]) -> Iter
 
 
 def _long_book() -> Iterator[Any]:
-    """Only over hundreds of periods are a book's values kept on shelves."""
+    """Only over hundreds of periods are a book's values kept as prefix sums."""
     name = "LOBHighFrequency-v0"
     yield score(baseline("naive", name), name, episodes=2, solution=solve(name, cache=False))

@@ -6,7 +6,7 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym._support.formatting import at_most
 from exactgym._support.notices import say_once
 from exactgym.envs.lq.task import Task
-from exactgym.oracle.lq.solution import Solution, appraiser_of
+from exactgym.oracle.lq.solution import Solution, advantage_lookup_of
 from exactgym.scoring.advantages import advantages_of
 
 
@@ -24,9 +24,9 @@ def labels_of(
     The action is in the units of the action space, and the others are physical costs. `tight` is
     the solution with more cuts, if its values should be used.
     """
-    if (appraiser := appraiser_of(solution)) is not None:
-        best, values, advantages = appraiser(stage, modes, x, executed)
-    if appraiser is None or not math.isfinite(advantages.sum()):  # This way says what is wrong.
+    if (lookup := advantage_lookup_of(solution)) is not None:
+        best, values, advantages = lookup(stage, modes, x, executed)
+    if lookup is None or not math.isfinite(advantages.sum()):  # This way says what is wrong.
         values, advantages = advantages_of(tight or solution, stage, modes, x, executed)
         best = solution.action(stage, modes, x)
     optimal_actions = task.from_physical(stage, modes, x, best)

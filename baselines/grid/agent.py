@@ -71,3 +71,13 @@ class GridAgent(Agent):
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         return self._tables.actions(stage, modes, x)
+
+
+def estimate(task: Task, modes: ArrayLike, x: ArrayLike, **options: Any) -> tuple[Floats, float]:
+    """What `GridAgent(task, **options).value(0, modes, x)` gives, in the memory of two stages.
+
+    The agent's `seconds` come second.
+    """
+    query = as_query(task.problem, 0, modes, x)
+    tables = induct(grid_for(task, keep_all=False, **options), keep_all=False)
+    return tables.best(*query)[0], tables.seconds

@@ -91,7 +91,8 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
     step = StageTables(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),
         bounds=task.bounds.rows[stage].take(columns, axis=-1),
-        meeting=0.5 + task.bounds.missing[stage] @ np.array([0.5, -0.5]),  # A stand-in gives way.
+        # Where two bounds cross, a default one gives way.
+        meeting=0.5 + task.bounds.missing[stage] @ np.array([0.5, -0.5]),
         chances=chances,
         maps=maps,
         which=which,

@@ -17,7 +17,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
-from exactgym.baselines.learned.pathwise.policy import PathwisePolicy
+from exactgym.baselines.learned.pathwise.network import PathwisePolicy
 from exactgym.baselines.learned.scaling import Standardize
 
 MANIFEST = "exactgym.json"

@@ -1,4 +1,4 @@
-"""Observation statistics kept inside the network, so that a model file needs no companion.
+"""Observation statistics kept inside the network, so that a model file stands alone.
 
 Model files name this module and its class: neither may move.
 """

@@ -29,7 +29,7 @@ class Group(NamedTuple):
     naive_shares: Array | None
     """[lowest or highest, action]: how much of each end of its range the naive value adds."""
     passable: Array | None
-    """[below or above, action]: the bounds that only stand in for missing ones."""
+    """[below or above, action]: which bounds are only default ones."""
 
 
 class ArrayTables(NamedTuple):

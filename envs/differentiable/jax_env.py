@@ -215,7 +215,9 @@ class JaxEnv:
                 f"({self.num_actions},). For a batch of episodes, use jax.vmap."
             )
         given = jnp.asarray(action, task.dtype).reshape(-1, 1)
-        z = arrays.steer(stage, modes, state.x[:, None], given, task.action_mode == "physical")
+        z = arrays.to_physical(
+            stage, modes, state.x[:, None], given, task.action_mode == "physical"
+        )
         if task.bounds.guard is not None:
             # As raw bits: the callback's thread may not have x64 enabled, and would round them.
             bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(z), jnp.uint32)

@@ -24,7 +24,9 @@ class ArrayStep:
     tables: ArrayTables
     branches: int
 
-    def steer(self, stage: Array, modes: Array, x: Array, given: Array, physical: bool) -> Array:
+    def to_physical(
+        self, stage: Array, modes: Array, x: Array, given: Array, physical: bool
+    ) -> Array:
         """z = (1, x, u), where u is executed for the actions that are `given`."""
         xp = self.xp
         z = xp.concat([xp.ones_like(modes[None], dtype=x.dtype), x])
@@ -81,7 +83,7 @@ class ArrayStep:
         low, high, count = bounds[0], bounds[-1], len(bounds) // 2
         for lower, upper in zip(bounds[1:count], bounds[count:-1], strict=True):
             low, high = xp.where(lower > low, lower, low), xp.where(upper < high, upper, high)
-        # They cross by rounding, or where a stand-in must give way to a true bound.
+        # They cross by rounding, or where a default bound must give way to a true bound.
         if group.passable is not None:
             low = xp.where((low > high) & _at(group.passable, stage, modes)[0], high, low)
         high = xp.where(low > high, low, high)

@@ -86,7 +86,9 @@ class TorchSimulator(Simulator):
             return self.begin(), self._numbers(np.zeros(len(ended)))
         stages = np.minimum(self.stages, self._end - 1)  # Ended episodes' results are dropped.
         stage, modes = self._stage(stages), self.tensor(self.modes)
-        z = arrays.steer(stage, modes, self._x, actions.T, self.task.action_mode == "physical")
+        z = arrays.to_physical(
+            stage, modes, self._x, actions.T, self.task.action_mode == "physical"
+        )
         z = guarded(self.task, stages, modes, z)
         costs = arrays.cost(stage, modes, z)
         branch = arrays.branch(stage, modes, self._uniforms(stages))

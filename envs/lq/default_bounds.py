@@ -1,4 +1,4 @@
-"""The bounds that stand in where a problem has none, so that [-1, 1] has a range to map onto.
+"""The default bounds where a problem has none, so that [-1, 1] has a range to map onto.
 
 The numbers here are part of the frozen behaviour of `LQ-v0` and `LQ-v1`.
 """
@@ -22,12 +22,12 @@ from exactgym.oracle.lq.problem.start import Start
 from exactgym.oracle.lq.tolerances import LEVEL
 
 _Rule: TypeAlias = Callable[[int, Ints, Floats], Floats]
-_Steer: TypeAlias = Callable[[int, Ints, Floats, Floats], Floats]
+_ActionMap: TypeAlias = Callable[[int, Ints, Floats, Floats], Floats]
 
 _OPTIMAL_PATHS, _PILOT_PATHS = 2048, 64
 """The most states of one stage that a search for the largest actions follows."""
 _ROOM = 8
-"""An estimated stand-in over the size that its action is expected to have."""
+"""An estimated default bound over the size that its action is expected to have."""
 _GROWTH = (_ROOM - 1) ** 2
 """With this curve, a normalised action of one half has that expected size."""
 _TAIL, _TAIL_MEMORY = 3, 500_000_000
@@ -37,7 +37,7 @@ _TOO_MANY_NODES = 1e8
 
 
 def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | None) -> Bounds:
-    """With stand-ins of at least twice the largest size of each action on optimal paths.
+    """With default bounds of at least twice the largest size of each action on optimal paths.
 
     Raises:
         TooLargeError: The problem is too large to solve exactly, or to its tolerance.
@@ -59,9 +59,9 @@ def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | No
 
 
 def estimated(
-    bounds: Bounds, problem: Problem, start: Start, clip: _Steer, unfold: _Steer
+    bounds: Bounds, problem: Problem, start: Start, clip: _ActionMap, unfold: _ActionMap
 ) -> Bounds:
-    """With stand-ins of about `_ROOM` times the size that each action may need. It takes no solve.
+    """Default bounds of about `_ROOM` times the size that each action may need, with no solve.
 
     A pilot follows the policy that is optimal without constraints, made feasible by `clip`. Half
     of the time it draws its bounded actions at random, through the normalised map `unfold`.

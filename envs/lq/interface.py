@@ -1,4 +1,4 @@
-"""What a model says about how agents see and steer its problem."""
+"""What a model says about how agents observe and act on its problem."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Interface:
     """
 
     action_box: tuple[ArrayLike, ArrayLike] | None = None
-    """[stage, action], lowest and highest: stands in for any bound that the problem lacks.
+    """[stage, action], lowest and highest: the default for any bound that the problem lacks.
 
     It must hold every action on an optimal path. It shapes the normalised map and the spaces, and
     never changes a physical action. By default `default_bounds.py` finds it.

@@ -27,11 +27,11 @@ class ActionMap(NamedTuple):
     bounds: Linear
     """For each action, as many lower as upper bounds, and then its naive value."""
     open_below: Bools
-    """[stage, action, mode]: whether the lower bound only stands in for one that is missing."""
+    """[stage, action, mode]: whether the lower bound is only a default one."""
     rates: Floats
     """[stage, action, below or above]: the logarithm of `Interface.growth`."""
     passable: Bools = np.zeros((0, 0, 0, 0), dtype=bool)
-    """[stage, action, below or above, mode]: the stand-ins, which a physical action may pass.
+    """[stage, action, below or above, mode]: the default bounds, which a physical action may pass.
 
     The default lets a pickle of 0.1.0 open.
     """
@@ -74,7 +74,7 @@ class Bounds(NamedTuple):
     missing: Bools
     """[stage, mode, action, lower or upper]: where the problem itself has no bound."""
     growth: float = 1.0
-    """How the action map curves towards a stand-in, on top of `Interface.growth`."""
+    """How the action map curves towards a default bound, on top of `Interface.growth`."""
     guard: Guard | None = None
     """If the rows know only their own stage although later ones matter, what sees to those."""
 

@@ -57,7 +57,7 @@ def reach_of(problem: Problem, start: Start, interface: Interface, bounds: Bound
         for action in range(problem.n_actions):
             ends = interval(rows[:, action], box)
             lower, upper = ends[..., 0].max(axis=-1), ends[..., 1].min(axis=-1)
-            # A stand-in gives way to a true bound on the other side.
+            # A default bound gives way to a true bound on the other side.
             lowest = upper[0].min(where=missing[:, action, 0], initial=lower[0].min())
             highest = lower[1].max(where=missing[:, action, 1], initial=upper[1].max())
             box[:, states + action] = np.clip(sorted([lowest, highest]), *widest)
@@ -98,8 +98,8 @@ def _own_bounds(problem: Problem) -> Bounds:
     the projection's units do not depend on how large the costs and the start are.
     """
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
-    places, width = rows.shape[:2], rows.shape[3]
-    rows, seen = rows.reshape(places[0] * places[1], -1, width), dict[bytes, int]()
+    shape, width = rows.shape[:2], rows.shape[3]
+    rows, seen = rows.reshape(shape[0] * shape[1], -1, width), dict[bytes, int]()
     which = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in rows])
     distinct = rows[np.unique(which, return_index=True)[1]]
     inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
@@ -115,7 +115,7 @@ def _own_bounds(problem: Problem) -> Bounds:
         start=None,
         kinks=None,
     )
-    found, which = _projected_bounds(bare, patient=True), which.reshape(places)
+    found, which = _projected_bounds(bare, patient=True), which.reshape(shape)
     return Bounds(found.rows[0, which], found.missing[0, which])
 
 

@@ -75,7 +75,7 @@ def step(
     """
     code = Assembler(problem)
     code.read(code.x)
-    _steer(code, action_map, physical)
+    _map_actions(code, action_map, physical)
     code.write(code.u, len(code.x))
     _draw(code, problem, uniform := code.registers(1)[0])
     following = _advance(code, physics, uniform, len(code.x) + len(code.u))
@@ -92,17 +92,17 @@ def chance(problem: Problem) -> Routine:
     return code.routine()
 
 
-def steer(problem: Problem, action_map: ActionMap, physical: bool) -> Routine:
+def to_physical(problem: Problem, action_map: ActionMap, physical: bool) -> Routine:
     """Ports: x, the agent's action, and the u that is executed for it."""
     code = Assembler(problem)
     code.load(code.x, 0)
-    _steer(code, action_map, physical)
+    _map_actions(code, action_map, physical)
     code.store(code.u, 2)
     return code.routine()
 
 
 def fold(problem: Problem, action_map: ActionMap) -> Routine:
-    """Begin to undo `steer`, once each action is in its range. It fails if u passes a stand-in.
+    """Begin to undo `to_physical`, once each action is in range. It fails past a default bound.
 
     Ports: x and u. Rows: each action's s, then its r. The agent's action is log(1 + s) / r.
     """
@@ -173,7 +173,7 @@ def _span(code: Assembler, action_map: ActionMap, action: int) -> None:
     first, last = action * count, (action + 1) * count - 1
     code.extreme(RAISE, code.low, action_map.bounds, range(first, last, 2))
     code.extreme(LOWER, code.high, action_map.bounds, range(first + 1, last, 2))
-    # They cross by rounding, or where a stand-in must give way to a true bound.
+    # They cross by rounding, or where a default bound must give way to a true bound.
     if (is_open := action_map.open_below[:, action]).any():
         code.fill(ceiling := code.scratch[0], np.where(is_open, 0.0, np.inf))
         code.emit(ADD, ceiling, code.high, code.one)
@@ -183,7 +183,7 @@ def _span(code: Assembler, action_map: ActionMap, action: int) -> None:
     code.clip(code.naive, code.low, code.high)
 
 
-def _steer(code: Assembler, action_map: ActionMap, physical: bool) -> None:
+def _map_actions(code: Assembler, action_map: ActionMap, physical: bool) -> None:
     for action, u in enumerate(code.u):
         _span(code, action_map, action)
         code.emit(LOAD, u, 1, action)
@@ -200,7 +200,7 @@ def _map_numbers(action_map: ActionMap, action: int) -> Floats:
 
 
 def _lift_default_bounds(code: Assembler, action_map: ActionMap, action: int, u: int) -> None:
-    """Take the stand-ins out of the way of a finite u. An infinite one asks for the range's end."""
+    """Lift the default bounds for a finite u. An infinite one asks for the range's end."""
     is_finite = code.scratch[0]
     code.fill(is_finite, -1.0)
     code.count(is_finite, u, np.array([-_MOST]))

@@ -1,4 +1,4 @@
-"""A problem as it is steered and simulated, in physical units."""
+"""A problem with its action map and its simulation, in physical units."""
 
 import copy
 import logging
@@ -61,7 +61,7 @@ class System:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """The bounds of every action, with a stand-in wherever the problem has none."""
+        """The bounds of every action, with a default bound wherever the problem has none."""
         problem, start, interface = self.problem, self.start, self.interface
         known = bounds_of(problem, start, interface)
         if interface.action_box is not None:
@@ -88,11 +88,11 @@ class System:
 
     def to_physical(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> Floats:
         """What the environment executes when it is given these actions."""
-        return self._steer(stage, modes, x, actions, self.action_mode == "physical")
+        return self._map_actions(stage, modes, x, actions, self.action_mode == "physical")
 
     def from_normalized(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> Floats:
         """The physical actions that actions in [-1, 1] stand for, whatever the action mode."""
-        return self._steer(stage, modes, x, actions, physical=False)
+        return self._map_actions(stage, modes, x, actions, physical=False)
 
     def naive(self, stage: int, modes: Ints, x: Floats) -> Floats:
         """The physical actions of the naive rule."""
@@ -105,7 +105,8 @@ class System:
     def from_physical(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """The actions that make the environment execute `u`, or the nearest that it allows.
 
-        A normalised action cannot pass a stand-in. The first time that matters, a warning says so.
+        A normalised action cannot pass a default bound. The first time it matters, there is a
+        warning.
         """
         if self.action_mode == "physical":
             return self.clip(stage, modes, x, u)
@@ -120,8 +121,8 @@ class System:
         return actions
 
     def clip(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
-        """Physical actions, each moved in its turn into its feasible range. No stand-in counts."""
-        return self._steer(stage, modes, x, u, physical=True)
+        """Physical actions, each moved in turn into its feasible range, ignoring default bounds."""
+        return self._map_actions(stage, modes, x, u, physical=True)
 
     def differ(self, given: Floats, executed: Floats) -> Bools:
         """[N, actions]: where two batches of physical actions differ by more than rounding."""
@@ -194,7 +195,7 @@ class System:
         )
 
     def _fold(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, bool]:
-        """The actions in [-1, 1] that come nearest to `u`, and whether it passes a stand-in."""
+        """The actions in [-1, 1] nearest to `u`, and whether it passes a default bound."""
         stage, modes, x = self._batch(stage, modes, x)
         actions, rates = results = np.empty((2, self.problem.n_actions, len(x)))
         routine = self._routine("fold", lambda: routines.fold(self.problem, self.action_map))
@@ -204,11 +205,14 @@ class System:
         actions /= rates
         return actions.T.clip(-1.0, 1.0, order="C"), not is_within
 
-    def _steer(self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool) -> Floats:
+    def _map_actions(
+        self, stage: int, modes: Ints, x: Floats, actions: Floats, physical: bool
+    ) -> Floats:
         stage, modes, x = self._batch(stage, modes, x)
         u, guard = np.empty((len(x), self.problem.n_actions)), self.bounds.guard
         routine = self._routine(
-            ("steer", physical), lambda: routines.steer(self.problem, self.action_map, physical)
+            ("to_physical", physical),
+            lambda: routines.to_physical(self.problem, self.action_map, physical),
         )
         routine.run(stage, modes, (x, self._actions(actions, len(x)), u))
         return u if guard is None else guard.nearest(stage, modes, x, u)

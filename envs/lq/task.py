@@ -169,9 +169,9 @@ class Task(System, BaseTask):
         return Box(self.reach.actions[0], self.reach.actions[1], dtype=np.float64)
 
     def _observed_states(self) -> Floats:
-        """[lowest or highest, state]. Physical actions can pass the stand-ins, and lead further.
+        """[lowest or highest, state]. Physical actions can pass default bounds and lead further.
 
-        Ids that give or solve for their stand-ins leave that out, since their spaces are frozen.
+        Ids that give or solve for their default bounds leave that out: their spaces are frozen.
         """
         interface = self.interface
         is_frozen = interface.action_box is not None or interface.solves_for_box

@@ -34,16 +34,16 @@ class OwnProblem(Model):
     Actions without a bound
     -----------------------
 
-    Where an action has no bound, a fixed one stands in. The two versions choose it differently.
+    Where an action has no bound, it gets a default bound. The two versions choose it differently.
 
-    `LQ-v0` solves the problem. Its stand-in is two to four times the largest optimal action on the
-    most extreme paths, and 1 for an action that the optimum never uses. If the problem is too large
-    to solve exactly, it takes the ranges of `LQ-v1`.
+    `LQ-v0` solves the problem. Its default bound is two to four times the largest optimal action
+    on the most extreme paths, and 1 for an action that the optimum never uses. If the problem is
+    too large to solve exactly, it takes the ranges of `LQ-v1`.
 
     `LQ-v1` needs no solve. It estimates the size that each action may need in order to follow the
-    unconstrained optimum, to meet a constraint alone, or to stock up. Its stand-in is about eight
-    times that size, and the map curves towards it with a growth of 49, so that an action of ½ has
-    about that size.
+    unconstrained optimum, to meet a constraint alone, or to stock up. Its default bound is about
+    eight times that size, and the map curves towards it with a growth of 49, so that an action of ½
+    has about that size.
 
     Neither range is proven to hold the optimal action, and the `oracle` agent's `predict` warns if
     it does not. State a bound to choose the range yourself.

@@ -65,14 +65,16 @@ def _books(axes: Axes, scene: Scene) -> None:
 
 
 def _bars(axes: Axes, scene: Scene) -> None:
-    places = np.arange(len(scene.state))
-    axes.barh(places, scene.sizes, 0.6, color=[f"C{place}" for place in places])
-    if len(places) <= 3 * _MOST_NAMED:
-        axes.set_yticks(places, [name[:_LONGEST_NAME] for name in scene.state_names])
-        for place, value, size in zip(places, scene.state, scene.sizes, strict=True):
+    positions = np.arange(len(scene.state))
+    axes.barh(positions, scene.sizes, 0.6, color=[f"C{place}" for place in positions])
+    if len(positions) <= 3 * _MOST_NAMED:
+        axes.set_yticks(positions, [name[:_LONGEST_NAME] for name in scene.state_names])
+        for place, value, size in zip(positions, scene.state, scene.sizes, strict=True):
             axes.annotate(f" {value:.5g}", (max(size, 0), place), va="center")
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(xlim=(-1.1 * scene.widest, 1.6 * scene.widest), ylim=(max(len(places), 3) - 0.5, -0.5))
+    axes.set(
+        xlim=(-1.1 * scene.widest, 1.6 * scene.widest), ylim=(max(len(positions), 3) - 0.5, -0.5)
+    )
     axes.set_xticks([])
     axes.spines[["left", "bottom"]].set_visible(False)
     axes.set_title("State")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from exactgym.experiments.leaderboard.records import Results
-from exactgym.experiments.leaderboard.remarks import doubts_interval
+from exactgym.experiments.leaderboard.remarks import weakens_interval
 from exactgym.experiments.leaderboard.statistics import Standing, standings
 
 PARTIAL, DOUBTFUL, REMARKED = _MARKS = ("‡", "§", "¶")
@@ -25,7 +25,7 @@ class Caution(NamedTuple):
 def cautions_of(standing: Standing) -> list[Caution]:
     found = [Caution(PARTIAL, _ONLY_SOME)] * standing.is_partial
     return found + [
-        Caution(DOUBTFUL if doubts_interval(remark) else REMARKED, remark)
+        Caution(DOUBTFUL if weakens_interval(remark) else REMARKED, remark)
         for remark in standing.remarks
     ]
 

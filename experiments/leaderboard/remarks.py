@@ -27,6 +27,6 @@ def remarks_in(note: str) -> list[str]:
     return [each for each in sentences if each and not any(it in each for it in _OF_METHOD)]
 
 
-def doubts_interval(remark: str) -> bool:
+def weakens_interval(remark: str) -> bool:
     """Whether a remark is about losses that the episodes may have missed."""
     return remark in (RARE_LOSSES, NOT_SEARCHED) or "a rarer loss would have been missed" in remark

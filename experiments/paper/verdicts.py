@@ -1,20 +1,25 @@
 """Setting a computed value beside a printed one, and the rules that decide the verdict."""
 
+import functools
 import math
+import re
+import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from enum import StrEnum
-from typing import Self
+from importlib.resources import files
+from typing import Any, Self
 
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.experiments.paper.printed import Printed
 
 STANDARD_ERRORS = 3.5
 """Right results pass all of a run's 100 or so comparisons of samples 19 times in 20."""
 AGREEMENT = 1e-8
 """How closely two exact methods must agree, relative to the value."""
+_FORM = re.compile(r"(?P<number>-?[\d.]+(e-?\d+)?)(?P<percent>%)?( \((?P<error>[\d.]+)\))?")
 
 
 class Verdict(StrEnum):
@@ -114,3 +119,39 @@ def reported(quantity: str, computed: str, text: str = "") -> Check:
 def agree(first: float, second: float) -> bool:
     """Whether two exact methods gave the same number."""
     return math.isfinite(first) and math.isclose(first, second, rel_tol=AGREEMENT)
+
+
+@functools.cache
+def printed(name: str) -> dict[str, Any]:
+    """What the paper prints for one table, figure or example."""
+    text = files("exactgym.experiments.paper").joinpath("printed.toml").read_text("utf-8")
+    return tomllib.loads(text)[name]
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A printed number. A percentage is held as a fraction."""
+
+    value: float
+    rounding: float
+    """Half a unit of the last digit."""
+    error: float
+    """The largest standard error that rounds to the printed one; zero if none is printed."""
+
+    @classmethod
+    def of(cls, text: str) -> Self:
+        """From "19882", "8.5e5", "0.4%" or "5.1 (0.0)"."""
+        parts = _FORM.fullmatch(text)
+        if parts is None:
+            raise ValueError(f"{text!r} is not a printed number")
+        scale = 0.01 if parts["percent"] else 1.0
+        error = float(parts["error"]) + _half_unit(parts["error"]) if parts["error"] else 0.0
+        return cls(scale * float(parts["number"]), scale * _half_unit(parts["number"]), error)
+
+    def distance(self, value: float) -> float:
+        """How far `value` is from the numbers that round to this one."""
+        return max(abs(value - self.value) - self.rounding, 0.0)
+
+
+def _half_unit(number: str) -> float:
+    return 10.0 ** int(Decimal(number).as_tuple().exponent) / 2

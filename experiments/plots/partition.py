@@ -151,8 +151,8 @@ def _colouring(cuts: list[Floats]) -> list[str]:
 def _pixels(solution: Solution, stage: int, mode: int, window: Window) -> Floats:
     """The optimal actions [row, column, action] over the window."""
     centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
-    places = np.stack(np.meshgrid(*[centres] * len(window.shown)), axis=-1)
-    x = window.states(places.reshape(-1, len(window.shown)))
+    positions = np.stack(np.meshgrid(*[centres] * len(window.shown)), axis=-1)
+    x = window.states(positions.reshape(-1, len(window.shown)))
     return feasible_actions(solution, stage, mode, x).reshape(len(x) // _PIXELS, _PIXELS, -1)
 
 

@@ -53,10 +53,10 @@ class Window:
                 )
         return cls(problem, tuple(shown), low, high)
 
-    def states(self, places: Floats) -> Floats:
-        """The states at places [N, shown] in the unit square, or on the unit interval."""
-        x = np.tile(self.low, (len(places), 1))
-        x[:, self.shown] += places * (self.high - self.low)[list(self.shown)]
+    def states(self, positions: Floats) -> Floats:
+        """The states at positions [N, shown] in the unit square, or on the unit interval."""
+        x = np.tile(self.low, (len(positions), 1))
+        x[:, self.shown] += positions * (self.high - self.low)[list(self.shown)]
         return x
 
     def caption(self) -> str:

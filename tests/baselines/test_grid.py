@@ -7,7 +7,7 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 from exactgym import Problem, Stage, TooLargeError, baseline, solve, variables
-from exactgym.baselines.grid.estimate import estimate
+from exactgym.baselines.grid.agent import estimate
 from exactgym.baselines.grid.interpolation import interpolate
 from exactgym.envs.lookup import task_of
 from tests.baselines.helpers import act, exact_cost, random_tasks, scalar, two_valleys, u, x
@@ -17,13 +17,13 @@ SHAPE = (5, 3, 4)
 NODES = np.stack(np.indices(SHAPE), axis=-1).astype(float)
 
 
-def read(table, places, is_quadratic, guide=None):
+def read(table, positions, is_quadratic, guide=None):
     guide = np.zeros((4, 4)) if guide is None else guide
     scratch = np.empty(8), np.empty(8, np.int64)
     return np.array(
         [
             interpolate(table.ravel(), guide, np.array(SHAPE), p, is_quadratic, *scratch)
-            for p in places
+            for p in positions
         ]
     )
 
@@ -35,9 +35,9 @@ def at_start(agent):
 def test_linear_interpolation_is_scipys():
     rng = np.random.default_rng(0)
     table = rng.normal(size=SHAPE)
-    places = np.vstack([rng.random((50, 3)) * (np.array(SHAPE) - 1), NODES.reshape(-1, 3)])
-    expected = RegularGridInterpolator([range(n) for n in SHAPE], table)(places)
-    assert read(table, places, False) == pytest.approx(expected)
+    positions = np.vstack([rng.random((50, 3)) * (np.array(SHAPE) - 1), NODES.reshape(-1, 3)])
+    expected = RegularGridInterpolator([range(n) for n in SHAPE], table)(positions)
+    assert read(table, positions, False) == pytest.approx(expected)
 
 
 def test_quadratic_interpolation_reproduces_a_quadratic_and_outside_is_never_below_its_guide():
@@ -45,8 +45,8 @@ def test_quadratic_interpolation_reproduces_a_quadratic_and_outside_is_never_bel
     guide = rng.normal(size=(4, 4))
     guide += guide.T
 
-    def quadratic(places):
-        return ((places @ guide[:3, :3] + 2 * guide[3, :3]) * places).sum(axis=-1)
+    def quadratic(positions):
+        return ((positions @ guide[:3, :3] + 2 * guide[3, :3]) * positions).sum(axis=-1)
 
     inside, outside = rng.random((50, 3)) * (np.array(SHAPE) - 1), rng.normal(0, 6, (50, 3))
     assert read(quadratic(NODES), inside, True, guide) == pytest.approx(quadratic(inside))

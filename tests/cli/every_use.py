@@ -92,7 +92,7 @@ if __name__ == "__main__":
     with event.install_recorder("numba:compile") as record, tempfile.TemporaryDirectory() as folder:
         for name in IDS:
             use(name, Path(folder))
-        for name in ("LOBHighFrequency-v0", "ElectricityHourly-v0"):  # Shelves and coarsening.
+        for name in ("LOBHighFrequency-v0", "ElectricityHourly-v0"):  # Prefix sums and coarsening.
             exactgym.score(lambda _: np.zeros(1), name, episodes=20)
     started = [it.data for _, it in record.buffer if it.is_start]
     compiled = [f"{it['dispatcher'].__name__}{it['args']}" for it in started]

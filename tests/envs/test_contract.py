@@ -61,7 +61,7 @@ def test_observations_lie_in_their_space_under_any_actions_and_arguments(name, a
         shape, space = envs.action_space.shape, envs.single_observation_space
         fixed = np.where(rng.random(shape) < 0.5, np.inf, -np.inf)
         acts = [lambda _: fixed, lambda _: rng.permutation(fixed)]  # noqa: B023
-        # A finite physical action may pass a stand-in, for which these frozen spaces have no room.
+        # A finite physical action may pass a default bound, which these frozen spaces leave out.
         if action_mode == "normalized" or not name.startswith("Electricity"):
             acts.append(wildly(envs))
         for act in acts:

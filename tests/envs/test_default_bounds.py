@@ -1,4 +1,4 @@
-"""A stand-in for a missing bound shapes the normalised map, and changes no feasible action."""
+"""A default bound for a missing bound shapes the normalised map, and changes no feasible action."""
 
 import numpy as np
 import pytest
@@ -39,7 +39,7 @@ def test_buying_all_from_the_backup_costs_100_more(name):
 
 
 @pytest.mark.parametrize("name", ["Electricity-v0", "Inventory-v0"])
-def test_a_built_in_stand_in_changes_no_physical_action(name):
+def test_a_built_in_default_bound_changes_no_physical_action(name):
     env = make(name, action_mode="physical").unwrapped
     env.reset(seed=0)
     large = 10 * env.action_space.high

@@ -10,7 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from torch import Tensor
 
-from exactgym.baselines.learned.pathwise.policy import PathwisePolicy
+from exactgym.baselines.learned.pathwise.network import PathwisePolicy
 from exactgym.baselines.learned.pathwise.scenarios import ScenarioSupply
 from exactgym.baselines.learned.pathwise.soap import Soap
 from exactgym.envs.differentiable.torch_env import guarded, torch_step
@@ -103,7 +103,7 @@ class Pathwise(BaseAlgorithm):
         chance = zip(torch.tensor(batch.modes), torch.tensor(batch.branches), strict=True)
         for stage, (modes, branches) in enumerate(chance):
             actions.append(rules[stage](arrays.observe(stage, modes, x)))
-            z = arrays.steer(stage, modes, x, actions[-1], physical=False)
+            z = arrays.to_physical(stage, modes, x, actions[-1], physical=False)
             z = guarded(self._task, stage, modes, z)
             costs.append(arrays.cost(stage, modes, z))
             x = arrays.move(stage, modes, z, branches)[1]

@@ -6,10 +6,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from exactgym.envs.models.inventory import Inventory
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import RULE, by_tree, compare_count, counted, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import agree, claim
+from exactgym.experiments.paper.verdicts import agree, claim, printed
 from exactgym.experiments.plots.partition import partition
 
 _LEAD_TIMES = (1, 10)

@@ -6,7 +6,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from exactgym.envs.models.multi_venue import MultiVenue
-from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import (
     RULE,
     by_tree,
@@ -16,7 +15,7 @@ from exactgym.experiments.paper.regions import (
     start_value,
 )
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import agree, claim, compare
+from exactgym.experiments.paper.verdicts import Printed, agree, claim, compare, printed
 from exactgym.experiments.plots.partition import partition
 
 _ROUNDING = 0.005

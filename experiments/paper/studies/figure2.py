@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import centres, counted, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import claim, compare
+from exactgym.experiments.paper.verdicts import claim, compare, printed
 from exactgym.experiments.plots.partition import partition
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.expressions import variables

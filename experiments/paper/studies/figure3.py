@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 
 from exactgym.envs.lq.ranges import reachable_modes
 from exactgym.envs.models.lob import HighFrequencyOrderBook
-from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import RULE, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import claim, compare
+from exactgym.experiments.paper.verdicts import Printed, claim, compare, printed
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
 from exactgym.oracle.lq.problem.units import natural_units

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from exactgym.experiments.paper.books import POLICIES, Executions, book
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import claim, reported
+from exactgym.experiments.paper.verdicts import claim, printed, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Table
 

@@ -10,10 +10,9 @@ from exactgym.envs.models.lob import OrderBook
 from exactgym.envs.models.random_lq import RandomLQ
 from exactgym.experiments.paper.algorithm_one import algorithm_one
 from exactgym.experiments.paper.books import RANDOM_PERIODS, random_book
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import RULE, is_confirmed, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import AGREEMENT, Check, Mean, claim, compare
+from exactgym.experiments.paper.verdicts import AGREEMENT, Check, Mean, claim, compare, printed
 from exactgym.experiments.tables import Cell, Table
 from exactgym.oracle.lq.problem import Problem
 

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from exactgym.baselines.grid.estimate import estimate
+from exactgym.baselines.grid.agent import estimate
 from exactgym.baselines.grid.size import describe
 from exactgym.envs.lookup import task_of
 from exactgym.envs.lq.task import Task
-from exactgym.experiments.paper.printed import Printed, printed
 from exactgym.experiments.paper.regions import partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import Check, claim, compare, reported
+from exactgym.experiments.paper.verdicts import Check, Printed, claim, compare, printed, reported
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.tables import Cell, Table
 

@@ -7,9 +7,8 @@ from typing import Any
 from scipy import stats
 
 from exactgym.experiments.paper.books import POLICIES, Executions, book, excess
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import Check, Mean, claim, compare
+from exactgym.experiments.paper.verdicts import Check, Mean, claim, compare, printed
 from exactgym.experiments.tables import Table
 
 SETTINGS = ((10, 2), (10, 3), (500, 2), (500, 3))

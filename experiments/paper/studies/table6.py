@@ -5,10 +5,9 @@ from typing import Any
 
 from exactgym.baselines.mlq import RelaxedAgent
 from exactgym.envs.lookup import task_of
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import by_tree, partitioned, start_value
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import Check, Mean, agree, claim, compare
+from exactgym.experiments.paper.verdicts import Check, Mean, agree, claim, compare, printed
 from exactgym.experiments.tables import Table
 from exactgym.scoring import rollout, score
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from exactgym._support.arrays import with_constant
 from exactgym.envs.models.electricity import Electricity
-from exactgym.experiments.paper.printed import printed
 from exactgym.experiments.paper.regions import centres, partitioned
 from exactgym.experiments.paper.study import Computation, Results, Section
-from exactgym.experiments.paper.verdicts import Check, Verdict, claim, compare
+from exactgym.experiments.paper.verdicts import Check, Verdict, claim, compare, printed
 
 _CAPTION, _FITTING = 0.2, 2.22
 """The temporary impact γ that the caption refers to, and the one that gives the table."""

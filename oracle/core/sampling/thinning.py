@@ -40,9 +40,9 @@ def thin(
     if counts.max() <= size:
         return np.arange(len(weights)), weights
     # One line of a table for each run. A short one is filled with its last row, at no weight.
-    places = np.arange(counts.max())
-    rows = firsts[:, None] + np.minimum(places, counts[:, None] - 1)
-    table = np.where(places < counts[:, None], weights[rows], 0.0)
+    positions = np.arange(counts.max())
+    rows = firsts[:, None] + np.minimum(positions, counts[:, None] - 1)
+    table = np.where(positions < counts[:, None], weights[rows], 0.0)
     shares = np.ones(features.shape[1]) if shares is None else shares
     varying = [j for j, column in enumerate(features.T) if (column != column[0]).any()]
     parts = _normalised(table)

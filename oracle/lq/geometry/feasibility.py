@@ -108,15 +108,15 @@ def _sweep(problem: Problem, lookahead: bool, patient: bool) -> tuple[Units, lis
     problem = units.rescale(without_kinks(problem))
     project = _project_pools if problem.n_actions > _MANY_ACTIONS else _project
     distinct: list[_Feasible] = []
-    places: dict[bytes, int] = {}
+    positions: dict[bytes, int] = {}
     which = np.empty((problem.n_stages, problem.n_modes), dtype=np.int64)
     later = None
     for stage in reversed(range(problem.n_stages)):
         effort.stages_left = stage + 1
         for mode in range(problem.n_modes):
             rows = stage_rows(problem, stage, mode, later)
-            which[stage, mode] = places.setdefault(rows.tobytes(), len(distinct))
-            if len(places) > len(distinct):
+            which[stage, mode] = positions.setdefault(rows.tobytes(), len(distinct))
+            if len(positions) > len(distinct):
                 distinct.append(project(rows, problem.n_states, effort))
         if lookahead:
             later = [distinct[place].states for place in which[stage]]

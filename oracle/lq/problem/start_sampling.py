@@ -71,6 +71,6 @@ def _towards_ends(uniforms: Floats) -> Floats:
     return np.where(uniforms < 0.5, distance, 1 - distance)
 
 
-def _density(places: Floats) -> Floats:
+def _density(positions: Floats) -> Floats:
     """That of `_towards_ends`."""
-    return 0.5 / math.log1p(0.5 / _RAREST) / (np.minimum(places, 1 - places) + _RAREST)
+    return 0.5 / math.log1p(0.5 / _RAREST) / (np.minimum(positions, 1 - positions) + _RAREST)

@@ -71,7 +71,7 @@ def natural_units(problem: Problem) -> Units:
         (rows[..., -1] < 0) & (np.arange(rows.shape[2]) < problem.inequalities.shape[2])
     ).ravel()
     rows = np.abs(rows.reshape(-1, rows.shape[-1]))
-    # A bound that the origin meets may be a huge stand-in for none, so such bounds come in last.
+    # A bound that the origin meets may be a huge number in place of none, so it comes in last.
     bounds, rows[loose, -1] = rows[loose, -1], 0
     reach = np.zeros(problem.n_states)
     units = _fit(problem, rows, reach)
@@ -129,8 +129,10 @@ def _fit(problem: Problem, constraints: Floats, reach: Floats) -> Floats:
         logs = np.linalg.lstsq(equations * root[:, None], targets * root, rcond=1e-10)[0]
         previous, sizes = trust, equations @ logs - targets
         below = np.where(kinds == _RATIO, np.abs(sizes), -sizes)
-        doubt = np.maximum(np.abs(sizes) / _OUTLIER, 1) * np.maximum(below / _NEGLIGIBLE, 1) ** 2
-        trust = weights / doubt
+        uncertainty = (
+            np.maximum(np.abs(sizes) / _OUTLIER, 1) * np.maximum(below / _NEGLIGIBLE, 1) ** 2
+        )
+        trust = weights / uncertainty
         if (np.abs(trust - previous) <= 0.05 * previous).all():
             break
     return np.exp2(np.round(np.clip(logs, -300, 300)))

@@ -2,7 +2,7 @@
 
 from exactgym.oracle.lq.solution.queries import (
     Solution,
-    appraiser_of,
+    advantage_lookup_of,
     bracket_of,
     history_of,
     is_lookup,
@@ -12,7 +12,7 @@ from exactgym.oracle.lq.solution.queries import (
 
 __all__ = [
     "Solution",
-    "appraiser_of",
+    "advantage_lookup_of",
     "bracket_of",
     "history_of",
     "is_lookup",

@@ -26,7 +26,7 @@ from exactgym.oracle.lq.solution.file import read_solution, write_solution
 from exactgym.oracle.lq.solution.optimum import mean_over
 from exactgym.oracle.lq.solution.verification import Verification, verify
 from exactgym.oracle.lq.solvers import method_of
-from exactgym.oracle.lq.solvers.backend import Appraiser, Backend, Bracket, Bracketing, Region
+from exactgym.oracle.lq.solvers.backend import AdvantageLookup, Backend, Bracket, Bracketing, Region
 from exactgym.oracle.lq.solvers.method import Method
 from exactgym.oracle.lq.tolerances import FEASIBILITY
 
@@ -37,7 +37,7 @@ _STARTS_LOOKED_UP, _STARTS_SOLVED = 2**17, 2**11
 """Starts that are valued to estimate the optimal cost, by how a query is answered."""
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of action values."""
-_APPRAISERS: WeakKeyDictionary[Solution, Appraiser | None] = WeakKeyDictionary()
+_ADVANTAGE_LOOKUPS: WeakKeyDictionary[Solution, AdvantageLookup | None] = WeakKeyDictionary()
 """Kept beside the solutions, so that their pickles do not hold them."""
 
 
@@ -378,7 +378,7 @@ class SolvedLQ:
     def judge(
         self, stage: int, modes: Ints, x: Floats, u: Floats
     ) -> tuple[Floats, Floats, Floats] | None:
-        kernel = appraiser_of(self.solution)
+        kernel = advantage_lookup_of(self.solution)
         return None if kernel is None else kernel(stage, modes, x, u)
 
     @property
@@ -400,13 +400,15 @@ def is_lookup(solution: Solution) -> bool:
     return solution._method.is_lookup
 
 
-def appraiser_of(solution: Solution) -> Appraiser | None:
+def advantage_lookup_of(solution: Solution) -> AdvantageLookup | None:
     """The method's quick way to judge decisions, if it has one and no query needs a check."""
-    if solution not in _APPRAISERS:
+    if solution not in _ADVANTAGE_LOOKUPS:
         solved = solution._backend, solution.problem, solution._units
         is_trusted = np.isinf(solution._range)
-        _APPRAISERS[solution] = solution._method.appraiser(*solved) if is_trusted else None
-    return _APPRAISERS[solution]
+        _ADVANTAGE_LOOKUPS[solution] = (
+            solution._method.advantage_lookup(*solved) if is_trusted else None
+        )
+    return _ADVANTAGE_LOOKUPS[solution]
 
 
 def optimum_of(solution: Solution) -> tuple[float, Interval]:

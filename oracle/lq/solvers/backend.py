@@ -74,7 +74,7 @@ class Backend(Protocol):
         """
 
 
-class Appraiser(Protocol):
+class AdvantageLookup(Protocol):
     """A quick way to judge decisions, in the problem's own units. It checks nothing."""
 
     def __call__(

@@ -7,7 +7,7 @@ from typing import Any
 
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.units import Units
-from exactgym.oracle.lq.solvers.backend import Appraiser, Backend
+from exactgym.oracle.lq.solvers.backend import AdvantageLookup, Backend
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,6 @@ class Method:
     backends are `Bracketing`."""
     is_lookup: bool
     """Whether a query looks its answer up. If not, each state costs a solve."""
-    appraiser: Callable[[Any, Problem, Units], Appraiser | None] = lambda *solved: None
+    advantage_lookup: Callable[[Any, Problem, Units], AdvantageLookup | None] = lambda *solved: None
     """From one of its backends and the problem in its own units, if it has a quicker way to judge
     decisions than by the values of all their successors."""

@@ -1,4 +1,4 @@
-"""LQ-v0 and RandomLQ-v0: problems for which no model says how to see and steer them."""
+"""LQ-v0 and RandomLQ-v0: problems for which no model says how to observe and act on them."""
 
 import json
 from dataclasses import replace
@@ -82,8 +82,8 @@ def test_without_a_bound_the_naive_choice_is_nearest_zero(bound, naive):
     assert low <= (naive if naive < 0 else 7) <= high
 
 
-def test_a_stand_in_gives_way_to_a_true_bound():
-    """Optimal paths keep x at 0, but an agent can push the second bound past the stand-in."""
+def test_a_default_bound_gives_way_to_a_true_bound():
+    """Optimal paths keep x at 0, but an agent can push the second bound past the default bound."""
     push = Stage(cost=u**2, subject_to=[u >= -1, u <= 1], next_state=[1000 * u])
     for bound, end in ((u >= x, 1), (u <= x, -1)):
         env = make("LQ-v0", problem=chain_of(push, Stage(cost=u**2, subject_to=[bound])))

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exactgym.experiments.paper.books import excess
-from exactgym.experiments.paper.printed import Printed
-from exactgym.experiments.paper.verdicts import Mean, Verdict, claim, compare
+from exactgym.experiments.paper.verdicts import Mean, Printed, Verdict, claim, compare
 
 
 @pytest.mark.parametrize(

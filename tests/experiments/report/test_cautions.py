@@ -12,7 +12,7 @@ import exactgym
 from docs._tools.leaderboard import RESULTS
 from exactgym.cli.bench import _parts
 from exactgym.experiments.leaderboard import Results, read_results, summary
-from exactgym.experiments.leaderboard.remarks import doubts_interval, remarks_in
+from exactgym.experiments.leaderboard.remarks import remarks_in, weakens_interval
 from exactgym.experiments.report import write_profile, write_report
 from exactgym.experiments.report.charts import gaps_at_column_width
 from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
@@ -107,7 +107,7 @@ def test_what_only_describes_a_score_is_no_caution():
     records = [each for path in RESULTS.glob("*.jsonl") for each in read_results(path).records]
     found = {it for each in records if each.score for it in remarks_in(each.score.note)}
     assert RARE_LOSSES in found
-    assert all(map(doubts_interval, found))
+    assert all(map(weakens_interval, found))
 
 
 def test_the_scorers_own_notes_are_read_rightly():

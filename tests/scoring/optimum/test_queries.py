@@ -53,7 +53,7 @@ def test_the_answers_are_the_references_in_the_agents_units(name, arguments):
         assert best.value(observation) == approx(-value / scale, rel=1e-5, abs=1e-7)
         assert best.q_value(observation, action) == approx(-q / scale, rel=1e-5, abs=1e-7)
         assert executed(env, best.action(observation)) == approx(optimal, rel=1e-4, abs=1e-3)
-        # A physical action may pass a stand-in.
+        # A physical action may pass a default bound.
         assert best.action(observation) in env.action_space or "action_mode" in arguments
         observation, _, ended, _, _ = env.step(action)
     assert (best.value(observation), best.q_value(observation, action)) == (0, 0)

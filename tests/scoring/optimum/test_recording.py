@@ -11,7 +11,7 @@ import exactgym
 from exactgym import InputError, NotApplicableError
 from exactgym._support.notices import say_once
 from exactgym.experiments import dataset as dataset_module
-from exactgym.oracle.lq.solution import appraiser_of
+from exactgym.oracle.lq.solution import advantage_lookup_of
 from exactgym.scoring.labels import labels_of
 from exactgym.wrappers import RecordOptimum
 from tests import bounded
@@ -48,10 +48,10 @@ def test_the_labels_are_the_references_for_the_decision_just_made(name, argument
         *("MultiVenueLOB-v0", "Inventory-v0", "RandomLQ-v0"),
     ],
 )
-def test_the_quick_appraisal_agrees_with_the_sum_over_all_branches(name):
+def test_the_quick_lookup_agrees_with_the_sum_over_all_branches(name):
     envs = RecordOptimum(gym.make_vec(f"exactgym/{name}", 300))
     solution, simulator, rng = envs.solution, envs.unwrapped._simulator, np.random.default_rng(0)
-    assert appraiser_of(solution) is not None
+    assert advantage_lookup_of(solution) is not None
     envs.reset(seed=0)
     for stage in range(solution.problem.n_stages):
         place = stage, simulator.modes.copy(), simulator.states
@@ -67,7 +67,7 @@ def test_the_quick_appraisal_agrees_with_the_sum_over_all_branches(name):
 def test_an_action_with_no_feasible_future_is_named_and_not_labelled_infinite():
     task = make("MultiVenueLOB-v0").unwrapped.task
     solution, start = exactgym.solve(task), np.array([[100.0, 0, 0, 0]])
-    assert appraiser_of(solution) is not None
+    assert advantage_lookup_of(solution) is not None
     with pytest.raises(exactgym.InfeasibleError, match="no policy meets the constraints"):
         labels_of(task, solution, 0, np.array([0]), start, np.full((1, 3), 100.0))
 

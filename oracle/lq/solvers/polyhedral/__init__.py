@@ -19,13 +19,13 @@ action after another, that gives V(x). The files, in reading order:
     index, lookup,
     partition   find the region that holds a state
     backend     queries and storage
-    appraisal   judge many decisions quickly
+    advantage_lookup  the advantages of many decisions, quickly
 """
 
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.solvers.method import Method
-from exactgym.oracle.lq.solvers.polyhedral.appraisal import PolyhedralAppraiser
+from exactgym.oracle.lq.solvers.polyhedral.advantage_lookup import PolyhedralAdvantages
 from exactgym.oracle.lq.solvers.polyhedral.backend import PolyhedralBackend
 from exactgym.oracle.lq.solvers.polyhedral.recursion import solve_polyhedral
 
@@ -46,5 +46,5 @@ METHOD = Method(
     backends=(PolyhedralBackend,),
     is_exact=True,
     is_lookup=True,
-    appraiser=PolyhedralAppraiser.of,
+    advantage_lookup=PolyhedralAdvantages.of,
 )

@@ -28,8 +28,8 @@ class Walls(NamedTuple):
     def of(cls, cells: Floats, slopes: Floats, noise: Floats, variable: int) -> Self:
         """From each cell's slope, and the `noise` [cell, 2] in that row and in its curvature."""
         (_, width, n), flat = cells.shape, cells.reshape(-1, cells.shape[2])
-        places = np.flatnonzero(np.abs(flat[:, variable]) > THIN)
-        cell, normal = places // width, flat.take(places, axis=0)
+        positions = np.flatnonzero(np.abs(flat[:, variable]) > THIN)
+        cell, normal = positions // width, flat.take(positions, axis=0)
         joins, is_level = np.empty((len(cell), 2 * n)), np.empty(len(cell), dtype=bool)
         _slopes_on(normal, cell, slopes, noise, variable, joins, is_level)
         # Where two cells join smoothly, both must use the very same row. Otherwise rounding opens a
@@ -37,7 +37,7 @@ class Walls(NamedTuple):
         first = labels(joins, SMOOTH_JOIN)
         pushing = joins.reshape(-1, n).take(2 * first + 1, axis=0)
         pushing *= np.sign(normal[:, variable, None])
-        return cls(cell, places - width * cell, normal, pushing, is_level[first])
+        return cls(cell, positions - width * cell, normal, pushing, is_level[first])
 
     def only(self, which: Ints) -> "Walls":
         return Walls._make(field.take(which, axis=0) for field in self)

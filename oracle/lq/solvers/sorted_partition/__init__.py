@@ -11,20 +11,19 @@ is needed. The files, in reading order:
 
     frames                       the form above
     planes, reduction            find (a, b) for each stage, or decline the problem
-    rounding, stiffness, size    what else declines or refuses it
+    rounding, stiffness          what else declines it
     piecewise, minimise,
     envelope, lists              backward induction with one list for each stage and mode
-    coarsen, bounded             merge slabs within a tolerance
+    coarsen                      merge slabs within a tolerance
     impulse, scan, layers, rays  wait-or-jump problems, whose modes share their breakpoints
-    policy, checkpoints,
-    shelves                      their values, worked out again from the stored policy
-    table, queries               hold a solution and answer from it
-    appraisal                    judge many decisions quickly
+    checkpoints, prefix_sums     their values, worked out again from the stored policy
+    packed_lists, queries        hold a solution and answer from it
+    advantage_lookup             the advantages of many decisions, quickly
     solver                       choose among these
 """
 
 from exactgym.oracle.lq.solvers.method import Method
-from exactgym.oracle.lq.solvers.sorted_partition.appraisal import SortedAppraiser
+from exactgym.oracle.lq.solvers.sorted_partition.advantage_lookup import SortedAdvantages
 from exactgym.oracle.lq.solvers.sorted_partition.lists import ListBackend
 from exactgym.oracle.lq.solvers.sorted_partition.rays import RayBackend
 from exactgym.oracle.lq.solvers.sorted_partition.solver import solve_sorted
@@ -37,5 +36,5 @@ METHOD = Method(
     backends=(ListBackend, RayBackend),
     is_exact=True,
     is_lookup=True,
-    appraiser=SortedAppraiser.of,
+    advantage_lookup=SortedAdvantages.of,
 )

@@ -13,6 +13,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
 from exactgym._support.interpreted import for_work
+from exactgym.oracle.lq.solvers.sorted_partition.packed_lists import PackedLists
 
 
 class Layer(NamedTuple):
@@ -76,11 +77,11 @@ class Layer(NamedTuple):
         weights = self.weights[:, count : len(self.ratios)].copy()
         return Layer(self.tops, self.ratios[count:], self.changes[count:], weights)
 
-    def at(self, modes: Ints, places: Ints) -> Floats:
+    def at(self, modes: Ints, positions: Ints) -> Floats:
         """[3, N]: W's (c0, c1, c2) below so many breakpoints. A negative place is left unset."""
         found, sums = np.empty((3, len(modes))), np.empty((len(self.ratios) + 1, 3))
         lasts, deepest = np.full((2, len(self.tops)), -1)
-        _add_down(self, modes, places, lasts, deepest, np.empty_like(modes), sums, found)
+        _add_down(self, modes, positions, lasts, deepest, np.empty_like(modes), sums, found)
         return found
 
 
@@ -94,13 +95,13 @@ def averaged(
     return out
 
 
-def places_among(edges: Floats, ratios: Floats) -> Ints:
+def positions_among(edges: Floats, ratios: Floats) -> Ints:
     """How many of the descending edges exceed each ratio."""
     ends = ratios.max(initial=-np.inf), ratios.min(initial=np.inf)
     first, last = len(edges) - edges[::-1].searchsorted(ends, "right")
-    places = np.zeros(len(ratios), dtype=np.int64)
-    _bisect(edges[first:last], ratios, places)
-    return places + first
+    positions = np.zeros(len(ratios), dtype=np.int64)
+    _bisect(edges[first:last], ratios, positions)
+    return positions + first
 
 
 @innermost
@@ -162,13 +163,15 @@ def _above(ratios: Floats, count: int, ratio: float) -> int:
 
 
 @innermost
-def _bisect(edges: Floats, ratios: Floats, places: Ints) -> None:
+def _bisect(edges: Floats, ratios: Floats, positions: Ints) -> None:
     """As `_above`, for many ratios. Level by level, so that their loads overlap."""
     count = len(edges)
     while count:
         step = count - count // 2
         for query in range(len(ratios)):
-            places[query] += step * (edges[np.uint64(places[query] + step - 1)] > ratios[query])
+            positions[query] += step * (
+                edges[np.uint64(positions[query] + step - 1)] > ratios[query]
+            )
         count //= 2
 
 
@@ -176,7 +179,7 @@ def _bisect(edges: Floats, ratios: Floats, places: Ints) -> None:
 def _add_down(
     layer: Layer,
     modes: Ints,
-    places: Ints,
+    positions: Ints,
     lasts: Ints,
     deepest: Ints,
     earlier: Ints,
@@ -186,10 +189,10 @@ def _add_down(
     """Chain each mode's queries, from `lasts` through `earlier`, and add its terms up just once."""
     tops, _, changes, weights = layer
     for query in range(len(modes)):
-        if places[query] >= 0:
+        if positions[query] >= 0:
             own = np.uint64(modes[query])
             earlier[query], lasts[own] = lasts[own], query
-            deepest[own] = max(deepest[own], places[query])
+            deepest[own] = max(deepest[own], positions[query])
     for mode in range(len(tops)):
         c0, c1, c2 = tops[mode, 0], tops[mode, 1], tops[mode, 2]
         sums[0, 0], sums[0, 1], sums[0, 2] = c0, c1, c2
@@ -202,5 +205,36 @@ def _add_down(
         query = lasts[mode]
         while query >= 0:
             for power in range(3):
-                found[power, query] = sums[np.uint64(places[query]), power]
+                found[power, query] = sums[np.uint64(positions[query]), power]
             query = earlier[query]
+
+
+class RayPolicy(NamedTuple):
+    """The fields of a `RayBackend` that its values depend on."""
+
+    table: PackedLists
+    shrinks: Floats
+    probabilities: Floats
+    next_modes: Ints
+
+    @property
+    def breakpoints(self) -> Ints:
+        """[stage]: how many its whole layer has."""
+        stages, modes = self.table.highs.shape
+        pieces_from = self.table.starts[-1] - self.table.starts[:-1:modes]
+        return pieces_from - modes * np.arange(stages, 0, -1)
+
+    def tops(self, stage: int) -> Floats:
+        """[mode, 3]: W's (c0, c1, c2) above every breakpoint."""
+        return self.table.pieces[self.table.starts_of(stage)[1:] - 1, :3]
+
+    def last_layer(self) -> Layer:
+        return Layer.of(self.tops(len(self.shrinks)))
+
+    def layer(self, stage: int, later: Layer) -> Layer:
+        """This stage's layer, from the next one's."""
+        starts = self.table.starts_of(stage)
+        chain = self.probabilities[stage], self.next_modes[stage]
+        # The policy holds the top pieces, so the cost of waiting is not needed again.
+        waiting = later.waiting(0.0, self.shrinks[stage], *chain, starts[-1] - starts[0])
+        return waiting.following(starts, self.table.lows, self.table.pieces)

@@ -14,12 +14,11 @@ from exactgym.oracle.lq.solvers.method import Limits
 from exactgym.oracle.lq.solvers.sorted_partition.coarsen import coarsen
 from exactgym.oracle.lq.solvers.sorted_partition.frames import Frames, stored_floats
 from exactgym.oracle.lq.solvers.sorted_partition.minimise import minimise
+from exactgym.oracle.lq.solvers.sorted_partition.packed_lists import PackedLists, check_size
 from exactgym.oracle.lq.solvers.sorted_partition.piecewise import Piecewise
 from exactgym.oracle.lq.solvers.sorted_partition.queries import SortedBackend
 from exactgym.oracle.lq.solvers.sorted_partition.reduction import Reduced
-from exactgym.oracle.lq.solvers.sorted_partition.size import check_size
 from exactgym.oracle.lq.solvers.sorted_partition.stiffness import check_curvatures
-from exactgym.oracle.lq.solvers.sorted_partition.table import PackedLists
 
 _STORED_BYTES = 2 * 48
 """For each piece: six numbers, held twice while the table is packed."""

@@ -9,8 +9,8 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym.oracle.lq.solvers.backend import Region
 from exactgym.oracle.lq.solvers.sorted_partition.frames import Frames
+from exactgym.oracle.lq.solvers.sorted_partition.packed_lists import PackedLists
 from exactgym.oracle.lq.solvers.sorted_partition.piecewise import Piecewise
-from exactgym.oracle.lq.solvers.sorted_partition.table import PackedLists
 from exactgym.oracle.lq.tolerances import FEASIBILITY
 
 

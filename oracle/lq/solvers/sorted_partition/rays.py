@@ -20,14 +20,12 @@ from exactgym.oracle.lq.solvers.sorted_partition.checkpoints import Checkpoints,
 from exactgym.oracle.lq.solvers.sorted_partition.envelope import lower_envelope
 from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError, Frames, stored_floats
 from exactgym.oracle.lq.solvers.sorted_partition.impulse import Impulses, can_shrink_by
-from exactgym.oracle.lq.solvers.sorted_partition.layers import Layer
+from exactgym.oracle.lq.solvers.sorted_partition.layers import Layer, RayPolicy
+from exactgym.oracle.lq.solvers.sorted_partition.packed_lists import PackedLists, check_size
 from exactgym.oracle.lq.solvers.sorted_partition.piecewise import Piecewise
-from exactgym.oracle.lq.solvers.sorted_partition.policy import RayPolicy
 from exactgym.oracle.lq.solvers.sorted_partition.queries import SortedBackend
 from exactgym.oracle.lq.solvers.sorted_partition.reduction import Reduced
 from exactgym.oracle.lq.solvers.sorted_partition.scan import PIECE_WIDTH, best_policy
-from exactgym.oracle.lq.solvers.sorted_partition.size import check_size
-from exactgym.oracle.lq.solvers.sorted_partition.table import PackedLists
 
 _STAGES_TO_FORESEE = 32
 """After this many, the breakpoints so far predict those to come."""

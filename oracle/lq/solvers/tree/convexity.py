@@ -17,7 +17,7 @@ def certify_convexity(model: Cells, modes: int) -> bool:
     """Return whether the cost is strictly convex; raise `UnsolvableError` if it is not convex."""
     cells, _, n, _ = model.dynamics.shape
     termwise = _is_semidefinite(model.costs[:, 1:, 1:])
-    steered = _steered_states(model, modes)
+    controlled = _controlled_states(model, modes)
     values = np.zeros((cells, n, n))
     strict = True
     for first in reversed(range(0, cells, modes)):
@@ -33,7 +33,7 @@ def certify_convexity(model: Cells, modes: int) -> bool:
 
         # A flat move whose slope depends on an earlier action makes a saddle with that action.
         coupled = np.abs(coupling) > TREE_RANK * (np.abs(axes) @ terms[:, n:, :n])
-        saddle = flat & (coupled & steered[stage, None]).any(axis=2)
+        saddle = flat & (coupled & controlled[stage, None]).any(axis=2)
         failed = (saddle | (curvatures < -CANCELLATION)).any(axis=1)
         if failed.any():
             raise UnsolvableError(
@@ -61,16 +61,16 @@ def _action_values(model: Cells, stage: slice, values: Floats) -> tuple[Floats, 
     return costs + (back @ later @ step).sum(axis=1), terms
 
 
-def _steered_states(model: Cells, modes: int) -> Bools:
+def _controlled_states(model: Cells, modes: int) -> Bools:
     """[cell, y]: whether an earlier action can have had an effect on this entry."""
     cells, _, n, width = model.dynamics.shape
-    steered = np.tile(np.arange(width) >= n, (cells, 1))
+    controlled = np.tile(np.arange(width) >= n, (cells, 1))
     for first in range(0, cells, modes):
         stage = slice(first, first + modes)
-        moved = ((model.dynamics[stage] != 0) & steered[stage, None, None]).any(axis=3)
+        moved = ((model.dynamics[stage] != 0) & controlled[stage, None, None]).any(axis=3)
         possible = model.chances[stage] > 0
-        np.logical_or.at(steered[:, :n], model.next_cells[stage][possible], moved[possible])
-    return steered[:, :n]
+        np.logical_or.at(controlled[:, :n], model.next_cells[stage][possible], moved[possible])
+    return controlled[:, :n]
 
 
 def _is_semidefinite(matrices: Floats) -> bool:

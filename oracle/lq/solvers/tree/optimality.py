@@ -128,7 +128,7 @@ def _judge(
     slopes, excesses, gradients, states = residuals
     floor = min(_FLOOR * model.least_cost, 1.0)
     for query in range(forest.queries):
-        value = doubt = error = gap = gradient_terms = cost_terms = 0.0
+        value = uncertainty = error = gap = gradient_terms = cost_terms = 0.0
         feasible, cell = True, forest.root
         for place in range(query, len(forest.weights), forest.queries):
             while place >= forest.begins[cell + 1]:
@@ -160,7 +160,7 @@ def _judge(
             feasible &= defect <= FEASIBILITY * size
             weight = forest.weights[place]
             value += weight * cost
-            doubt += weight * (unsure + slope * slope + defect * defect)
+            uncertainty += weight * (unsure + slope * slope + defect * defect)
             error += weight * slope
             gap += weight * slack
             gradient_terms += weight * linear
@@ -169,7 +169,7 @@ def _judge(
         complementary = gap <= TREE_OPTIMALITY * max(cost_terms, floor)
         optimal = feasible and stationary and complementary and cost_terms < np.inf
         scale = max(abs(value), floor)
-        accurate = doubt <= TREE_VALUE * scale and (
+        accurate = uncertainty <= TREE_VALUE * scale and (
             cost_terms <= MAX_STIFFNESS * scale  # A bound on the terms that is already at hand.
             or _value_terms(model, forest, z, query) <= MAX_STIFFNESS * scale
         )

@@ -228,12 +228,12 @@ def test_a_vanishing_decay_or_start_does_not_set_the_scale(resilience, start):
     assert solution.value(0, 0, [-1e-3, 5, 5]) == np.inf
 
 
-def stores(size=1.0, stand_in=None):
+def stores(size=1.0, huge=None):
     """Two empty stores at linear prices, so that only their bounds say how large anything is."""
     a, b, u, v = variables("a", "b", "u", "v")
     bounds = [u >= 0, v >= 0, a + u - v >= 0, u <= 2 * size, b + v <= 5 * size]
-    if stand_in:
-        bounds += [a <= stand_in, b >= -stand_in, v <= stand_in, a + b <= stand_in]
+    if huge:
+        bounds += [a <= huge, b >= -huge, v <= huge, a + b <= huge]
     following = [a + u - v, 0.5 * b + v]
     stage = [Stage(cost=p * u - 2 * v, subject_to=bounds, next_state=following) for p in (1, 3)]
     chain = [[0.7, 0.3], [0.4, 0.6]]
@@ -243,9 +243,9 @@ def stores(size=1.0, stand_in=None):
 
 
 @pytest.mark.parametrize("method", ["partition", "tree"])
-@pytest.mark.parametrize("stand_in", [1e4, 1e6, 1e9, 1e12, 1e20, 1e300])
-def test_a_huge_bound_in_place_of_none_changes_nothing(stand_in, method):
-    solution = solve(stores(stand_in=stand_in), method=method)
+@pytest.mark.parametrize("huge", [1e4, 1e6, 1e9, 1e12, 1e20, 1e300])
+def test_a_huge_bound_in_place_of_none_changes_nothing(huge, method):
+    solution = solve(stores(huge=huge), method=method)
     assert solution.value(0, 0, [0, 0]) == pytest.approx(tree_value(stores(), 0, 0, [0, 0]), 1e-9)
     assert solution.value(0, 0, [0, 5.001]) == np.inf
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from exactgym.oracle.lq.solvers.method import Limits
-from exactgym.oracle.lq.solvers.sorted_partition import checkpoints, shelves
-from exactgym.oracle.lq.solvers.sorted_partition.layers import places_among
+from exactgym.oracle.lq.solvers.sorted_partition import checkpoints, prefix_sums
+from exactgym.oracle.lq.solvers.sorted_partition.layers import positions_among
 from exactgym.oracle.lq.solvers.sorted_partition.lists import solve_lists
 from exactgym.oracle.lq.solvers.sorted_partition.reduction import reduce_to_plane
 from tests.oracle.solvers.sorted_partition.checks import assert_regions_tile
@@ -22,8 +22,8 @@ from tests.oracle.solvers.sorted_partition.problems import (
 
 @pytest.fixture(autouse=True)
 def shelving_short_horizons(monkeypatch):
-    monkeypatch.setattr(shelves, "_FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr(shelves, "_SPACING", 3)
+    monkeypatch.setattr(prefix_sums, "_FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr(prefix_sums, "_SPACING", 3)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -33,13 +33,13 @@ def by_lists(problem):
 
 @pytest.mark.parametrize("convex", [True, False])
 def test_values_and_regions_are_those_of_the_solver_that_keeps_every_piece(convex):
-    rng, shelved = np.random.default_rng([40, convex]), 0
-    while shelved < 6:
+    rng, set_aside = np.random.default_rng([40, convex]), 0
+    while set_aside < 6:
         problem = random_book(rng, int(rng.integers(9, 20)), 3, convex=convex)
         solution = by_sorting(problem)
-        if getattr(getattr(solution._backend, "_checkpoints", None), "_shelves", None) is None:
+        if getattr(getattr(solution._backend, "_checkpoints", None), "_sums", None) is None:
             continue
-        shelved, reference = shelved + 1, by_lists(problem)
+        set_aside, reference = set_aside + 1, by_lists(problem)
         states = book_states(rng, problem, 200) * np.exp(rng.uniform(-8, 0, (200, 2)))
         edges = np.vstack([states, states[:2] * np.eye(2), [0, 0]])
         for stage in range(problem.n_stages):
@@ -52,7 +52,7 @@ def test_a_value_depends_on_neither_its_batch_nor_what_was_asked_before(monkeypa
     rng, problem = np.random.default_rng(41), book(periods=30, resilience=6)
     kept, modes = by_sorting(problem)._backend._checkpoints, rng.integers(problem.n_modes, size=40)
     ratios = np.append(np.geomspace(1e-3, 1e4, 38), [0, np.inf])
-    assert kept._shelves.counts[0] > 200
+    assert kept._sums.counts[0] > 200
     monkeypatch.setattr(checkpoints, "_CHECKPOINT_BYTES", 5_000)
     forgetful = by_sorting(problem)._backend._checkpoints
     for stage in rng.permutation(31):
@@ -68,7 +68,7 @@ def test_a_pickle_holds_nothing_that_was_worked_out_for_queries():
     assert pickle.dumps(backend) == fresh
 
 
-@pytest.mark.parametrize("periods", [2, 30], ids=["without shelves", "with shelves"])
+@pytest.mark.parametrize("periods", [2, 30], ids=["without prefix sums", "with prefix sums"])
 def test_a_stored_solution_gives_the_very_values_of_a_fresh_one(periods, tmp_path):
     problem = book(periods=periods, resilience=6)
     fresh, states = by_sorting(problem), book_states(np.random.default_rng(43), problem, 50)
@@ -82,4 +82,4 @@ def test_a_ratio_is_placed_below_just_the_edges_that_exceed_it():
     for count in range(20):
         edges = -np.sort(-rng.choice([*range(8), np.inf], count))
         ratios = rng.choice([*np.arange(0, 8, 0.5), np.inf], 6)
-        assert places_among(edges, ratios).tolist() == [(edges > r).sum() for r in ratios]
+        assert positions_among(edges, ratios).tolist() == [(edges > r).sum() for r in ratios]

@@ -56,8 +56,8 @@ class PathwisePolicy(BasePolicy):
         """For each share of the episode that is left, a map from [entry, N] to [action, N]."""
         stages, entries = len(self.rates), len(self.mean)
         done = ((1 - clocks) * stages).clamp(0, stages - 1)
-        places = done[:, None] * (self.knots - 1) / max(stages - 1, 1)
-        hats = (1 - (places - torch.arange(self.knots)).abs()).clamp(min=0)
+        positions = done[:, None] * (self.knots - 1) / max(stages - 1, 1)
+        hats = (1 - (positions - torch.arange(self.knots)).abs()).clamp(min=0)
         first = self.first[:, :entries] / self.deviation
         biases = 2 * hats @ self.first[:, entries:-1].T + self.first[:, -1] - first @ self.mean
         second = self.second[:, :-1].contiguous(), self.second[:, -1:].contiguous()

@@ -51,7 +51,7 @@ class _Padded(NamedTuple):
         return cls(lows.ravel(), pieces.reshape(-1, len(units)), length)
 
 
-class _Appraisal(NamedTuple):
+class _StageTerms(NamedTuple):
     """One stage, with states, actions and costs in the problem's own units.
 
     Each term adds its coefficient times two rows of a block to a third. Most coefficients are the
@@ -66,10 +66,10 @@ class _Appraisal(NamedTuple):
     later: _Padded
 
 
-class SortedAppraiser:
-    """An `Appraiser` for a sorted partition."""
+class SortedAdvantages:
+    """An `AdvantageLookup` for a sorted partition."""
 
-    def __init__(self, stages: list[_Appraisal]) -> None:
+    def __init__(self, stages: list[_StageTerms]) -> None:
         self._stages = stages
 
     @classmethod
@@ -97,13 +97,13 @@ class SortedAppraiser:
         results, scratch = np.empty((3, len(modes))), np.empty((_X + x.shape[1] + 1, _BLOCK))
         columns = np.ascontiguousarray(x.T), np.ascontiguousarray(u[:, 0])
         found = np.empty(_BLOCK, dtype=np.uint64)
-        _appraise(self._stages[stage], modes, *columns, scratch, found, results)
+        _advantages(self._stages[stage], modes, *columns, scratch, found, results)
         return results[0][:, None], results[1], results[2]
 
 
 def _tables(
     reduced: Reduced, functions: list[list[Piecewise]], stage: int, units: Units
-) -> _Appraisal:
+) -> _StageTerms:
     frames, modes = reduced.frames, range(len(functions[stage]))
     later = [Piecewise.zero() for _ in modes]
     if stage + 1 < len(functions):
@@ -123,7 +123,7 @@ def _tables(
         *_quadratic(_COST, reduced.costs[stage] * cost / np.outer(w, w), in_w),
         *_quadratic(_QUADRATIC, frames.quadratics[stage] * cost / np.outer(y, y), in_y),
     ]
-    return _Appraisal(
+    return _StageTerms(
         np.array([(*rows, np.ptp(by_mode) > 0) for rows, by_mode in terms], dtype=np.int64),
         np.array([np.broadcast_to(by_mode, len(modes)) for _, by_mode in terms]),
         _Padded.of(functions[stage], [cost, cost, cost, action, action]),
@@ -175,8 +175,8 @@ def _value(pieces: Floats, row: int, a: float, b: float) -> float:
 
 
 @innermost
-def _appraise(
-    tables: _Appraisal,
+def _advantages(
+    tables: _StageTerms,
     modes: Ints,
     x: Floats,
     u: Floats,

@@ -14,8 +14,8 @@ from exactgym.oracle.lq.solvers.polyhedral.recursion import by_step
 
 
 @dataclass(frozen=True, eq=False)
-class PolyhedralAppraiser:
-    """An `Appraiser` for a polyhedral partition."""
+class PolyhedralAdvantages:
+    """An `AdvantageLookup` for a polyhedral partition."""
 
     partitions: list[list[Partition]]
     problem: Problem

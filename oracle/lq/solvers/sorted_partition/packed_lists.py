@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
+from exactgym.errors import TooLargeError
+from exactgym.oracle.lq.effort import spend
 from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.solvers.method import Limits
 from exactgym.oracle.lq.solvers.sorted_partition.frames import stored_floats
 from exactgym.oracle.lq.solvers.sorted_partition.piecewise import Piecewise
 
@@ -80,3 +83,18 @@ def _search(starts: Ints, lows: Floats, modes: Ints, ratios: Floats, rows: Ints)
             row += half * (lows[row + half] <= ratios[query])
             count -= half
         rows[query] = row
+
+
+def check_size(limits: Limits, stage: int, regions: int, memory: int) -> None:
+    """Raise `TooLargeError` if one partition has too many regions, or all take too many bytes."""
+    spend(0)  # Only the clock can end this method: none is quicker.
+    if regions > limits.max_regions:
+        raise TooLargeError(
+            f"the partition has {regions:,} regions at stage {stage}, "
+            f"more than max_regions={limits.max_regions:,}"
+        )
+    if memory > limits.max_memory:
+        raise TooLargeError(
+            f"the partition at stage {stage} shows that solving takes {memory:,} bytes or more, "
+            f"beyond max_memory={limits.max_memory:,}"
+        )
