@@ -161,6 +161,8 @@ def evaluate(
         if policy.clipped:
             wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED[task.action_mode]))
         result = to_score(estimate, wrapped, solution, reason, deterministic=not player.doubt)
+        result = replace(result, task=task.name, fingerprint=task.problem.fingerprint, seed=seed)
+        result = replace(result, upper_is_proven=solution.upper_is_proven)
         return Evaluation(result, estimate.blocks)
 
 

@@ -1,7 +1,7 @@
 """What `score` returns."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from exactgym._support.formatting import (
@@ -42,6 +42,10 @@ class Score:
         note: Why and how the score was sampled, and any reason to distrust its interval.
         oracle_gap: How much a solution that is not exact adds to the interval's width.
         sampling_interval: The 95% interval from sampling alone, or None if nothing was sampled.
+        warnings: The sentences of `note` that give reason for distrust. They are printed too.
+        upper_is_proven: If not, the optimum's upper bound is an estimate, and so is the lower end
+            of `interval`.
+        task, fingerprint, seed: The id, its problem's fingerprint and the scenarios' seed.
 
     Example:
         >>> result = exactgym.score(exactgym.baseline("naive", "Electricity-v0"), "Electricity-v0")
@@ -68,6 +72,11 @@ class Score:
     note: str
     oracle_gap: float = 0.0
     sampling_interval: Interval | None = None
+    warnings: tuple[str, ...] = ()
+    upper_is_proven: bool = True
+    task: str = field(default="", compare=False)
+    fingerprint: str = field(default="", compare=False)
+    seed: int | None = field(default=None, compare=False)
 
     @property
     def exact(self) -> bool:
@@ -86,7 +95,7 @@ class Score:
 
     def to_dict(self) -> dict[str, Any]:
         """Every field and property as strict JSON values: an infinite gap becomes `None`."""
-        names = [field.name for field in fields(self)] + ["exact", "gap", "gap_interval"]
+        names = [each.name for each in fields(self)] + ["exact", "gap", "gap_interval"]
         return {name: as_json(getattr(self, name)) for name in names}
 
     def __str__(self) -> str:
