@@ -18,6 +18,7 @@ from .errors import UnsolvableError as UnsolvableError
 from .experiments.replay import Replay as Replay
 from .experiments.replay import replay as replay
 from .experiments.training import RegretCallback as RegretCallback
+from .oracle.finite.problem import FiniteProblem as FiniteProblem
 from .oracle.lq.problem import Problem as Problem
 from .oracle.lq.problem.expressions import variables as variables
 from .oracle.lq.problem.file import read_problem as read_problem
@@ -29,8 +30,8 @@ from .oracle.lq.problem.start import Start as Start
 from .oracle.lq.problem.vectors import maximum as maximum
 from .oracle.lq.problem.vectors import minimum as minimum
 from .oracle.lq.problem.vectors import vector as vector
-from .oracle.lq.solution import Solution as Solution
 from .oracle.lq.solvers.backend import Region as Region
+from .oracle.solve import Solution as Solution
 from .scoring import Score as Score
 from .scoring import score as score
 from .scoring.optimum import Optimum as Optimum

@@ -16,7 +16,7 @@ LAYERS = ["oracle", "envs", "baselines", "scoring", "experiments"]
 
 ORDER = {
     "": ["errors", "_support", *LAYERS, "plot", "wrappers", "cli"],
-    "oracle": ["core", "lq"],
+    "oracle": ["core", "finite", "lq", "solve"],
     "oracle.lq": [
         "tolerances",
         "effort",

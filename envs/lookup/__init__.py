@@ -101,13 +101,10 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
         >>> solution.method, solution.exact
         ('partition', True)
     """
-    from exactgym.oracle.lq import solve as solver
+    from exactgym.oracle import solve as solver
 
-    if unknown := options.keys() - solver.solve.__kwdefaults__.keys():  # type: ignore[union-attr]
-        raise InputError(
-            f"solve has no option {min(unknown)!r}. An environment's arguments go to gym.make; "
-            "then pass that environment."
-        )
+    if isinstance(target, solver.FiniteProblem):
+        return solver.solve(target, tolerance=tolerance, **options)
     if isinstance(target, Problem) or is_problem_file(target):
         problem = target if isinstance(target, Problem) else read_problem(target)
         return solver.solve(problem, tolerance=tolerance, **options)

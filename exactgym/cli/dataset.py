@@ -33,7 +33,7 @@ def dataset(
     """
     with working():
         from exactgym.experiments.dataset import write_dataset
-        from exactgym.oracle.lq.solution import Solution
+        from exactgym.oracle.solve import Solution
 
         written = write_dataset(
             task_from(target, settings),

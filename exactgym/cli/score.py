@@ -51,7 +51,7 @@ def score(
     with working():
         from exactgym import scoring
         from exactgym.baselines.catalog import BASELINES, baseline
-        from exactgym.oracle.lq.solution import Solution
+        from exactgym.oracle.solve import Solution
 
         if agent in BASELINES:
             # Collecting at exit takes a fifth of a warm run. Only a user's agent could need it.

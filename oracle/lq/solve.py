@@ -3,7 +3,6 @@
 import functools
 import logging
 import math
-import numbers
 from dataclasses import replace
 from typing import cast
 
@@ -16,6 +15,7 @@ from exactgym._support.progress import shown_if_watched
 from exactgym.errors import InputError
 from exactgym.oracle.core import cache as stored
 from exactgym.oracle.core.cache import keep, turn
+from exactgym.oracle.core.options import as_seconds, as_tolerance
 from exactgym.oracle.lq import solvers
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.stiffness import refuse_cancelled
@@ -48,7 +48,7 @@ def solve(
         as_integer(max_regions, "max_regions", 1), as_integer(max_memory, "max_memory", 1)
     )
     seed = as_integer(seed, "seed", 0)
-    options = Options(limits, _as_tolerance(tolerance), _as_seconds(time_limit), seed)
+    options = Options(limits, as_tolerance(tolerance), as_seconds(time_limit), seed)
     with shown_if_watched():
         if cache:
             solution, of_cache = _through_cache(problem, method, options, resume)
@@ -166,20 +166,3 @@ def _notice(
     if sentences:
         sentences += [f"The optimal cost lies from {between(solution.bounds)}."]
     return " ".join(sentences)
-
-
-def _as_tolerance(tolerance: object) -> float | None:
-    if tolerance is None:
-        return None
-    if not isinstance(tolerance, numbers.Real) or not 0 <= float(tolerance) < 1:
-        raise InputError(f"tolerance must be a number from 0 to below 1, not {tolerance!r}")
-    return float(tolerance)
-
-
-def _as_seconds(time_limit: object) -> float:
-    if time_limit is None:
-        return math.inf
-    is_number = isinstance(time_limit, numbers.Real) and not isinstance(time_limit, bool)
-    if not is_number or not 0 < (seconds := float(cast(float, time_limit))) < math.inf:
-        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    return seconds

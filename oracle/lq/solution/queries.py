@@ -16,13 +16,14 @@ from exactgym._support.arrays import Bools, Floats, Ints, as_floats, as_integer,
 from exactgym._support.files import PathLike
 from exactgym._support.formatting import at_most, between
 from exactgym.errors import InfeasibleError, InputError, UnsolvableError
+from exactgym.oracle.core.archive import Format, read_archive
 from exactgym.oracle.core.protocols import BaseSolution, OptimalCost
 from exactgym.oracle.core.sampling.moments import Interval
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.units import Units, is_scale_free, trusted_range
 from exactgym.oracle.lq.process import LQProcess
 from exactgym.oracle.lq.solution.bounds_check import verify_bounds
-from exactgym.oracle.lq.solution.file import read_solution, write_solution
+from exactgym.oracle.lq.solution.file import FORMAT, VERSION, read_parts, write_solution
 from exactgym.oracle.lq.solution.optimum import mean_over
 from exactgym.oracle.lq.solution.verification import Verification, verify
 from exactgym.oracle.lq.solvers import method_of
@@ -39,6 +40,8 @@ _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of action values."""
 _ADVANTAGE_LOOKUPS: WeakKeyDictionary[Solution, AdvantageLookup | None] = WeakKeyDictionary()
 """Kept beside the solutions, so that their pickles do not hold them."""
+FORMATS = [Format(FORMAT, VERSION, lambda header, arrays: Solution(*read_parts(header, arrays)))]
+"""What `Solution.load` reads. `oracle/solve.py` adds the other kind's."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,8 +202,8 @@ class Solution(BaseSolution):
 
     @classmethod
     def load(cls, path: PathLike) -> Solution:
-        """Read what `save` wrote. Nothing in the file is executed."""
-        return cls(*read_solution(path))
+        """Read what `save` wrote, for a problem of either kind. Nothing in the file is executed."""
+        return read_archive(path, *FORMATS)
 
     def __repr__(self) -> str:
         accuracy = "exact" if self.exact else f"within {at_most(self.error_bound)}"
