@@ -1,6 +1,6 @@
 """Finite problems: whole-number states and actions, any dynamics, with or without a last stage.
 
 `tabulate` and `exchange` turn what a user wrote into `tables`, which a `FiniteProblem` holds.
-`process` lists what follows a decision. `matrix` finds the structure that `sweeps` uses, `iteration`
-sweeps until the bounds meet, and `beliefs` does both on a grid where something is hidden.
+`expansion` lists what follows a decision. `matrix` finds the structure that `sweeps` uses, and
+`iteration` sweeps until the bounds meet. `beliefs` does so on a grid where something is hidden.
 """

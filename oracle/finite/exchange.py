@@ -124,7 +124,7 @@ def _reached(is_start: Bools, sources: Ints, targets: Ints) -> Bools:
 
 
 def _padded(shape: tuple[int, ...], rows: Ints, *columns: Any) -> list[Any]:
-    """[state, action, outcome] for each column of entries, whose `rows` ascend. The rest is zero."""
+    """[state, action, outcome] for each column of entries, whose `rows` ascend. Zeros pad it."""
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
     count, width = shape[0] * shape[1], int(places.max(initial=0)) + 1
     refuse_entries(count * width, f"{count:,} rows, each as long as the longest, of {width:,},")

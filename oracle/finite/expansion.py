@@ -62,7 +62,7 @@ class Expansion(NamedTuple):
         return len(self.shifts) * len(self.hidden_offsets)
 
     def outcomes(self, stage: int, modes: Ints, beliefs: Floats, digits: Ints) -> Outcomes:
-        """Of visible modes, beliefs [N, hidden value] and actions' digits. Equal ones are merged."""
+        """Of visible modes, beliefs [N, hidden value] and actions' digits."""
         count, width = len(modes), self.width
         found = Outcomes(
             np.empty(count),
@@ -92,7 +92,7 @@ def _fill(
     point: Ints,
     bases: Ints,
 ) -> None:
-    """Fill `found`. `slots` is a hash table of entries, in which earlier decisions' count as free."""
+    """Fill `found`. `slots` is a hash table of entries, where earlier decisions' count as free."""
     n, n_costs, n_noises = len(step.weights), len(step.costs.offsets), len(step.chances.offsets)
     at = np.uint64  # An unsigned index needs no test for a negative one.
     used = 0

@@ -98,7 +98,7 @@ class Iteration:
         self._policies[key] = self.change.span
 
     def _evaluated(self, chain: Any, change: Floats) -> tuple[Floats, bool]:
-        """d with d − discount × chain @ d = change + a constant, and whether it was found closely."""
+        """d with d − discount × chain @ d = change + a constant, and whether it was found."""
         from scipy import sparse
         from scipy.sparse import linalg
 

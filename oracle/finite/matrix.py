@@ -1,4 +1,4 @@
-"""The structure of one stage: a small sparse matrix, and the coordinates that are only passed along.
+"""One stage as a small sparse matrix and the coordinates that are only passed along.
 
 A coordinate or component is *passed along* if it becomes one coordinate of the next state, as an
 order moves up a pipeline, and makes no other difference. The rest are the *core*. With a state as
@@ -129,7 +129,7 @@ def matrix_of(tables: Tables, stage: int, room: float, only: Ints | None = None)
 
 
 def gathered(outcomes: Callable[[Ints], Outcomes], count: int, width: int, room: float) -> Outcomes:
-    """The outcomes of `count` decisions with up to `width` each, once a sample shows that they fit."""
+    """The outcomes of `count` decisions with up to `width` each, if a sample shows they fit."""
     chunk = max(_CHUNK_ENTRIES // width, 1)
     if count * width * ENTRY_BYTES > room:
         sample = np.random.default_rng(0).integers(count, size=min(chunk, _SAMPLE))

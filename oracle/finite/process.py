@@ -20,7 +20,7 @@ from exactgym.oracle.finite.tables import Tables
 
 @dataclass(frozen=True)
 class FiniteStart:
-    """A `StartDistribution`. Where something is hidden, an outcome is what is seen, and a belief."""
+    """A `StartDistribution`. If something is hidden, an outcome is what is seen and a belief."""
 
     chances: Floats
     modes: Ints

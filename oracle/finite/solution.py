@@ -92,14 +92,14 @@ class FiniteSolution(BaseSolution):
     def value(self, state: ArrayLike, stage: int = 0, *, belief: ArrayLike | None = None) -> Any:
         """The least expected cost from here on, in the money of this stage.
 
-        Under the average criterion it is relative: how much more is paid in all than from the start.
+        Under the average criterion it is relative: the extra total cost against the start.
         """
         query, is_one = self._query(state, stage, belief)
         values = self._solved().value(*query)
         return float(values[0]) if is_one else values
 
     def action(self, state: ArrayLike, stage: int = 0, *, belief: ArrayLike | None = None) -> Ints:
-        """The optimal action's integers: [components] for one state, [N, components] for a batch."""
+        """The optimal action's integers: [components], or [N, components] for a batch."""
         query, is_one = self._query(state, stage, belief)
         actions = self._solved().action(*query).astype(np.int64)
         return actions[0] if is_one else actions
@@ -166,8 +166,8 @@ class FiniteSolution(BaseSolution):
             x = 1.0 * ((modes - tables.visible(modes))[:, None] == tables.hidden_offsets)
         if np.isnan(values := self._solved().value(stage, modes, x)).any():
             raise InputError(
-                f"the state {tables.states.integers(modes[np.isnan(values)][0]).tolist()} cannot be "
-                "reached from the start, and may have another optimal average. Solve from there."
+                f"the state {tables.states.integers(modes[np.isnan(values)][0]).tolist()} cannot "
+                "be reached from the start, and may have another optimal average. Solve from there."
             )
         return (stage, modes, x), states.ndim == 1
 
@@ -269,7 +269,7 @@ def _as_integers(grid: Grid, given: ArrayLike, what: str) -> Floats:
     numbers = np.atleast_1d(as_floats(given, what))
     if numbers.ndim > 2 or numbers.shape[-1] != len(grid.names):
         raise InputError(
-            f"{what} must be [{', '.join(grid.names)}], or rows of that; its shape is {numbers.shape}"
+            f"{what} must be [{', '.join(grid.names)}], or rows of that, not {numbers.shape}"
         )
     if not (holds := grid.holds(numbers)).all():
         place = first_place(~holds)

@@ -85,6 +85,8 @@ def _run(job: Job, seconds: float, name: str | None) -> FiniteSolution:
     problem, deadline = job.process.problem, clock() + seconds
     if (count := job.process.tables.states.count) > _MAX_STATES:
         raise TooLargeError(f"{count:,} states are too many to solve; the limit is {_MAX_STATES:,}")
+    if problem.hidden:
+        raise UnsolvableError("a problem with hidden coordinates has no solver")
     results = _backward(job) if problem.horizon else _endless(job)
     latest: list[tuple[Floats, Proof]] = []
 

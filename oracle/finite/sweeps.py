@@ -103,7 +103,7 @@ class Sweeper:
         return Change(low - rounding, high + rounding, rounding)
 
     def _parts(self, width: int) -> list[tuple[int, int, int, int]]:
-        """Ranges of cores and of p. Parts with the same p would copy the same block, so p goes first."""
+        """Ranges of cores and of p. Parts with the same p copy the same block, so p is cut first."""
         cores, passed = len(self.matrix.cores), len(self.matrix.sources)
         work = self.entries if width == 1 else self.work
         count = max(min(work // _LEAST_WORK, 2 * thread_count() - 1) + 1, work // _MOST_WORK)
@@ -208,9 +208,9 @@ def _sweep_blocks(
 def _lower(typing: Any, width: Any, cost: Any, arrays: Any, places: Any, entries: Any) -> Any:
     """With `arrays` as best, block, slots and chances, and `places` as i and j, on `width` lanes:
 
-        best[i:] = minimum(best[i:], cost + sum(chances[e] * block[j + slots[e] :] for e in entries))
+        best[i:] = min(best[i:], cost + sum(chances[e] * block[j + slots[e] :] for e in entries))
 
-    It is written in LLVM's vectors, because numba would keep the sum in memory and not in registers.
+    It is written in LLVM's vectors, because numba would keep the sum in memory.
     """
     vector = ir.VectorType(ir.DoubleType(), width.literal_value)
 

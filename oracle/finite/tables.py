@@ -82,7 +82,7 @@ class Grid:
 
 
 class Lookup(NamedTuple):
-    """Several tables in one read-only array. A stride is zero on an axis that makes no difference."""
+    """Several tables in one read-only array. A stride is zero on an axis that is not read."""
 
     values: NDArray[Any]
     offsets: Ints
@@ -228,7 +228,7 @@ class Tables:
         return self.final_cost.at(self.points(0, states))[:, 0]
 
     def at_mean_noise(self) -> "Tables":
-        """With each noise sure to take the possible value nearest its mean, or the likelier of two."""
+        """Each noise is sure to take the possible value nearest its mean, or the likelier one."""
         sure = []
         for k, values in enumerate(self.noise_values):
             axis = self.noise_axes.start + k
@@ -248,7 +248,7 @@ def strides_of(sizes: ArrayLike) -> Ints:
 
 
 def offsets_of(sizes: ArrayLike, strides: Ints, chosen: Bools) -> Ints:
-    """digits @ strides, for every combination of digits on the chosen axes, the last one fastest."""
+    """digits @ strides, for every combination of digits on the chosen axes, the last fastest."""
     offsets = np.zeros(1, dtype=np.int64)
     for size, stride in zip(np.asarray(sizes)[chosen], strides[chosen], strict=True):
         offsets = np.add.outer(offsets, stride * np.arange(size)).ravel()

@@ -132,12 +132,22 @@ def from_functions(
 def as_grid(ranges: Any, what: str) -> Grid:
     if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(n, str) for n in ranges):
         raise InputError(f"{what} must be a dictionary such as {{'stock': range(10)}}")
-    for name, each in ranges.items():
-        if not isinstance(each, range) or not each or each.step < 0:
-            raise InputError(f"{what}[{name!r}] must be a rising range with a value, not {each!r}")
-        if max(abs(each.start), abs(each.stop)) >= 2**31:
-            raise TooLargeError(f"{what}[{name!r}] is {each}; its values must fit in 32 bits")
-    return Grid(tuple(ranges), tuple(range(r[0], r[-1] + 1, r.step) for r in ranges.values()))
+    return Grid(tuple(ranges), tuple(_as_range(r, f"{what}[{n!r}]") for n, r in ranges.items()))
+
+
+def _as_range(given: Any, what: str) -> range:
+    each = given
+    if isinstance(given, list | tuple | np.ndarray) and len(given):
+        values = np.asarray(given, dtype=object)
+        if values.ndim == 1 and all(isinstance(value, numbers.Integral) for value in values):
+            step = max(values[1] - values[0], 1) if len(values) > 1 else 1
+            spaced = range(values[0], values[0] + step * len(values), step)
+            each = spaced if list(spaced) == list(values) else None
+    if not isinstance(each, range) or not each or each.step < 0:
+        raise InputError(f"{what} must be a rising range of whole numbers, not {given!r:.80}")
+    if max(abs(each.start), abs(each.stop)) >= 2**31:
+        raise TooLargeError(f"{what} is {each}; its values must fit in 32 bits")
+    return range(each[0], each[-1] + 1, each.step)
 
 
 def as_discount(discount: Any) -> float:
@@ -277,7 +287,7 @@ def _as_table(result: Any, what: str, values: Sequence[Any]) -> Array:
 
 
 def _refuse_large(axes: Axes, name: str, call: Callable[[Any], dict[str, Array]]) -> None:
-    """Find each result's shape from calls that have two values on one axis, and one on the others."""
+    """Find each result's shape from calls with two values on one axis, and one on the others."""
     read: dict[str, list[int]] = {}
     for axis in range(len(axes.names)):
         few = [each[: 1 + (other == axis)] for other, each in enumerate(axes.values)]
