@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
-from exactgym._support.compiled import clock
+from exactgym._support.clock import clock
 from exactgym._support.formatting import between
 from exactgym._support.progress import Status, shown_if_watched, track
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
