@@ -98,8 +98,8 @@ def _own_bounds(problem: Problem) -> Bounds:
     the projection's units do not depend on how large the costs and the start are.
     """
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
-    shape, width = rows.shape[:2], rows.shape[3]
-    rows, seen = rows.reshape(shape[0] * shape[1], -1, width), dict[bytes, int]()
+    stages, modes, _, width = rows.shape
+    rows, seen = rows.reshape(stages * modes, -1, width), dict[bytes, int]()
     which = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in rows])
     distinct = rows[np.unique(which, return_index=True)[1]]
     inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
@@ -115,7 +115,7 @@ def _own_bounds(problem: Problem) -> Bounds:
         start=None,
         kinks=None,
     )
-    found, which = _projected_bounds(bare, patient=True), which.reshape(shape)
+    found, which = _projected_bounds(bare, patient=True), which.reshape(stages, modes)
     return Bounds(found.rows[0, which], found.missing[0, which])
 
 
