@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from exactgym._support.arrays import Bools, Floats, Ints, as_floats, as_integer
 from exactgym.errors import InputError
 from exactgym.oracle.finite.expansion import Expansion
-from exactgym.oracle.finite.tables import Grid, Tables
+from exactgym.oracle.finite.tables import LISTED, Grid, Tables
 from exactgym.oracle.finite.tabulate import Axes, checked, refuse_entries
 
 _CHUNK_ENTRIES = 500_000
@@ -148,7 +148,7 @@ def _tables(
     states, actions, outcomes = next_state.shape
     grids = Grid(("state",), (range(states),)), Grid(("action",), (range(actions),))
     return checked(
-        Axes(*grids, {"transitions": np.zeros(outcomes, dtype=np.int64)}, horizon),
+        Axes(*grids, {LISTED: np.zeros(outcomes, dtype=np.int64)}, horizon),
         next_state=[next_state[None]],
         costs={"cost": costs[None]},
         chances=[chances[None].astype(np.float64)],

@@ -13,11 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats
-from exactgym.oracle.finite.matrix import Matrix
+from exactgym._support.clock import clock
+from exactgym.oracle.finite.matrix import Budget, Matrix
 from exactgym.oracle.finite.sweeps import Change, Sweeper
 
 _STEP = 0.8
 """The share of TV − V that a sweep adds. With all of it, a periodic chain never settles."""
+_MOST_QUICK = 15
+"""Quick sweeps between two full ones."""
+_SURPRISE = 1.5
+"""How many times wider than the last quick sweep's a full sweep's span may be, for more of them."""
 _LEAST_FORGETTING = 1e-9
 """A policy is evaluated as if 1 − discount were at least this, since it may have several closed
 classes. The evaluation is only a correction to V, so the next one removes the error."""
@@ -30,24 +35,24 @@ _PATIENCE = 5_000
 
 
 class Iteration:
-    """`change` is proven of `values`, and `advance` improves both. `room` is the bytes to spare."""
+    """`change` is proven of `values`, and `advance` improves both."""
 
-    def __init__(self, matrix: Matrix, discount: float, values: Floats, room: float) -> None:
-        self.values, self._next = values, values.copy()
-        self._sweeper, self._discount = Sweeper(matrix), discount
+    def __init__(self, matrix: Matrix, discount: float, values: Floats, budget: Budget) -> None:
+        self.values, self._next, self.discount = values, values.copy(), discount
+        self._sweeper, self._deadline = Sweeper(matrix), budget.deadline
         # The entries of a policy's matrix, and what a step of policy iteration costs in sweeps.
-        entries = self._sweeper.entries / len(matrix.rows)
-        self._price = (self._sweeper.entries + _PRODUCTS * entries + 1e6) / (
-            self._sweeper.work + 5e4
-        )
+        entries, room = self._sweeper.entries / len(matrix.rows), budget.memory - matrix.nbytes
+        work = self._sweeper.entries + _PRODUCTS * entries + 1e6
+        self._price = work / (self._sweeper.work + 5e4)
         if 64 * entries + 160 * len(values) > room:
             self._price = math.inf
         self._can_factor, self._needs_factors = 16 * _FILL * entries < room, len(values) < 200
         self._policies: dict[int, float] = {}
-        self._spans: list[float] = []
-        self._closest, self._idle = math.inf, 0
-        self.sweeps, self.is_stalled = 0, False
-        self.change = self._sweep()
+        self._history: list[tuple[float, float]] = []
+        """The effort in sweeps, and the span, at each full sweep since the last policy step."""
+        self._closest, self._idle, self._effort, self._quick = math.inf, 0, 0.0, 0
+        self.is_stalled = False
+        self.change = self._sweep(is_full=True)
 
     @property
     def is_at_rounding(self) -> bool:
@@ -56,36 +61,49 @@ class Iteration:
 
     def advance(self, goal: float) -> None:
         """One step towards a `change` whose span is `goal`."""
-        if self._is_slow(max(goal, self.change.rounding)):
+        goal, before = max(goal, 3 * self.change.rounding), self.change.span
+        expected = before
+        if self._is_slow(goal):
             self._improve_policy()
-            self._spans.clear()
+            self._history.clear()
+            self._quick = 0
+        for _ in range(self._quick):
+            self.values, self._next = self._next, self.values
+            last, expected = expected, self._sweep(is_full=False).span
+            if expected * expected < goal * last or clock() > self._deadline:
+                break
         self.values, self._next = self._next, self.values
-        self.change = self._sweep()
-        self._idle += 1
+        self.change = self._sweep(is_full=True)
+        # Quick sweeps pay while the best choices stay as they were.
+        if self.change.span <= min(_SURPRISE * expected, before):
+            self._quick = min(2 * self._quick + 1, _MOST_QUICK)
+        else:
+            self._quick //= 2
         if self.change.span < 0.999 * self._closest:
             self._closest, self._idle = self.change.span, 0
         if self._idle > _PATIENCE:
-            self._price, self.is_stalled = math.inf, self._discount == 1
+            self._price, self._quick, self.is_stalled = math.inf, 0, self.discount == 1
 
-    def _sweep(self) -> Change:
+    def _sweep(self, is_full: bool) -> Change:
         level = float(self.values[self._sweeper.matrix.cores[0]])  # Small values round less.
-        change = self._sweeper.sweep(self.values, self._next, self._discount, _STEP, level)
-        self._spans.append(change.span)
-        self.sweeps += 1
+        change = self._sweeper.sweep(self.values, self._next, self.discount, _STEP, level, is_full)
+        self._effort += 1 if is_full else self._sweeper.quick_share
+        self._idle += 1
+        if is_full:
+            self._history.append((self._effort, change.span))
         return change
 
     def _is_slow(self, goal: float) -> bool:
         """Whether sweeps, at their recent rate, would cost more than a few steps on the policy."""
-        count = len(self._spans)
-        if count < max(self._price / 4, 3):
+        if len(self._history) < 3 or self._effort - self._history[0][0] < self._price / 2:
             return False
-        rate = math.log(self._spans[count // 2] / self._spans[-1]) / (count - 1 - count // 2)
-        return math.log(self._spans[-1] / goal) > 4 * self._price * rate
+        (then, wider), (now, span) = self._history[len(self._history) // 2 - 1], self._history[-1]
+        return math.log(span / goal) > 4 * self._price * math.log(wider / span) / (now - then)
 
     def _improve_policy(self) -> None:
         """Make the next values those of the greedy policy."""
-        matrix, policy = self._sweeper.matrix, np.zeros(len(self.values), dtype=np.int32)
-        self._sweeper.sweep(self.values, self._next, self._discount, policy=policy)
+        matrix, policy = self._sweeper.matrix, self._sweeper.policy(self.values, self.discount)
+        self._sweeper.sweep(self.values, self._next, self.discount)
         states = np.add.outer(matrix.cores, matrix.sources).ravel()
         change = self._next[states] - self.values[states]
         correction, is_solved = self._evaluated(_chain(matrix, policy), change - change[0])
@@ -93,7 +111,7 @@ class Iteration:
         key = hash(policy.tobytes())
         if self.change.span > 0.99 * self._policies.get(key, math.inf):
             self._price *= 2  # The same policy again, and no closer.
-            self.is_stalled = self._discount == 1 and is_solved and self._price > 500
+            self.is_stalled = self.discount == 1 and is_solved and self._price > 500
         self._price *= 1 if is_solved else 2
         self._policies[key] = self.change.span
 
@@ -102,7 +120,7 @@ class Iteration:
         from scipy import sparse
         from scipy.sparse import linalg
 
-        discount = min(self._discount, 1 - _LEAST_FORGETTING)
+        discount = min(self.discount, 1 - _LEAST_FORGETTING)
         # Adding d[0] moves the eigenvalue 1 − discount, of the constants, away from zero.
         system = linalg.LinearOperator(
             chain.shape, lambda d: d - discount * (chain @ d) + d[0], dtype=float

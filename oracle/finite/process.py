@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.oracle.core.protocols import Successors
@@ -95,16 +96,15 @@ class FiniteProcess:
             return math.inf
         return self.start.count * float(np.sum(float(self.branches) ** np.arange(self.horizon)))
 
-    @cached_property
+    @property
     def cost_unit(self) -> float:
-        values = np.concatenate([self.tables.costs.values[:100_000], self.tables.final_cost.values])
-        return float(np.median(abs(values[values != 0]))) if values.any() else 1.0
+        return self.tables.cost_unit
 
     @cached_property
     def expansion(self) -> Expansion:
         return Expansion.of(self.tables, self.tables.states.strides, self.tables.costs)
 
-    def outcomes(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Outcomes:
+    def outcomes(self, stage: int, modes: Ints, x: Floats, u: ArrayLike) -> Outcomes:
         """Like `expand`, but the last stage is as any other."""
         tables = self.tables
         modes = tables.visible(np.asarray(modes))
@@ -115,7 +115,7 @@ class FiniteProcess:
             raise IndexError("an action or the stage is out of range")  # The loop checks nothing.
         return self.expansion.outcomes(stage if self.horizon else 0, modes, beliefs, digits)
 
-    def expand(self, stage: int, modes: Ints, x: Floats, u: Floats) -> tuple[Floats, Successors]:
+    def expand(self, stage: int, modes: Ints, x: Floats, u: ArrayLike) -> tuple[Floats, Successors]:
         found = self.outcomes(stage, modes, x, u)
         rows = np.repeat(np.arange(len(modes)), np.diff(found.ends))
         if self.tables.hidden:

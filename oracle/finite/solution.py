@@ -15,12 +15,15 @@ from exactgym._support.formatting import between
 from exactgym._support.threads import in_threads
 from exactgym.errors import InputError
 from exactgym.oracle.core import archive
-from exactgym.oracle.core.protocols import BaseSolution, OptimalCost
+from exactgym.oracle.core.protocols import BaseSolution, OptimalCost, is_average
 from exactgym.oracle.core.sampling.moments import Interval
+from exactgym.oracle.finite.beliefs import BeliefGrid
 from exactgym.oracle.finite.problem import FiniteProblem, restored, stored, tables_of
 from exactgym.oracle.finite.process import FiniteProcess
 from exactgym.oracle.finite.tables import Grid
 
+EXACT = 1e-9
+"""The width of the bounds, relative to the optimal cost, at which a solution is called exact."""
 _CHUNK_ENTRIES = 500_000
 
 
@@ -37,6 +40,21 @@ class Proof(NamedTuple):
     """Whether more work would prove no more."""
     resolution: int = 0
     """With hidden coordinates, the beliefs of the grid are multiples of one over this."""
+    rounding: float = 0.0
+    """With a horizon, the error of the stages that are done."""
+
+    def meets(self, tolerance: float) -> bool:
+        if self.is_exact and (self.is_final or tolerance >= EXACT):
+            return True
+        width = self.upper - self.lower
+        return width < np.inf and width <= tolerance * min(abs(self.lower), abs(self.upper))
+
+    def is_enough(self, tolerance: float) -> bool:
+        return self.is_final or self.meets(tolerance)
+
+    def goal(self, tolerance: float, discount: float) -> float:
+        """About the span of TV − V that would meet the tolerance."""
+        return tolerance * abs(self.lower + self.upper) / 2 * (1 - discount or 1.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +71,8 @@ class FiniteSolution(BaseSolution):
 
     problem: FiniteProblem
     _values: Floats
-    """[stage, state]. Its last row is the horizon's; a solve that was stopped lacks the first."""
+    """[stage, state], or [stage, node] of a `BeliefGrid`. The last row is the horizon's, and a
+    solve that was stopped lacks the first ones. Without a horizon there is one row."""
     _proof: Proof
 
     _is_immutable: ClassVar[bool] = True
@@ -74,11 +93,6 @@ class FiniteSolution(BaseSolution):
     def bounds(self) -> Interval:
         """A lower and an upper bound on the optimal cost from the start. Both are proven."""
         return self._proof.lower, self._proof.upper
-
-    @property
-    def upper_is_proven(self) -> bool:
-        """Always true of a finite problem."""
-        return True
 
     @property
     def error_bound(self) -> float:
@@ -190,20 +204,24 @@ class SolvedFinite:
         return 0.0 if self.proof.is_exact else self.proof.error
 
     @cached_property
+    def grid(self) -> BeliefGrid:
+        return BeliefGrid(self.process.tables, self.proof.resolution)
+
+    @cached_property
     def optimal_cost(self) -> OptimalCost:
         chances, modes, x = self.process.start.outcomes()
-        is_average = self.process.horizon is None and self.process.discount == 1
-        cost = self.gain if is_average else float(chances @ self.value(0, modes, x))
+        cost = self.gain if is_average(self.process) else float(chances @ self.value(0, modes, x))
         if self.proof.is_exact:
             return OptimalCost(cost, (cost, cost))
         lower, upper = bounds = self.proof[:2]
-        note = f"The optimal cost is proven to lie from {between(bounds)}."
+        whose = " of an agent that sees only the observations" if self.process.n_states else ""
+        note = f"The optimal cost{whose} is proven to lie from {between(bounds)}."
         return OptimalCost(cost, bounds, max(upper - cost, 0.0), max(cost - lower, 0.0), note)
 
     def value(self, stage: int, modes: Ints, x: Floats) -> Floats:
         horizon = self.process.horizon
         row = self.values[max(len(self.values) - 1 - (horizon - stage), 0) if horizon else 0]
-        values = row[modes]
+        values = self.grid.interpolated(row, modes, x) if self.process.n_states else row[modes]
         return np.where(self.process.ended(modes), 0.0, values)
 
     def q_value(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:

@@ -2,35 +2,39 @@
 
 Where coordinates are passed along, a sweep copies the values that 16 or 32 of them lead to into a
 block that fits the cache. Each entry of the matrix then serves all of them, in vector registers.
+
+A *full* sweep tries every choice, and notes for each core and block the *window* of choices that
+holds the best ones. A *quick* sweep tries only those, as in modified policy iteration.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym._support.compiled import innermost
+from exactgym._support.compiled import inlined, innermost
 from exactgym._support.threads import in_threads, thread_count
 from exactgym.oracle.finite.matrix import Matrix
+from exactgym.oracle.finite.vectors import finish, lower
 
-_TILE = 32
+ROUNDING = 2.0**-53
+"""The relative error of one operation."""
+_TILE = 16
 """The cores whose best values stay in the nearest cache while every action is tried."""
 _LEAST_WORK, _MOST_WORK = 500_000, 50_000_000
 """A part is worth a thread from the first, and short enough to hear Ctrl-C up to the second. One
 unit is an entry of the matrix used once: about a nanosecond."""
-_NO_POLICY = np.zeros(0, dtype=np.int32)
 
 
 class Change(NamedTuple):
-    """Proven bounds on TV − V over all states. They include `rounding` on each side."""
+    """Bounds on TV − V over all states, with `rounding` on each side. A full sweep proves them."""
 
     low: float
     high: float
     rounding: float
+    size: float
+    """The greatest absolute value in V."""
 
     @property
     def span(self) -> float:
@@ -45,6 +49,9 @@ class _Update(NamedTuple):
     discount: float
     step: float
     level: float
+    is_full: bool
+    windows: NDArray[np.int32]
+    """[block, core, 2]: the first and the last choice."""
 
 
 class _Blocks(NamedTuple):
@@ -57,13 +64,14 @@ class _Blocks(NamedTuple):
 
 
 class Sweeper:
-    """Sweeps one matrix, again and again."""
+    """Sweeps one matrix. A full sweep is about so much `work`, and a quick one a share of it."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         rows = np.diff(matrix.ends).reshape(len(matrix.cores), -1).sum(axis=0)
         self.entries = (int(rows[matrix.rows].sum()) + matrix.costs.size) * len(matrix.sources)
         self.work = self.entries if matrix.width == 1 else self.entries // 8
+        self.quick_share = max(min(2 / len(matrix.rows), 1), 0.3 * (matrix.width > 1))
         if matrix.width > 1:
             shifts, of_choice = np.unique(matrix.shifts, return_inverse=True)
             columns, of_entry = np.unique(matrix.columns, return_inverse=True)
@@ -71,6 +79,9 @@ class Sweeper:
             self._blocks = _Blocks(
                 shifts, columns.astype(np.int64), of_choice, of_entry.astype(np.uint32)
             )
+        self._windows = np.zeros(
+            (-(-len(matrix.sources) // matrix.width), len(matrix.cores), 2), np.int32
+        )
 
     def sweep(
         self,
@@ -79,34 +90,47 @@ class Sweeper:
         discount: float,
         step: float = 1.0,
         level: float = 0.0,
-        policy: NDArray[np.int32] = _NO_POLICY,
+        is_full: bool = True,
     ) -> Change:
-        """new = step × TV + (1 − step) × V − level. A `policy` is filled with the best choices."""
-        matrix, update = self.matrix, _Update(values, new, discount, step, level)
-        width = 1 if len(policy) else matrix.width
+        """new = step × TV + (1 − step) × V − level. The first sweep must be full."""
+        update = _Update(values, new, discount, step, level, is_full, self._windows)
+        lows, highs, sizes = self._run(update, self.matrix.width)
+        low, high, size = float(lows.min()), float(highs.max()), float(sizes.max())
+        # Each of the sums in a Q that can be the least is off by at most terms × 2⁻⁵³ of its size.
+        amount = 3 * size + max(-low, high) + self.matrix.cancelled
+        rounding = (self.matrix.terms + 8) * ROUNDING * amount
+        return Change(low - rounding, high + rounding, rounding, size)
+
+    def policy(self, values: Floats, discount: float) -> NDArray[np.int32]:
+        """[state]: the best choice before these values."""
+        matrix, policy = self.matrix, np.zeros(len(values), dtype=np.int32)
+        windows = np.zeros((len(matrix.sources), len(matrix.cores), 2), dtype=np.int32)
+        self._run(_Update(values, np.empty_like(values), discount, 1.0, 0.0, True, windows), 1)
+        policy[np.add.outer(matrix.sources, matrix.cores)] = windows[..., 0]
+        return policy
+
+    def _run(self, update: _Update, width: int) -> Floats:
+        """[3, any]: some least and greatest changes, and greatest absolute values."""
 
         def run(part: tuple[int, int, int, int]) -> Floats:
-            extremes = np.repeat([[np.inf], [-np.inf], [0.0]], width, axis=1)
+            extremes = np.empty((3, width))
+            extremes[0], extremes[1], extremes[2] = np.inf, -np.inf, 0.0
             if width == 1:
-                _sweep_singly(matrix, update, part, extremes, policy)
+                _sweep_singly(self.matrix, update, part, extremes)
             else:
                 block = _aligned(len(self._blocks.shifts) * len(self._blocks.columns) * width)
-                best = _aligned(_TILE * width)
-                _sweep_blocks(matrix, self._blocks, update, part, extremes, block, best)
+                scratch = block, _aligned(_TILE * width), np.empty(width, dtype=np.uint64)
+                _sweep_blocks(self.matrix, self._blocks, update, part, extremes, *scratch)
             return extremes
 
-        lows, highs, sizes = np.hstack(in_threads(run, self._parts(width)))
-        low, high = float(lows.min()), float(highs.max())
-        # Each of the sums in a Q that can be the least is off by at most terms × 2⁻⁵³ of its size.
-        size = 3 * float(sizes.max()) + max(-low, high) + matrix.cancelled
-        rounding = (matrix.terms + 8) * 2.0**-53 * size
-        return Change(low - rounding, high + rounding, rounding)
+        return np.hstack(in_threads(run, self._parts(width, update.is_full)))
 
-    def _parts(self, width: int) -> list[tuple[int, int, int, int]]:
-        """Ranges of cores and of p. Parts with the same p copy the same block, so p is cut first."""
+    def _parts(self, width: int, is_full: bool) -> list[tuple[int, int, int, int]]:
+        """Ranges of cores and of p. Parts with one p would copy one block, so p is cut first."""
         cores, passed = len(self.matrix.cores), len(self.matrix.sources)
         work = self.entries if width == 1 else self.work
-        count = max(min(work // _LEAST_WORK, 2 * thread_count() - 1) + 1, work // _MOST_WORK)
+        work = work if is_full else int(work * self.quick_share)
+        count = max(min(work // _LEAST_WORK + 1, thread_count()), work // _MOST_WORK)
         each = -(-passed // (count * width)) * width
         share = -(-cores // max(count // -(-passed // each), 1))
         return [
@@ -117,41 +141,37 @@ class Sweeper:
 
 
 def _aligned(count: int) -> Floats:
-    """Zeros that begin at a cache line."""
-    array = np.zeros(count + 8)
+    """An array that begins at a cache line."""
+    array = np.empty(count + 8)
     return array[-array.ctypes.data % 64 // 8 :][:count]
 
 
 @innermost
 def _sweep_singly(
-    matrix: Matrix,
-    update: _Update,
-    part: tuple[int, int, int, int],
-    extremes: Floats,
-    policy: NDArray[np.int32],
+    matrix: Matrix, update: _Update, part: tuple[int, int, int, int], extremes: Floats
 ) -> None:
     at = np.uint64  # An unsigned index needs no test for a negative one.
     values, per_core = update.values, (len(matrix.ends) - 1) // len(matrix.cores)
     low, high, size = np.inf, -np.inf, 0.0
-    for core in range(part[0], part[1]):
-        for p in range(part[2], part[3]):
-            best, chosen = np.inf, 0
-            for choice in range(len(matrix.rows)):
-                cost = matrix.costs[at(core), choice]
+    for p in range(part[2], part[3]):
+        for core in range(part[0], part[1]):
+            best, chosen = np.inf, np.int64(update.windows[at(p), at(core), 0])
+            first, stop = (0, len(matrix.rows)) if update.is_full else (chosen, chosen + 1)
+            for choice in range(first, stop):
+                cost = matrix.costs[at(core), at(choice)]
                 if cost == np.inf:
                     continue
-                row = core * per_core + matrix.rows[choice]
-                base, mean = at(matrix.targets[at(p)] + matrix.shifts[choice]), 0.0
+                row = core * per_core + matrix.rows[at(choice)]
+                base, mean = at(matrix.targets[at(p)] + matrix.shifts[at(choice)]), 0.0
                 for entry in range(at(matrix.ends[at(row)]), at(matrix.ends[at(row + 1)])):
                     mean += matrix.chances[entry] * values[base + matrix.columns[entry]]
                 if cost + update.discount * mean < best:
                     best, chosen = cost + update.discount * mean, choice
-            state = at(matrix.cores[core] + matrix.sources[p])
+            state = at(matrix.cores[at(core)] + matrix.sources[at(p)])
             old = values[state]
             low, high, size = min(low, best - old), max(high, best - old), max(size, abs(old))
             update.new[state] = update.step * best + (1 - update.step) * old - update.level
-            if len(policy):
-                policy[state] = chosen
+            update.windows[at(p), at(core), 0] = chosen
     extremes[0, 0], extremes[1, 0], extremes[2, 0] = low, high, size
 
 
@@ -164,83 +184,85 @@ def _sweep_blocks(
     extremes: Floats,
     block: Floats,
     best: Floats,
+    targets: NDArray[np.uint64],
 ) -> None:
     at = np.uint64
-    values, width = update.values, extremes.shape[1]
+    values, width, windows = update.values, len(targets), update.windows
     per_core = (len(matrix.ends) - 1) // len(matrix.cores)
     for p in range(part[2], part[3], width):
-        lanes = min(width, part[3] - p)
-        for column in range(len(blocks.columns)):
-            for shift in range(len(blocks.shifts)):
-                source = blocks.columns[column] + blocks.shifts[shift]
-                to = (shift * len(blocks.columns) + column) * width
-                for lane in range(lanes):
-                    value = values[at(source + matrix.targets[at(p + lane)])]
-                    block[at(to + lane)] = update.discount * value
+        lanes, b = min(width, part[3] - p), at(p // width)
+        for lane in range(width):
+            targets[lane] = matrix.targets[p + min(lane, lanes - 1)]
+        first, last = _window(update, b, part[0], part[1], len(matrix.rows))
+        _copy_block(blocks, update, first, last, targets, block)
+        is_run = matrix.sources[p + lanes - 1] - matrix.sources[p] == width - 1 == lanes - 1
         for tile in range(part[0], part[1], _TILE):
             stop = min(tile + _TILE, part[1])
             for k in range(len(best)):
                 best[k] = np.inf
-            for choice in range(len(matrix.rows)):
+            first, last = _window(update, b, tile, stop, len(matrix.rows))
+            for choice in range(first, last + 1):
                 for core in range(tile, stop):
-                    cost = matrix.costs[at(core), choice]
-                    if cost == np.inf:
+                    cost = matrix.costs[at(core), at(choice)]
+                    is_inside = windows[b, at(core), 0] <= choice <= windows[b, at(core), 1]
+                    if cost == np.inf or not (update.is_full or is_inside):
                         continue
-                    row = core * per_core + matrix.rows[choice]
+                    row = core * per_core + matrix.rows[at(choice)]
                     entries = matrix.ends[at(row)], matrix.ends[at(row + 1)]
-                    places = (core - tile) * width, blocks.of_choice[choice]
+                    places = (core - tile) * width, blocks.of_choice[at(choice)]
                     arrays = best, block, blocks.of_entry, matrix.chances
                     if width == 32:
-                        _lower(32, cost, arrays, places, entries)
+                        lowered = lower(32, cost, arrays, places, entries)
                     else:
-                        _lower(16, cost, arrays, places, entries)
+                        lowered = lower(16, cost, arrays, places, entries)
+                    if update.is_full and lowered:
+                        windows[b, at(core), 1] = choice
+                        if lowered == (1 << width) - 1:
+                            windows[b, at(core), 0] = choice
             for core in range(tile, stop):
+                base, least = matrix.cores[at(core)], (core - tile) * width
+                if is_run and width == 32:
+                    numbers = update.step, update.level
+                    finish(
+                        (best, values, update.new, extremes),
+                        (least, base + matrix.sources[p]),
+                        numbers,
+                    )
+                    continue
                 for lane in range(lanes):
-                    state = at(matrix.cores[at(core)] + matrix.sources[at(p + lane)])
-                    old, least = values[state], best[at((core - tile) * width + lane)]
-                    extremes[0, lane] = min(extremes[0, lane], least - old)
-                    extremes[1, lane] = max(extremes[1, lane], least - old)
-                    extremes[2, lane] = max(extremes[2, lane], abs(old))
-                    update.new[state] = update.step * least + (1 - update.step) * old - update.level
+                    state = at(base + matrix.sources[at(p + lane)])
+                    old, new = values[state], best[at(least + lane)]
+                    extremes[0, 0] = min(extremes[0, 0], new - old)
+                    extremes[1, 0] = max(extremes[1, 0], new - old)
+                    extremes[2, 0] = max(extremes[2, 0], abs(old))
+                    update.new[state] = update.step * new + (1 - update.step) * old - update.level
 
 
-@intrinsic(prefer_literal=True)
-def _lower(typing: Any, width: Any, cost: Any, arrays: Any, places: Any, entries: Any) -> Any:
-    """With `arrays` as best, block, slots and chances, and `places` as i and j, on `width` lanes:
+@inlined
+def _window(update: _Update, block: int, start: int, stop: int, count: int) -> tuple[int, int]:
+    """The first and the last choice that any of these cores tries."""
+    if update.is_full:
+        return 0, count - 1
+    first, last = count, 0
+    for core in range(np.uint64(start), np.uint64(stop)):
+        first = min(first, update.windows[block, core, 0])
+        last = max(last, update.windows[block, core, 1])
+    return first, last
 
-        best[i:] = min(best[i:], cost + sum(chances[e] * block[j + slots[e] :] for e in entries))
 
-    It is written in LLVM's vectors, because numba would keep the sum in memory.
-    """
-    vector = ir.VectorType(ir.DoubleType(), width.literal_value)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        parts, (i, j), (first, stop) = (cgutils.unpack_tuple(builder, a) for a in arguments[2:])
-        best, block, slots, chances = (
-            context.make_array(kind)(context, builder, part).data
-            for kind, part in zip(arrays, parts, strict=True)
-        )
-
-        def lanes(data: Any, index: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-
-        def repeated(number: Any) -> Any:
-            one = builder.insert_element(vector(None), number, ir.IntType(32)(0))
-            return builder.shuffle_vector(
-                one, one, ir.VectorType(ir.IntType(32), vector.count)(None)
-            )
-
-        total, block = cgutils.alloca_once(builder, vector), builder.gep(block, [j])
-        builder.store(repeated(arguments[1]), total)
-        with cgutils.for_range(builder, stop, start=first) as loop:
-            slot = builder.zext(builder.load(builder.gep(slots, [loop.index])), first.type)
-            chance = repeated(builder.load(builder.gep(chances, [loop.index])))
-            term = builder.fmul(
-                chance, builder.load(lanes(block, slot), align=8), flags=["contract"]
-            )
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        old, new = builder.load(lanes(best, i), align=8), builder.load(total)
-        least = builder.select(builder.fcmp_ordered("<", new, old), new, old)
-        builder.store(least, lanes(best, i), align=8)
-
-    return types.void(width, cost, arrays, places, entries), generate
+@inlined
+def _copy_block(
+    blocks: _Blocks, update: _Update, first: int, last: int, targets: NDArray[Any], block: Floats
+) -> None:
+    """The discounted values to which the choices from `first` to `last` can lead."""
+    at, width = np.uint64, len(targets)
+    low, high, size = len(block), 0, len(blocks.columns) * width
+    for choice in range(first, last + 1):
+        low, high = min(low, blocks.of_choice[choice]), max(high, blocks.of_choice[choice])
+    shifts = range(low // size, high // size + 1)
+    for column in range(len(blocks.columns)):
+        for shift in shifts:
+            source = at(blocks.columns[at(column)] + blocks.shifts[at(shift)])
+            to = at(shift * size + column * width)
+            for lane in range(at(width)):
+                block[to + lane] = update.discount * update.values[source + targets[lane]]

@@ -33,6 +33,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from exactgym._support.arrays import Bools, Floats, Ints, frozen
 from exactgym.errors import InputError
 
+LISTED = "listed transitions"
+"""The noise of a problem from arrays, which picks one of a row's entries."""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -182,6 +185,13 @@ class Tables:
         """Whether every stage has the same tables."""
         lookups = self.next_state, self.costs, self.chances, self.allowed
         return not any(lookup.reads[0] for lookup in lookups)
+
+    @cached_property
+    def cost_unit(self) -> float:
+        """A cost of ordinary size. It is a low one, since some may be huge penalties."""
+        values = self.costs.values[:: len(self.costs.values) // 100_000 + 1]
+        values = abs(np.append(values, self.final_cost.values))
+        return float(np.quantile(values[values > 0], 0.1, method="lower")) if values.any() else 1.0
 
     @cached_property
     def is_hidden(self) -> Bools:
