@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from exactgym._support.seeding import seeded
 from exactgym.baselines.planning.planner import Planner
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import is_known
-from exactgym.envs.fitting.fit import as_sources, fitter_for
+from exactgym.envs.fitting.fit import fitter_for
 from exactgym.envs.fitting.fitter import Fitter
-from exactgym.envs.fitting.options import OPTIONS, FitOptions, as_duration, shown, spelt
+from exactgym.envs.fitting.options import OPTIONS, REMEMBERED, FitOptions, as_duration, shown, spelt
 from exactgym.envs.fitting.periods import Periods
 from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup import task_of
@@ -123,8 +123,8 @@ def replay(
         env: The target's environment, if the agent needs wrappers or other arguments.
         seed: Seeds the agent, and draws whatever the data do not hold, such as lead times.
         batched: As for `score`. A batch holds one observation.
-        **options: Those of `fit` that say how to read a table. By default the column, the rows,
-            the time zone and the meaning of absent periods are those of the fit.
+        **options: Those of `fit` that say how to read a table. The task remembers most of them;
+            "" sets one aside, as `{}` does `where`.
 
     Example:
         >>> days = np.datetime64("2024-01-01") + np.arange(60)
@@ -141,15 +141,15 @@ def replay(
         )
     seed, env = as_integer(seed, "seed", 0), target if env is None else env
     policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
-    task, account = policy.wrapped.task, Account()
+    task = policy.wrapped.task
     if task.name != (name := task_of(target).name):
         raise InputError(f"env is {task.name}, but the task is {name}")
     fitter = fitter_for(task.name, task.arguments)
     origin = _origin_of(target, fitter)
     step = fitter.step or as_duration(origin.step or spelt(fitter.usual()[0]))
+    periods, account = _read(fitter, data, step, options, origin)
     if origin.step and as_duration(origin.step) != step:
         account.note(f"The fit had periods of {origin.step}, but this task has {spelt(step)}.")
-    periods = fitter.read(as_sources(data), step, _as_fitted(options, origin), account)
     firsts = _first_periods(periods, fitter.length, step, account)
 
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_CHANCE_STREAM,)))
@@ -196,15 +196,20 @@ def _origin_of(target: Any, fitter: Fitter[Any]) -> Origin:
     return FittedTask.load(path)._origin if path and is_task_file(path) else Origin()
 
 
-def _as_fitted(options: dict[str, Any], origin: Origin) -> FitOptions:
-    given = FitOptions(**options)
-    return replace(
-        given,
-        timezone=given.timezone or origin.timezone,
-        absent=given.absent or origin.absent,
-        usual_column=origin.column,
-        usual_where={pair[0]: pair[-1] for pair in origin.where or () if pair},
-    )
+def _read(
+    fitter: Fitter[Any], data: Any, step: int, options: dict[str, Any], origin: Origin
+) -> tuple[Periods, Account]:
+    """The data, read with the options of the fit where no others are given."""
+    unset = [name for name in REMEMBERED if options.get(name) is None]
+    kept = {name: value for name in unset if (value := getattr(origin, name))}
+    where = {pair[0]: pair[-1] for pair in origin.where or () if pair}
+    reading = FitOptions(**options | kept, usual_column=origin.column, usual_where=where)
+    periods, account = fitter.periods(data, step, reading)
+    if kept:
+        account.note(f"As in the fit: {', '.join(f'{name}={it}' for name, it in kept.items())}.")
+    if origin.column and not reading.column and periods.column != origin.column:
+        account.note(f"The fit read {origin.column!r}, and this replay {periods.column!r}.")
+    return periods, account
 
 
 def _first_periods(periods: Periods, length: int, step: int, account: Account) -> Ints:

@@ -37,10 +37,11 @@ class Account:
         """Labelled lines: what was read and skipped, then these, then the notes."""
         lines = []
         for table in self.tables:
-            lines += [
+            lines.append(
                 ("read", f"{table['name']}: {counted(table['rows'], 'row')}; {table['form']}")
-            ]
+            )
             lines += [("", f"times from {table['time']}"), ("", f"values from {table['values']}")]
+            lines += [("", row) for row in table.get("first", ())]
         lines += [("skipped", text) for text in self.skips() or ["nothing"]]
         lines += [*findings, *(("note", text) for text in self.notes)]
         return "\n".join(f"{label:9}  {text}" for label, text in lines)

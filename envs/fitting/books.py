@@ -30,6 +30,8 @@ _LAGS = (1, 2, 5, 10)
 """In periods. The first gives the resilience, and the others show how much it depends on that."""
 _LEAST_LEFT, _MOST_LEFT = 0.01, 0.99
 """Of a spread after one lag. Beyond these, an autocorrelation tells no rate."""
+_LEAP = 0.05
+"""A relative move of the bid that one book seldom makes from one snapshot to the next."""
 
 Book = TypeVar("Book", OrderBook, MultiVenue)
 
@@ -37,6 +39,7 @@ Book = TypeVar("Book", OrderBook, MultiVenue)
 class Books(Fitter[Book]):
     quantity = "depth"
     fitted = ("duration", "depths", "transitions")
+    unused = ("stamps", "absent")
     caveat = (
         "Only the depths are real. How an order moves the price, and its decay, are the model's."
     )
@@ -50,7 +53,7 @@ class Books(Fitter[Book]):
         return self.model.periods + 1
 
     def venues(self, tables: list[Rows], account: Account) -> list[Rows]:
-        return tables
+        return [Rows.joined([table], account) for table in tables]
 
     def read(
         self, sources: Sequence[Any], step: int, options: FitOptions, account: Account
@@ -61,9 +64,10 @@ class Books(Fitter[Book]):
         starts, _ = grid(np.concatenate([each.instants for each in venues]), step)
         starts = starts[starts >= min(each.instants[0] for each in venues)]
         oldest = max(step, MINUTE)
-        seen = np.full((len(starts), len(venues), 3), np.nan)
+        seen = np.full((len(starts), len(venues), 4), np.nan)
         for venue, rows in enumerate(venues):
             valid = np.flatnonzero(is_known(rows.values))
+            _check_one_book(rows, valid, account)
             last = np.searchsorted(rows.instants[valid], starts, "right") - 1
             is_fresh = (last >= 0) & (starts - rows.instants[valid[last]] < oldest)
             seen[is_fresh, venue] = rows.values[valid[last[is_fresh]]]
@@ -178,6 +182,23 @@ class SeveralBooks(Books[MultiVenue]):
         short = self._known(values, start_mode=0)
         cases = [(short, case) for case in range(len(values))]
         return self.level_of(values, levels), strung(cases, state, rng)
+
+
+def _check_one_book(rows: Rows, valid: Ints, account: Account) -> None:
+    """Several books in one table make the bid leap to and fro, or give each time as many rows."""
+    if 2 * len(valid) < len(rows.values):
+        raise InputError(f"{rows.name}: most of it is no order book. {account.skipped_sentence()}")
+    bids, is_again = rows.values[valid, 3], np.diff(rows.instants[valid]) == 0
+    moves = np.abs(np.diff(np.log(bids)))
+    _, counts = np.unique(rows.instants[valid], return_counts=True)
+    is_regular = np.median(counts) > 1 and (counts == np.median(counts)).mean() > 0.9
+    differ = np.diff(rows.values[valid], axis=0)[is_again].any()
+    if (is_regular and differ) or (moves > _LEAP).sum() > 0.1 * len(bids):
+        one, other = bids[moves.argmax() :][:2]
+        raise InputError(
+            f"{rows.name}: it seems to hold several books, with bids such as {one:g} and "
+            f"{other:g} together. Choose one symbol's rows with {flag('where')}."
+        )
 
 
 def _usual_shares(periods: Periods) -> float:

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from exactgym._support.extras import require_extra
-from exactgym.envs.fitting.account import Account, counted
+from exactgym.envs.fitting.account import counted
 from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.held_out import HeldOut
-from exactgym.envs.fitting.options import FitOptions, as_duration, flag, shown, spelt
+from exactgym.envs.fitting.options import REMEMBERED, FitOptions, as_duration, flag, shown, spelt
 from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup.tasks import is_problem_file, named_task, registered
 from exactgym.envs.models.base import as_plain
@@ -42,10 +42,16 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
             timezone: The market's, such as "Europe/Berlin". Times that name no zone are in it.
             file_timezone: The zone of those times, if it is another.
             date_order: "dmy", "mdy" or "ymd".
+            date_format: For times in an unusual form, as `datetime.strptime` takes it.
+            stamps: Whether a row's time is the "start" or the "end" of its period.
             decimal: The decimal mark, "." or ",".
+            price_scale: A factor for all prices, such as 1e-9 for fixed-point integers.
+            encoding: That of a text that is not in Unicode or Windows-1252, such as "cp1251".
             step: The length of a period, such as "15min". By default it is an hour for prices, a
                 minute for books and a day for sales.
-            absent: Whether a period without sales was "closed", or had "zero" demand.
+            absent: What a period without a row means. It is left out as "closed", or has "zero"
+                demand, or the "previous" price. "unsold" is zero if `where` leaves out rows of
+                that period, and otherwise closed.
             levels: The most values that the model's chain may take in a period.
 
     Raises:
@@ -58,7 +64,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
         >>> exactgym.fit("Inventory-v0", sales, levels=2).arguments["demand"]
         [2.0, 8.0]
     """
-    reading, account = FitOptions.taken_from(options), Account()
+    reading = FitOptions.taken_from(options)
     name, given = _named(target)
     kind = fitter_class(name)
     if clash := [each for each in kind.fitted if each in options]:
@@ -72,7 +78,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
     step, levels = as_duration(reading.step) if reading.step else step, reading.levels or levels
     cycle = fitter.cycle(step)
 
-    periods = fitter.read(as_sources(data), step, reading, account)
+    periods, account = fitter.periods(data, step, reading)
     known = is_known(periods.values)
     if (count := known.sum() // cycle) < (needed := max(_LEAST_FOR_A_LEVEL * levels, _LEAST)):
         unit = "whole episode" if cycle > 1 else "period"
@@ -90,8 +96,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
         last=shown(periods.starts[known][-1]),
         digest=periods.digest,
         step=spelt(step),
-        timezone=reading.timezone,
-        absent=reading.absent,
+        **{name: getattr(reading, name) or None for name in REMEMBERED},
         column=periods.column or None,
         where=[list(pair) for pair in periods.where.items()] or None,
     )
@@ -123,13 +128,6 @@ def fitter_class(name: str) -> type[Fitter[Any]]:
 
 def fitter_for(name: str, arguments: Mapping[str, Any]) -> Fitter[Any]:
     return fitter_class(name)(model_class(name).from_arguments(name, arguments))
-
-
-def as_sources(data: Any) -> list[Any]:
-    sources = list(data) if isinstance(data, list | tuple) else [data]
-    if not sources:
-        raise InputError("the data are an empty list; give at least one file or DataFrame")
-    return sources
 
 
 def _named(target: Any) -> tuple[str, dict[str, Any]]:

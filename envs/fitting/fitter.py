@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -10,14 +11,20 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.fitting.account import Account
-from exactgym.envs.fitting.chains import Chain, nearest
-from exactgym.envs.fitting.options import FitOptions
+from exactgym.envs.fitting.chains import Chain, is_known, nearest
+from exactgym.envs.fitting.forks import in_new_process, is_forked
+from exactgym.envs.fitting.options import FitOptions, flag
 from exactgym.envs.fitting.periods import Periods
 from exactgym.envs.models.base import Model
+from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.start import Start
 
 Fitted = TypeVar("Fitted", bound=Model)
+
+_MUCH = 0.2
+"""The share of periods that may be left out without a warning."""
+_FEW_ZEROS = 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,10 @@ class Fitter(ABC, Generic[Fitted]):
     """Those that the data set unless the user does."""
     caveat: ClassVar[str]
     """What a replay still takes from the model."""
+    absences: ClassVar[tuple[str, ...]] = ("closed",)
+    """The values of `absent` that suit the series."""
+    unused: ClassVar[tuple[str, ...]] = ()
+    """The options that mean nothing for it."""
 
     @property
     def step(self) -> int | None:
@@ -52,6 +63,31 @@ class Fitter(ABC, Generic[Fitted]):
     def cycle(self, step: int) -> int:
         """After how many periods the series repeats itself."""
         return 1
+
+    def periods(self, data: Any, step: int, options: FitOptions) -> tuple[Periods, Account]:
+        """What `read` makes of a user's data, and the account of it."""
+        if is_forked():
+            return in_new_process(partial(self.periods, data, step, options))
+        sources = list(data) if isinstance(data, list | tuple) else [data]
+        if not sources:
+            raise InputError("the data are an empty list; give at least one file or DataFrame")
+        if options.absent and options.absent not in self.absences:
+            allowed = " or ".join(self.absences)
+            raise InputError(f"for a {self.quantity}, {flag('absent')} can only be {allowed}")
+        periods = self.read(sources, step, options, account := Account())
+        for name in (name for name in self.unused if getattr(options, name)):
+            account.note(f"{flag(name)} means nothing for a {self.quantity}, and was not used.")
+        if missed := options.missed(periods.where):
+            account.note(
+                f"The fit took the rows with {missed}, but these data have no such column."
+            )
+        if (share := 1 - is_known(periods.values).mean()) > _MUCH:
+            account.note(f"Check what was skipped: it makes up {share:.0%} of the periods.")
+        filled = np.flatnonzero(np.append(1, periods.values[is_known(periods.values), 0]))
+        zeros = is_known(periods.values).sum() - filled[-1]
+        if zeros > max(2 * np.diff(filled).max(initial=0), _FEW_ZEROS):
+            account.note(f"The last {zeros:,} values are 0. If they are not yet known, cut them.")
+        return periods, account
 
     @abstractmethod
     def read(

@@ -4,24 +4,40 @@ import re
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from exactgym._support.arrays import as_integer
+from exactgym._support.arrays import Floats, as_integer
 from exactgym.errors import InputError
 
 SECOND = 1_000_000
 """Times are microseconds."""
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 MAX_LEVELS = 50
+AS_A_FRAME = (
+    "For another layout, make a data frame with a row for each time (`melt` turns columns of days "
+    'or hours into rows), and pass it in Python: exactgym.fit(id, frame[["time", "value"]]).'
+)
+REMEMBERED = (
+    "timezone",
+    "absent",
+    "file_timezone",
+    "stamps",
+    "price_scale",
+    "date_format",
+    "encoding",
+)
+"""The options that a replay takes from the fit. It looks for the same column and rows too."""
 
 _UNITS = {"ms": 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
-    "absent": ("closed", "zero"),
+    "absent": ("closed", "zero", "unsold", "previous"),
+    "stamps": ("start", "end"),
 }
 
 
@@ -36,7 +52,11 @@ class FitOptions:
     timezone: str | None = None
     file_timezone: str | None = None
     date_order: str | None = None
+    date_format: str | None = None
+    stamps: str | None = None
     decimal: str | None = None
+    price_scale: float | None = None
+    encoding: str | None = None
     step: str | None = None
     absent: str | None = None
     levels: int | None = None
@@ -49,9 +69,10 @@ class FitOptions:
     def __post_init__(self) -> None:
         for name in OPTIONS:
             value = getattr(self, name)
-            if value is not None and name not in ("where", "levels") and not isinstance(value, str):
+            is_text = name not in ("where", "levels", "price_scale")
+            if is_text and not isinstance(value, str | None):
                 raise InputError(f"{name} must be text, not {reprlib.repr(value)}")
-            if value is not None and value not in _CHOICES.get(name, [value]):
+            if value and value not in _CHOICES.get(name, [value]):
                 allowed = " or ".join(map(repr, _CHOICES[name]))
                 raise InputError(f"{flag(name)} must be {allowed}, not {reprlib.repr(value)}")
         if not isinstance(self.where, Mapping | None):
@@ -62,6 +83,35 @@ class FitOptions:
             _check_zone(name, getattr(self, name))
         if self.step is not None:
             as_duration(self.step)
+        scale = self.price_scale
+        if scale is not None and not (isinstance(scale, Real) and 1e-30 < scale < 1e30):
+            raise InputError(f"{flag('price_scale')} must be a positive number, not {scale!r}")
+        try:
+            "".encode(self.encoding or "ascii")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"there is no encoding {self.encoding!r}; try one like cp1251"
+            ) from None
+
+    def missed(self, applied: Mapping[str, str]) -> str:
+        """The fit's choice of rows, if a replay could not apply all of it."""
+        usual = self.usual_where or {}
+        is_missed = self.where is None and len(applied) < len(usual)
+        return ", ".join(f"{name}={value}" for name, value in usual.items() if is_missed)
+
+    def price_units(self, prices: Floats) -> float:
+        """What these prices must be divided by. Some vendors write them as large integers."""
+        prices = np.abs(prices[np.isfinite(prices)])
+        usual, is_whole = np.median(prices) if len(prices) else 1, not (prices % 1).any()
+        scale = self.price_scale or 1
+        needs_scale = is_whole and usual >= 1e6 and self.price_scale is None
+        needs_none = not is_whole and max(scale, usual * scale) < 1e-4
+        if needs_scale or needs_none:
+            raise InputError(
+                f"its prices, such as {usual:.12g}, would be read as {usual * scale:.12g}. Give "
+                f"the factor that makes money of them, as in {flag('price_scale', 1e-9)}, or 1."
+            )
+        return float(f"{1 / scale:.12g}")
 
     @classmethod
     def taken_from(cls, given: dict[str, Any]) -> Self:
@@ -72,7 +122,7 @@ class FitOptions:
 OPTIONS = tuple(each.name for each in fields(FitOptions) if not each.name.startswith("usual"))
 
 
-def flag(name: str, value: str = "") -> str:
+def flag(name: str, value: str | float = "") -> str:
     """An option as a message names it, for the command line and for Python."""
     dashed = f"--{name.replace('_', '-')} {value}".strip()
     return f"{dashed} ({name}={repr(value) if value else '...'} in Python)"
@@ -104,7 +154,7 @@ def shown(time: float) -> str:
 
 def _check_zone(name: str, zone: str | None) -> None:
     try:
-        if zone is not None:
+        if zone:
             ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
         raise InputError(

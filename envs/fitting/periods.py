@@ -48,3 +48,10 @@ def grid(times: Floats, step: int, cycle: int = 1) -> tuple[Floats, Ints]:
             f"the limit is {MAX_PERIODS:,}. Mend any stray date, or give a longer {flag('step')}."
         )
     return origin + step * np.arange(count), ((times - origin) // step).astype(np.int64)
+
+
+def month_grid(times: Floats, count: int) -> tuple[Floats, Ints]:
+    """Likewise, for periods of so many months of the calendar."""
+    months = times.astype("datetime64[us]").astype("datetime64[M]")
+    starts = np.arange(months.min(), months.max() + 1, count).astype("datetime64[us]")
+    return starts.astype(np.float64), (months - months.min()).astype(np.int64) // count

@@ -11,61 +11,118 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, rounded
 from exactgym.envs.fitting.fitter import Fitted, Fitter, strung
-from exactgym.envs.fitting.options import DAY, FitOptions, flag, shown
-from exactgym.envs.fitting.periods import Periods, grid
-from exactgym.envs.fitting.tables.rows import read_series
+from exactgym.envs.fitting.options import AS_A_FRAME, DAY, FitOptions, flag, shown, spelt
+from exactgym.envs.fitting.periods import Periods, grid, month_grid
+from exactgym.envs.fitting.tables.rows import Rows, read_series
 from exactgym.envs.models.inventory import Inventory
 from exactgym.envs.models.supply_chain import SupplyChain
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.start import Start
 
-_WORDS = r"sales|sold|demand|quantit|qty|units|menge|absatz|ventes|ventas"
+_WORDS = r"sales|sold|demand|quantit\w*|qty|units|pieces|menge|absatz|ventes|ventas"
+_MONTH = 30 * DAY
+_MOST_LEFT_OUT = 0.4
+"""The share of rows or periods that may be left out unasked. Weekends and holidays are fewer."""
+
+
+def read_demand(
+    sources: Sequence[Any], step: int, options: FitOptions, account: Account
+) -> Periods:
+    """From tables of sales to the demand in each period, which is the sum of its rows.
+
+    The values are [period, 1]. A closed period is left out, and one with a bad cell is NaN.
+    """
+    rows = read_series(sources, options, account, _WORDS)
+    sold, unit = rows.values[:, 0], "day" if step == DAY else "period"
+    times = np.unique(np.append(rows.clock, rows.others))
+    months = _months_apart(times, step)
+    _check_rows(rows, options, account)
+    both = np.append(rows.clock, times)
+    starts, period = month_grid(both, months) if months else grid(both, step)
+    period, is_open = period[: len(sold)], np.bincount(period) > 0
+    counts = np.bincount(period, minlength=len(starts))
+    sums = np.bincount(period, np.where(sold < 0, 0, sold), len(starts)).astype(float)
+    is_spoilt = np.isnan(sums)
+    account.skip(is_spoilt.sum(), unit, "with a bad cell", shown(starts[is_spoilt.argmax()]))
+    if len(times) > is_open.sum() and step > DAY:
+        ends = [0] * int(times[0] >= starts[0] + DAY)
+        ends += [-1] * int(times[-1] < starts[-1] + step - DAY)
+        account.skip(len(ends), unit, "at an end of the data, which cover only part")
+        sums[ends] = np.nan
+    is_absent = counts == 0
+    is_log, is_unsold = (counts > 1).sum() > 0.1 * (counts > 0).sum(), is_absent & is_open
+    is_doubtful = is_log or is_unsold.any() or is_absent.mean() > _MOST_LEFT_OUT
+    if is_doubtful and is_absent.any() and not options.absent:
+        third = f" Give unsold to count only the {is_unsold.sum():,} on which other items sold."
+        raise InputError(
+            f"{counted(is_absent.sum(), unit)} had no sale, such as "
+            f"{shown(starts[is_absent.argmax()])}. Give {flag('absent', 'zero')} if nothing was "
+            f"wanted then, or closed to leave them out.{third if is_unsold.any() else ''}"
+        )
+    is_closed = is_absent & (options.absent != "zero") & ~(is_open & (options.absent == "unsold"))
+    why = "without a row, taken as closed; --absent zero counts them"
+    account.skip(is_closed.sum(), unit, why, shown(starts[is_closed.argmax()]))
+    return Periods(starts[~is_closed], sums[~is_closed, None].round(9), rows.column, rows.where)
+
+
+def _months_apart(times: Floats, step: int) -> int:
+    """0 unless the rows follow the calendar. Other regular rows must fill periods evenly."""
+    gaps = np.diff(times)
+    apart = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 0
+    regular = gaps[abs(gaps - apart) < apart / 8]
+    if apart < DAY or len(regular) <= 0.7 * len(gaps):
+        return 0
+    months = round(apart / _MONTH) if apart >= 28 * DAY and np.ptp(regular) >= DAY else 0
+    apart = months * _MONTH or round(apart / DAY) * DAY
+    if step != apart if months else step % apart:
+        raise InputError(
+            f"the sales are {spelt(apart)} apart, but the model's periods take {spelt(step)}. "
+            f"Fit with {flag('step', spelt(apart))}."
+        )
+    return months
+
+
+def _check_rows(rows: Rows, options: FitOptions, account: Account) -> None:
+    """That it is right to skip the negative rows, and to add up the others."""
+    sold = np.nan_to_num(rows.values[:, 0])
+    is_return, is_again = sold < 0, np.diff(rows.instants, prepend=np.nan) == 0
+    if is_return.sum() > _MOST_LEFT_OUT * np.count_nonzero(sold):
+        raise InputError(
+            f"{counted(is_return.sum(), 'row')} of {rows.column!r} are negative, too many to be "
+            f"returns. If they are the sales, change the column's sign. {AS_A_FRAME}"
+        )
+    account.skip(
+        is_return.sum(), "row", "below zero, as returns are", shown(rows.clock[is_return.argmax()])
+    )
+    firsts = np.flatnonzero(np.diff(rows.clock // DAY, prepend=np.nan))
+    if (missed := options.missed(rows.where)) and len(firsts) < len(sold):
+        raise InputError(
+            f"the fit took the rows with {missed}, but these data have no such column. Choose rows "
+            f"with {flag('where')}, or add up all with --where '' (where={{}} in Python)."
+        )
+    largest = np.maximum.reduceat(sold, firsts)
+    has_total = np.isclose(2 * largest, np.add.reduceat(sold, firsts))[largest > 0]
+    if len(np.unique(largest)) > 2 and has_total.mean() > 0.8:
+        raise InputError(
+            "on most days one row is the sum of the others, so it is a total or a copy. "
+            f"Choose the rows with {flag('where')}. {AS_A_FRAME}"
+        )
+    if is_again.any():
+        account.note(
+            f"{counted(is_again.sum(), 'row')} had the time of another, and all were added up "
+            f"(first: {shown(rows.clock[is_again.argmax()])}). {flag('where')} picks one item."
+        )
 
 
 class Sales(Fitter[Fitted]):
     quantity = "demand"
+    absences = ("closed", "zero", "unsold")
+    unused = ("price_scale",)
+    read = staticmethod(read_demand)
 
     def usual(self) -> tuple[int, int]:
         return DAY, 3
-
-    def read(
-        self, sources: Sequence[Any], step: int, options: FitOptions, account: Account
-    ) -> Periods:
-        """A period's demand is the sum of its rows."""
-        rows = read_series(sources, options, account, _WORDS)
-        is_return = rows.values[:, 0] < 0
-        first = shown(rows.clock[is_return.argmax()])
-        account.skip(is_return.sum(), "row", "below zero, as returns are", first)
-        starts, period = grid(rows.clock, step)
-        counts = np.bincount(period)
-        sums = np.bincount(period, np.where(is_return, 0, rows.values[:, 0])).astype(float)
-        unit = "day" if step == DAY else "period"
-        if len(repeated := np.flatnonzero(np.diff(rows.instants) == 0)):
-            account.note(
-                f"{counted(len(repeated), 'row')} had the time of another, and all were added up "
-                f"(first: {shown(rows.clock[repeated[0]])}). {flag('where')} picks one item's rows."
-            )
-        is_spoilt = np.isnan(sums)
-        account.skip(is_spoilt.sum(), unit, "with a bad cell", shown(starts[is_spoilt.argmax()]))
-        if step > DAY and counts.max() > 1:
-            ends = [0] * int(rows.clock[0] >= starts[0] + DAY)
-            ends += [-1] * int(rows.clock[-1] < starts[-1] + step - DAY)
-            account.skip(len(ends), unit, "at an end of the data, which cover only part")
-            sums[ends] = np.nan
-        if (is_absent := counts == 0).any():
-            first = shown(starts[is_absent.argmax()])
-            if options.absent is None and (counts > 1).sum() > 0.1 * (counts > 0).sum():
-                raise InputError(
-                    f"{counted(is_absent.sum(), unit)} had no sale, such as "
-                    f"{first}. Give {flag('absent', 'zero')} if nothing was wanted then, or closed "
-                    "to leave them out."
-                )
-            if options.absent != "zero":
-                why = "without a row, taken as closed; --absent zero counts them"
-                account.skip(is_absent.sum(), unit, why, first)
-                starts, sums = starts[~is_absent], sums[~is_absent]
-        return Periods(starts, sums[:, None].round(9), rows.column, rows.where)
 
     def chain(self, values: Floats, step: int, levels: int) -> Chain:
         """Sales have a long tail, and groups of equal size would lose most of their variance."""

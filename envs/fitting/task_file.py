@@ -13,7 +13,9 @@ from exactgym.envs.fitting.held_out import HeldOut
 from exactgym.errors import ExactGymError, InputError, TooLargeError
 from exactgym.oracle.lq.problem.file.syntax import SUFFIXES, dump_document, load_document, suffix_of
 
-VERSION = 1
+VERSION = 2
+_NEW_KEYS = ("file_timezone", "stamps", "price_scale", "date_format", "encoding")
+"""Of `data` in version 2. A task that needs none is written as version 1, which 0.2 can read."""
 _STRICT = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
 
 
@@ -31,6 +33,14 @@ class Origin(BaseModel):
     absent: str | None = None
     column: str | None = None
     where: list[list[str]] | None = None
+    file_timezone: str | None = None
+    stamps: str | None = None
+    price_scale: float | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {"__dict__": dict.fromkeys(_NEW_KEYS) | state["__dict__"]})
 
 
 class _TaskDocument(BaseModel):
@@ -72,9 +82,9 @@ class FittedTask:
         try:
             document = load_document(path, _suffix(path))
             version = document.get("version") if isinstance(document, dict) else None
-            if type(version) is not int or version != VERSION:
+            if type(version) is not int or not 1 <= version <= VERSION:
                 raise InputError(
-                    f"its version is {version!r}, but this release reads task files of version "
+                    f"its version is {version!r}, but this release reads task files up to version "
                     f"{VERSION}. A later one needs a newer exactgym."
                 )
             read = _TaskDocument.model_validate(document)
@@ -114,7 +124,9 @@ class FittedTask:
 
     def _document(self) -> dict[str, Any]:
         data = self._origin.model_dump(exclude_none=True)
-        return {"version": VERSION, "id": self.id, "data": data, "arguments": self.arguments}
+        is_new = data.keys() & _NEW_KEYS or data.get("absent") in ("previous", "unsold")
+        version = VERSION if is_new else 1
+        return {"version": version, "id": self.id, "data": data, "arguments": self.arguments}
 
 
 def is_task_file(target: Any) -> bool:

@@ -9,7 +9,7 @@ _MODULES = {
     "torch": ("torch",),
     "jax": ("jax",),
     "data": ("minari", "h5py", "PIL"),
-    "fit": ("polars", "fastexcel"),
+    "fit": ("polars", "fastexcel", "charset_normalizer", "xopen"),
     "cluster": ("distributed",),
 }
 

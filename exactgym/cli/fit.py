@@ -38,7 +38,11 @@ Zone = Annotated[str | None, _option("ZONE", "The market's time zone, such as Eu
 FileZone = Annotated[str | None, _option("ZONE", "The zone of the file's times, if it is another.")]
 DateOrder = Annotated[str | None, _option("ORDER", "dmy, mdy or ymd.")]
 DecimalMark = Annotated[str | None, _option("MARK", "The decimal mark: . or ,")]
-Absent = Annotated[str | None, _option("KIND", "A period without sales was closed, or zero.")]
+DateFormat = Annotated[str | None, _option("FORMAT", "Of unusual times, such as %d.%m.%Y.")]
+Stamps = Annotated[str | None, _option("KIND", "A row's time is its period's start, or end.")]
+PriceScale = Annotated[float | None, _option("X", "A factor for all prices, such as 1e-9.")]
+Encoding = Annotated[str | None, _option("NAME", "The text's encoding, such as cp1251.")]
+Absent = Annotated[str | None, _option("KIND", "No row means closed, zero, unsold or previous.")]
 
 
 def fit(
@@ -54,7 +58,11 @@ def fit(
     timezone: Zone = None,
     file_timezone: FileZone = None,
     date_order: DateOrder = None,
+    date_format: DateFormat = None,
+    stamps: Stamps = None,
     decimal: DecimalMark = None,
+    price_scale: PriceScale = None,
+    encoding: Encoding = None,
     absent: Absent = None,
     step: Annotated[str | None, _option("TIME", "The length of a period, such as 15min.")] = None,
     levels: Annotated[int | None, _option("N", "The most levels of the fitted chain.")] = None,
@@ -103,7 +111,11 @@ def replay(
     timezone: Zone = None,
     file_timezone: FileZone = None,
     date_order: DateOrder = None,
+    date_format: DateFormat = None,
+    stamps: Stamps = None,
     decimal: DecimalMark = None,
+    price_scale: PriceScale = None,
+    encoding: Encoding = None,
     absent: Absent = None,
     seed: Annotated[int, _option("N", "Seeds the agent, and what the data do not hold.")] = 0,
     batched: Annotated[
@@ -135,9 +147,9 @@ def _options(context: typer.Context) -> dict[str, Any]:
     from exactgym.envs.fitting.options import OPTIONS
 
     options = {name: value for name, value in context.params.items() if name in OPTIONS}
-    pairs = [text.partition("=") for text in options["where"] or ()]
+    pairs = [text.partition("=") for text in options["where"] or () if text]
     if not all(equals for _, equals, _ in pairs):
         raise InputError("--where takes column=value, such as item=A17")
     if len(where := {name: value for name, _, value in pairs}) < len(pairs):
         raise InputError("--where names a column twice, but a row holds only one value in it")
-    return options | {"where": where}
+    return options | {"where": where if options["where"] else None}

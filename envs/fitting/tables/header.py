@@ -8,69 +8,44 @@ TIME_WORDS = re.compile(
     r"date|time|stamp|epoch|datum|zeit|fecha|heure|tijd|\b(ts|t|day|tag|jour|data|mtu|utc|week)\b",
     re.IGNORECASE,
 )
-LOOKED_AT = 300
-"""The rows among which the header is sought."""
-
-_TIME = re.compile(
-    r"\d{1,4}([-/. ]) ?\d{1,2}\1 ?\d{2,4}|\d:\d\d|\d{4}[-/]W?\d\d$|\d{8}T\d|\d ?[年년]"
-    r"|^\W*(?:[^\W\d]+\W+)?\d{1,2}\w{0,3}\W+(?:de )?[^\W\d]{3,}\W+(?:de )?\d\d"
-    r"|^(?:[^\W\d]+\W+)?[^\W\d]{3,}\W+\d{1,2}\w{0,2},? \d{4}|^\d\d[A-Za-z]{3}\d\d"
-)
 _NUMBER = re.compile(
-    r"[^\w]*(?:[A-Z]{3} ?)?[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\W*(?:[A-Z]{3})?"
+    r"\W*(?:[A-Z]{3} ?)?\d[\d\s,'’]*(?:\.[\d,]*)?(?:[eE][-+]?\d+)?\W*(?:[A-Z]{3})?"
 )
-_LONGEST = 80
+_TIME = re.compile(r"\W*(?:(?!UTC|GMT)[^\W\d]+[-,./ ]+){0,3}\d+\D+\d")
+"""Two numbers or more, perhaps after the names of a day and a month."""
 
 
-def find_header(rows: Sequence[Sequence[str | None]]) -> tuple[list[str], int, bool]:
-    """The column names, the index of the first row of data, and whether there was a header.
+def find_header(rows: Sequence[Sequence[str]]) -> tuple[list[str], int]:
+    """The column names, and how many rows end with them: 0 if the table has no header.
 
     The data begin at the first two rows that look like the later ones in a column of times, or else
-    of numbers. Names may be numbers too, as those of products are.
+    of numbers. The header is the fullest row above. Its names may be numbers, as products' are.
     """
-    cells = [[(cell or "").strip() for cell in row] for row in rows[:LOOKED_AT]]
-    filled = [i for i, row in enumerate(cells) if any(row)]
-    kinds = {i: dict(enumerate(map(_kind, cells[i]))) for i in filled}
-    later = filled[len(filled) // 2 :]
-    width = Counter(len(cells[i]) for i in later).most_common(1)[0][0] if later else 0
-    usual = [Counter(kinds[i].get(c) for i in later).most_common(1)[0][0] for c in range(width)]
+    kinds = {i: tuple(map(kind_of, row)) for i, row in enumerate(rows) if "".join(row).strip()}
+    filled = list(kinds)
+    later = Counter(kinds[i] for i in filled[len(filled) // 2 :])
+    usual = max(later, key=later.__getitem__, default=())
     key = next((usual.index(kind) for kind in ("time", "number") if kind in usual), None)
-    if key is None:
-        return [], 0, False
-
-    def is_data(i: int) -> bool:
-        others = [kinds[i].get(c) for c in range(width) if c != key and usual[c] == "number"]
-        return kinds[i].get(key) == usual[key] and (not others or "number" in others)
-
-    def is_timed(i: int) -> bool:
-        return kinds[i].get(key) == usual[key]
-
+    if key is None or len(usual) < 2:
+        return [], 0
+    timed = {i for i in filled if kinds[i][key : key + 1] == (usual[key],)}
     pairs = zip(filled, filled[1:] + filled[-1:], strict=True)
-    first = next((i for i, after in pairs if is_data(i) and is_timed(after)), later[0])
-    above = [i for i in filled if i < first and not is_timed(i)]
-    named = {i: sum(map(bool, cells[i][:width])) for i in above}
-    needed = sum(kind in ("time", "number") for kind in usual)
-    # An index, as pandas writes it, has no name.
-    candidates = [i for i in above if len(cells[i]) > 1 and 2 * named[i] >= needed]
-    if not candidates:
-        return [f"column {c + 1}" for c in range(width)], next(filter(is_timed, filled)), False
+    first = next((i for i, after in pairs if {i, after} <= timed and "number" in kinds[i]), None)
+    first = min(timed) if first is None else first
 
     def fitness(i: int) -> tuple[int, bool, int, int]:
-        is_time = key < len(cells[i]) and bool(TIME_WORDS.search(cells[i][key]))
-        return named[i], is_time, sum(kind == "text" for kind in kinds[i].values()), i
+        names_a_time = bool(TIME_WORDS.search("".join(rows[i][key : key + 1])))
+        return sum(map(bool, kinds[i][: len(usual)])), names_a_time, kinds[i].count("text"), i
 
-    at = max(candidates, key=fitness)
-    names = cells[at] + [""] * (
-        0 if len(cells[at]) >= width or all(usual) else width - len(cells[at])
-    )
-    return (
-        [" ".join(name.split()) or f"column {c + 1}" for c, name in enumerate(names)],
-        at + 1,
-        True,
-    )
+    above = [i for i in filled if i < first and i not in timed and len(rows[i]) > 1]
+    end = max(above, key=fitness, default=-1) + 1
+    names = [" ".join(name.split()) for name in rows[end - 1]] if end else []
+    names += [""] * (len(usual) - len(names) if not end or not usual[-1] else 0)
+    return [name or f"column {c + 1}" for c, name in enumerate(names)], end
 
 
-def _kind(cell: str) -> str | None:
-    if not cell or len(cell) > _LONGEST:
-        return "text" if cell else None
-    return "time" if _TIME.search(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
+def kind_of(cell: str) -> str:
+    """What a cell looks like: a "number", a "time", other "text", or nothing."""
+    if not (cell := cell.strip()[:80]):
+        return ""
+    return "number" if _NUMBER.fullmatch(cell) else "time" if _TIME.match(cell) else "text"

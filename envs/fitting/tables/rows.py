@@ -1,7 +1,9 @@
 """A table's timed rows, in order, with an account of the others."""
 
+import re
+import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,19 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym._support.progress import track
 from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.chains import is_known
-from exactgym.envs.fitting.options import DAY, HOUR, FitOptions, flag, shown
-from exactgym.envs.fitting.tables.columns import named, time_columns, value_column
-from exactgym.envs.fitting.tables.dates import Written, as_times
+from exactgym.envs.fitting.options import AS_A_FRAME, DAY, HOUR, MINUTE, FitOptions, flag, shown
+from exactgym.envs.fitting.tables import columns as names
+from exactgym.envs.fitting.tables.dates import Written, as_times, split
 from exactgym.envs.fitting.tables.numbers import as_numbers, decimal_mark
-from exactgym.envs.fitting.tables.sheet import MAX_ROWS, SURPLUS, Sheet, check_limit
-from exactgym.envs.fitting.tables.sources import naming, open_sheet
+from exactgym.envs.fitting.tables.sources import MAX_ROWS, Sheet, check_limit, naming, open_sheet
 from exactgym.envs.fitting.tables.zones import clocks
 from exactgym.errors import InputError
 
+_TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|ergebnis)"
+_SYMBOLS = re.compile(r"(sym|symbol|ticker|instrument|pair|isin|ric|venue|exchange)( id)?$")
 _MOST_VOTERS = 60
+_MOST_UNREAD, _FEW = 0.2, 10
+"""The share of rows that may be unreadable, and a number that always may, as a footer's lines."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,8 @@ class Rows:
     """The same times on the market's clock."""
     values: Floats
     """[row, k]"""
+    others: Floats
+    """The times on that clock of the rows that `where` leaves out."""
     zone: str
     """What the table's times are in, or "" if that is not known."""
     column: str
@@ -48,8 +55,11 @@ class Rows:
     @classmethod
     def joined(cls, parts: Sequence["Rows"], account: Account) -> "Rows":
         """Tables that continue each other. Where they overlap, they must agree."""
-        cls.check_zones(parts)
-        whole, *later = sorted(parts, key=lambda part: part.instants[0])
+        filled = [part for part in parts if is_known(part.values).any()]
+        if not filled:
+            raise InputError(f"{parts[0].name}: no row could be used. {account.skipped_sentence()}")
+        cls.check_zones(filled)
+        whole, *later = sorted(filled, key=lambda part: part.instants[0])
         for part in later:
             is_old = part.instants <= whole.instants[-1]
             shared = (whole.instants >= part.instants[0]) & (whole.instants <= part.instants[-1])
@@ -59,30 +69,45 @@ class Rows:
                     "values. The files of one series must continue each other."
                 )
             account.skip(is_old.sum(), "row", "that an earlier file holds too", part.name)
-            instants, clock, values = (
-                np.concatenate([getattr(whole, name), getattr(part, name)[~is_old]])
+            arrays: dict[str, Any] = {
+                name: np.concatenate([getattr(whole, name), getattr(part, name)[~is_old]])
                 for name in ("instants", "clock", "values")
-            )
+            }
             zone = "UTC" if part.zone == "UTC" else whole.zone
-            whole = cls(instants, clock, values, zone, whole.column, whole.where, part.name)
-        return whole
+            whole = replace(whole, **arrays, zone=zone, name=part.name)
+        return replace(whole, others=np.concatenate([part.others for part in parts]))
 
 
 def read_series(sources: Sequence[Any], options: FitOptions, account: Account, words: str) -> Rows:
-    """One column of numbers over time, from tables that continue each other."""
+    """One column of numbers over time, from tables that continue each other.
+
+    `words` is a pattern for the names that the column usually has.
+    """
     parts = []
     for source in sources:
         with naming(source):
-            sheet = open_sheet(source, options.sheet)
-            times = time_columns(sheet, options, seconds=False)
-            column = value_column(sheet, times + list(_filters(sheet, options)), options, words)
-            parts.append(read_rows(sheet, times, [column], options, account))
-    return Rows.joined(parts, account)
+            sheet = open_sheet(source, options)
+            date, within = names.time_columns(sheet, options, seconds=False)
+            taken = [*date, *within, *names.filters_of(sheet, options)]
+            column = names.value_column(sheet, taken, options, words, account)
+            parts.append(read_rows(sheet, (date, within), [column], options, account))
+    rows = Rows.joined(parts, account)
+    steps = np.diff(rows.values[is_known(rows.values), 0])
+    if len(steps) >= _FEW and ((steps >= 0).all() or (steps <= 0).all()):
+        fault = f"the column {rows.column!r} {'runs one way' if steps.any() else 'is constant'}"
+        is_plain = not steps.any() and re.fullmatch(words, names.folded(rows.column))
+        if not (options.column or rows.column == options.usual_column or is_plain):
+            raise InputError(
+                f"{fault}, as a code, a counter or a running total does. With {flag('column')}, "
+                f"name the right one, or this one if it is meant: {names.listed(sheet)}"
+            )
+        account.note(f"Check the values: {fault}.")
+    return rows
 
 
 def read_rows(
     sheet: Sheet,
-    times: list[int] | Floats,
+    times: tuple[list[int], list[int]] | Floats,
     columns: list[int],
     options: FitOptions,
     account: Account,
@@ -92,124 +117,191 @@ def read_rows(
     """The rows of some columns.
 
     Args:
-        times: The columns that hold them, or else the time of each row.
+        times: What `time_columns` found, or else the time of each row.
         reduce: Makes a few numbers of each row's, a batch at a time, so that the rest is not kept.
             The table is then one of snapshots, whose times may be seconds.
     """
-    filters = _filters(sheet, options)
-    time_names = list(map(str, times)) if isinstance(times, list) else []
-    voters = [*columns, *range(len(sheet.header))][:_MOST_VOTERS]
-    usual = decimal_mark(sheet.sample[str(c)] for c in voters if str(c) not in time_names)
-
-    def numbers(frame: pl.DataFrame, mark: str | None) -> Floats:
-        mark = options.decimal or mark or usual
-        return np.column_stack([as_numbers(frame[str(c)], mark, sheet.separator) for c in columns])
-
-    kept, reduced, count = [], [], 0
-    wanted = list(dict.fromkeys([*map(int, time_names), *columns, *filters]))
+    date, within = times if isinstance(times, tuple) else ([], [])
+    filters, beyond = names.filters_of(sheet, options), len(sheet.header)
+    voters = [c for c in [*columns, *range(beyond)][:_MOST_VOTERS] if c not in date + within]
+    usual = decimal_mark(sheet.sample[str(c)] for c in voters)
+    kept, numbers, dates, divisions, count = [], [], [], [], 0
+    wanted = list(dict.fromkeys([*date, *within, *columns, *filters, beyond]))
     for batch in track(sheet.batches(wanted), f"Reading {sheet.name}"):
         check_limit(count := count + len(batch), MAX_ROWS, "rows")
-        shown_names = dict.fromkeys([*time_names, str(columns[0])])
-        kept.append(batch.select(*shown_names, **_flags(batch, [*shown_names], filters)))
-        if reduce is not None:
-            reduced.append(reduce(numbers(batch, None)))
+        kept.append(_flags(batch, date, columns[0], filters, beyond))
+        mark = options.decimal or usual or decimal_mark([batch[str(columns[0])]])
+        cells = np.column_stack([as_numbers(batch[str(c)], mark, sheet.separator) for c in columns])
+        numbers.append(reduce(cells) if reduce else cells)
+        if date:
+            dates.append(split(kept[-1].drop_in_place("time"), options.date_format))
+            divisions.append([split(batch[str(c)]) for c in within])
     if not count:
         raise InputError("it holds no rows below its header")
-    frame = pl.concat(kept)
-    first = frame[str(columns[0])]
-    values = np.concatenate(reduced) if reduced else numbers(frame, decimal_mark([first]))
-    if isinstance(times, list):
-        written = _written([frame[it] for it in time_names], options, account, reduce is not None)
-        time_name = " and ".join(repr(sheet.header[c]) for c in times)
+    flags, values = pl.concat(kept), np.concatenate(numbers)
+    time_name = " and ".join(repr(sheet.header[c]) for c in date + within) or "its message file"
+    if isinstance(times, tuple):
+        written = as_times(pl.concat(dates), options.date_order, seconds=bool(reduce))
+        for c, parts in zip(within, zip(*divisions, strict=True), strict=True):
+            written = _divided(
+                written, pl.concat(parts), sheet.header[c], c != within[0], bool(reduce)
+            )
+        if not reduce:
+            written = _as_starts(written, sheet.header[(within or date)[0]], options, account)
     elif len(times) == count:
-        written, time_name = Written(times, times * np.nan, has_dates=False), "its message file"
+        written = Written(times, times * np.nan, has_dates=False)
     else:
         raise InputError(f"it has {count:,} rows, but its message file has {len(times):,}")
-
+    del dates, divisions, numbers
     left = np.ones(count, dtype=bool)
 
-    def drop(mask: Bools, reason: str, cells: pl.Series | None = None) -> None:
+    def drop(mask: Bools, reason: str, columns: Sequence[int] = (), advice: str = "") -> None:
+        """With advice, the rows are faults, of which a table may hold only so many."""
         if (mask := mask & left).any():
             row = int(mask.argmax())
-            held = "" if cells is None else f", {str(cells[row] or '')[:40]!r}"
-            where = f"{sheet.name}, row {sheet.first_row + row}{held}"
-            account.skip(int(mask.sum()), "row", reason, where)
+            held = "".join(f", {str(it)[:40]!r}" for it in _cells(sheet, row, list(columns)))
+            account.skip(
+                mask.sum(), "row", reason, f"{sheet.name}, row {sheet.first_row + row}{held}"
+            )
+            if advice and mask.sum() > max(_MOST_UNREAD * left.sum(), _FEW):
+                raise InputError(f"it has {account.skips()[-1]}. {advice}")
             left[mask] = False
 
-    drop(frame["empty"].to_numpy(), "with nothing in them")
-    drop(~frame["chosen"].to_numpy(), "that --where leaves out")
-    values[surplus := frame["long"].to_numpy()] = np.nan
-    has_value = is_known(values)
-    instants, clock, zone = clocks(written, time_name, options, left & has_value)
-    drop(np.isnan(instants), "without a time that can be read", frame[:, 0] if time_names else None)
+    is_chosen, has_value = flags["chosen"].to_numpy(), is_known(values)
+    label = " ".join(_said_of_times(sheet, date + within))
+    instants, clock, zone = clocks(written, label, options, is_chosen & has_value)
+    drop(flags["empty"].to_numpy(), "with nothing in them")
+    drop(flags["total"].to_numpy(), "of totals", date)
+    others = np.unique(clock[left & ~is_chosen & np.isfinite(clock)])
+    choice = ", ".join(f"{sheet.header[c]}={value}" for c, value in filters.items())
+    drop(~is_chosen, f"that --where {choice} leaves out{names.encoding_hint(sheet)}", list(filters))
+    advice = f"Give {flag('date_format')} or {flag('time_column')}. {AS_A_FRAME}"
+    drop(np.isnan(instants), "without a time that can be read", date + within, advice)
     rows = np.flatnonzero(left)
-    drop(surplus, "with more cells than the header")
-    drop(~has_value, fault, None if reduce else first)
-    if not left.any():
-        raise InputError(f"no row could be used. {account.skipped_sentence()}")
+    values[is_long := flags["long"].to_numpy()] = np.nan
+    drop(is_long, "with more cells than the header", advice=AS_A_FRAME)
+    drop(~has_value, fault, [] if reduce else columns)
+    _check_labels(sheet, left, is_book=bool(reduce))
     steps = np.diff(instants[rows])
     is_reversed = (steps < 0).sum() > (steps > 0).sum()
     rows = rows[::-1] if is_reversed else rows
     rows = rows[np.argsort(instants[rows], kind="stable")]
-    span = f"{shown(clock[rows[0]])} to {shown(clock[rows[-1]])}"
-    described = repr(sheet.header[columns[0]])
+    span = f", {shown(clock[rows[0]])} to {shown(clock[rows[-1]])}" if len(rows) else ""
+    name = sheet.header[columns[0]]
     account.tables.append(
         {
             "name": sheet.name,
             "rows": count,
             "form": sheet.form + (", newest first" if is_reversed else ""),
-            "time": f"{time_name}{zone and f' in {zone}'}, {span}",
-            "values": described + (f" and {len(columns) - 1} more" if len(columns) > 1 else ""),
+            "time": f"{time_name} in {zone or 'no stated zone'}{span}",
+            "values": repr(name) + (f" and {len(columns) - 1} more" if reduce else ""),
+            "first": [
+                f"{shown(clock[i])}: {'depth ' if reduce else ''}{values[i, 0]:g}" for i in rows[:3]
+            ],
         }
     )
-    chosen = sheet.header[columns[0]], {sheet.header[c]: value for c, value in filters.items()}
-    return Rows(instants[rows], clock[rows], values[rows], zone, *chosen, sheet.name)
+    if options.sheet and not sheet.form.startswith("sheet"):
+        account.note(f"{sheet.name} is no workbook, so --sheet was not used.")
+    if options.file_timezone and zone != options.file_timezone:
+        account.note(f"{sheet.name} has offsets or only dates, so --file-timezone was not used.")
+    where = {sheet.header[c]: value for c, value in filters.items()}
+    return Rows(instants[rows], clock[rows], values[rows], others, zone, name, where, sheet.name)
 
 
-def _filters(sheet: Sheet, options: FitOptions) -> dict[int, str]:
-    usual = {name: it for name, it in (options.usual_where or {}).items() if name in sheet.header}
-    given = options.where or usual
-    return {named(sheet, str(name), "where"): str(value) for name, value in given.items()}
+def _check_labels(sheet: Sheet, used: Bools, *, is_book: bool) -> None:
+    """No other column may show that the first rows mix totals with their parts, or two books."""
+    sample = sheet.sample.filter(used[: len(sheet.sample)])
+    for name, cells in zip(sheet.header[:_MOST_VOTERS], sample, strict=False):
+        labels = cells.cast(pl.String).str.strip_chars().unique(maintain_order=True)
+        has_totals = labels.str.contains(f"(?i)^{_TOTAL}$").any()
+        if len(labels) > 1 and (has_totals or (is_book and _SYMBOLS.match(names.folded(name)))):
+            fault = "totals among the rows" if has_totals else "several books"
+            raise InputError(
+                f"its column {name!r} shows {fault}. Choose rows with {flag('where')}, "
+                f"as in {name}={labels[0]}. {AS_A_FRAME}"
+            )
 
 
-def _flags(batch: pl.DataFrame, names: list[str], filters: dict[int, str]) -> dict[str, pl.Expr]:
-    def text(name: str) -> pl.Expr:
-        return pl.col(name).cast(pl.String).str.strip_chars().fill_null("")
+def _flags(
+    batch: pl.DataFrame, date: list[int], value: int, filters: dict[int, str], beyond: int
+) -> pl.DataFrame:
+    def text(column: int) -> pl.Expr:
+        return pl.col(str(column)).cast(pl.String).str.strip_chars().fill_null("")
 
-    empty = pl.all_horizontal(text(name) == "" for name in names)
-    # A frame may hold an item's number as a float.
-    matches = [text(str(c)).is_in([it.strip(), f"{it.strip()}.0"]) for c, it in filters.items()]
-    return {
-        "empty": empty,
-        "chosen": pl.all_horizontal(~empty, *matches),
-        "long": text(SURPLUS) != "" if SURPLUS in batch.columns else pl.lit(False),
-    }
+    def is_chosen(column: int, wanted: str) -> pl.Expr:
+        wanted = unicodedata.normalize("NFC", wanted.strip())
+        return text(column).str.normalize().is_in([wanted, f"{wanted}.0"])  # As a frame's floats.
+
+    time = pl.concat_str(map(text, date), separator="-") if date else pl.lit("")
+    empty = pl.all_horizontal(text(c) == "" for c in (*date, value))
+    return batch.select(
+        time=time,
+        total=time.str.contains(rf"(?i){_TOTAL}\b"),
+        empty=empty,
+        chosen=pl.all_horizontal(~empty, *(is_chosen(*each) for each in filters.items())),
+        long=text(beyond) != "",
+    )
 
 
-def _written(
-    cells: list[pl.Series], options: FitOptions, account: Account, seconds: bool
+def _cells(sheet: Sheet, row: int, columns: list[int]) -> tuple[Any, ...]:
+    for batch in sheet.batches(columns) if columns else ():
+        if row < len(batch):
+            return batch.row(row)
+        row -= len(batch)
+    return ()
+
+
+def _said_of_times(sheet: Sheet, times: list[int]) -> list[str]:
+    """The names and first cells of the columns of times, and of any that names their zone."""
+    zones = [
+        c for c, it in enumerate(sheet.header) if re.fullmatch("time ?zone|tz", names.folded(it))
+    ]
+    return [f"{sheet.header[c]} {sheet.sample[str(c)].head(2).to_list()}" for c in times + zones]
+
+
+def _divided(
+    dates: Written, parts: pl.DataFrame, name: str, of_hour: bool, seconds: bool
 ) -> Written:
-    """The times that one column gives, or several together."""
-    if len(cells) > 2:
-        year, month, day = (it.cast(pl.String).str.strip_chars() for it in cells[:3])
-        cells = [year + "-" + month + "-" + day, *cells[3:]]
-    written = as_times(cells[0], options.date_order, seconds=seconds)
-    if len(cells) == 1:
-        text = cells[0].cast(pl.String)
-        times, offsets = written.times, written.offsets
-        is_ending = text.str.contains(r"^[^:]*[ T]24:00").any()
-        is_ending = is_ending and not text.str.contains(r"^[^:]*[ T]0?0:00").any()
-    else:
-        hours = as_numbers(cells[1], ".")
-        clock = Written(hours * HOUR, hours * np.nan)
-        if 2 * np.isfinite(hours).sum() <= cells[1].count() or seconds:
-            clock = as_times(cells[1], None, seconds=True)
-        times, offsets = (
-            written.times + np.where(clock.times <= DAY, clock.times, np.nan),
-            clock.offsets,
+    """The times, with a clock or the number of an hour, a minute or an interval added."""
+    numbers, name = parts["number"].to_numpy(), names.words_of(name)
+    is_hour = bool(names.HOURS.search(name))
+    if np.isfinite(numbers).sum() <= parts["date"].count() or (seconds and not is_hour):
+        clock = as_times(parts, None, seconds=True)
+        within = np.where(clock.times <= DAY, clock.times, np.nan)
+        return replace(clock, times=dates.times + within, has_dates=True)
+    numbers = np.where(
+        np.isfinite(dates.times) & (numbers <= (25 if is_hour else 300)), numbers, np.nan
+    )
+    span, most = HOUR if of_hour else DAY, np.nanmax(numbers, initial=0)
+    first = int(not (numbers == 0).any())
+    if is_hour:
+        length, first = HOUR, first and (most >= 24 or bool(names.ENDS.search(name)))
+    elif names.MINUTES.search(name) or (of_hour and most > 12):
+        length, first = MINUTE, first and most == 60
+    else:  # On the days when clocks change, there is an hour's worth more or fewer.
+        count = max(most + 1 - first, 1)
+        length = span // (round(count / 24) * 24 if count > 22 else count)
+    times = dates.times + np.minimum((numbers - first) * length, span - length)
+    return replace(dates, times=times, stamps="start" if first else dates.stamps)
+
+
+def _as_starts(written: Written, name: str, options: FitOptions, account: Account) -> Written:
+    """The times at which the rows' periods begin."""
+    times, words = np.unique(written.times[np.isfinite(written.times)]), names.words_of(name)
+    if written.stamps == "start" or len(times) < 2:
+        return written
+    apart, stamps = np.diff(times).min(), options.stamps or written.stamps
+    is_named_end = names.ENDS.search(words) and not names.STARTS.search(words)
+    ends_at_midnight = times[0] % DAY == times[1] - times[0] and times[-1] % DAY == 0
+    if not stamps and (times % DAY).any() and (is_named_end or ends_at_midnight):
+        raise InputError(
+            f"the times in {name!r}, from {shown(times[0])} to {shown(times[-1])}, may mark the "
+            f"end of each period. Give {flag('stamps', 'end')}, or start."
         )
-        is_ending = (clock.times == DAY).any() and not (clock.times == 0).any()
-    if is_ending and len(distinct := np.unique(times[np.isfinite(times)])) > 1:
-        account.note("The times run up to 24:00, so each was taken as the end of its period.")
-        times = times - np.median(np.diff(distinct))
-    return Written(times, offsets, written.has_dates)
+    if stamps != "end":
+        return written
+    if names.STARTS.search(words):
+        account.note(f"{name!r} marks the start of each period, so --stamps end was not used.")
+        return written
+    account.note("Each time was taken as the end of its period.")
+    return replace(written, times=written.times - apart)

@@ -14,8 +14,7 @@ from exactgym.envs.fitting.options import SECOND, FitOptions, flag
 from exactgym.envs.fitting.tables.columns import folded, listed, time_columns
 from exactgym.envs.fitting.tables.numbers import as_numbers
 from exactgym.envs.fitting.tables.rows import Rows, read_rows
-from exactgym.envs.fitting.tables.sheet import Sheet
-from exactgym.envs.fitting.tables.sources import naming, open_sheet, path_of
+from exactgym.envs.fitting.tables.sources import Sheet, naming, open_sheet, path_of
 from exactgym.errors import InputError
 
 LEVELS = 10
@@ -24,8 +23,7 @@ LEVELS = 10
 _SIDES = {"ask": r"ask|offer|sell|^a[pqsv] ?\d", "bid": r"bid|buy|^b[pqsv] ?\d"}
 _SIZE = r"size|sz|qty|quantity|amount|vol|shares|^[ab][qsv] ?\d"
 _NEITHER = r"\bct\b|count|orders|num|time|exch|\bid\b"
-_LOBSTER_UNITS = 10_000
-"""LOBSTER's prices are dollars times this."""
+_LOBSTER_SCALE = 1e-4
 _FAULT = "whose book is crossed, has fewer than two asks, or holds a bad cell"
 
 
@@ -37,19 +35,24 @@ def read_snapshots(sources: Sequence[Any], options: FitOptions, account: Account
     tables = []
     for source in (each for each in sources if path_of(each) not in messages - {None}):
         with naming(source):
-            sheet = open_sheet(source, options.sheet)
-            times: list[int] | Floats
+            sheet = open_sheet(source, options)
+            times: tuple[list[int], list[int]] | Floats
             if sheet.has_header:
                 times, columns = time_columns(sheet, options, seconds=True), _named_columns(sheet)
+                bids = as_numbers(sheet.sample[str(columns[0])], options.decimal or ".")
+                units = options.price_units(bids)
+                if not (options.price_scale or np.nansum(bids % 1)):
+                    account.note(f"The bids are whole. For ticks, give {flag('price_scale')}.")
             else:
-                times, columns = _lobster(sheet, path_of(source))
-            reduce = partial(_measured, units=1 if sheet.has_header else _LOBSTER_UNITS)
+                times, columns = _lobster(sheet, path_of(source), options)
+                units = 1 / (options.price_scale or _LOBSTER_SCALE)
+            reduce = partial(_measured, units=units)
             tables.append(read_rows(sheet, times, columns, options, account, reduce, _FAULT))
     return tables
 
 
 def _measured(cells: Floats, units: float) -> Floats:
-    """From rows of the best bid, and then each ask's price and size, to depth, spread and size.
+    """From rows of the best bid, and then each ask's price and size, to depth, spread, size, bid.
 
     Buying the shares ahead of the last ask moves the price to it. Their ratio is the depth.
     """
@@ -61,7 +64,8 @@ def _measured(cells: Floats, units: float) -> Floats:
     is_sound = (count > 1) & (bid > 0) & (bid <= prices[:, 0])
     is_sound &= (~is_filled[:, 1:] | (np.diff(prices, axis=1) > 0) & is_filled[:, :-1]).all(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        measures = np.column_stack([ahead / (last - prices[:, 0]), prices[:, 0] - bid, ahead])
+        depth = ahead / (last - prices[:, 0])
+    measures = np.column_stack([depth, prices[:, 0] - bid, ahead, bid])
     return np.where(is_sound[:, None], measures, np.nan)
 
 
@@ -87,7 +91,7 @@ def _named_columns(sheet: Sheet) -> list[int]:
     return [column for (column,) in wanted]
 
 
-def _lobster(sheet: Sheet, path: Path | None) -> tuple[Floats, list[int]]:
+def _lobster(sheet: Sheet, path: Path | None, options: FitOptions) -> tuple[Floats, list[int]]:
     """Each level is an ask's price and size, and a bid's. The message file holds the seconds."""
     messages = path and _messages_of(path)
     if not messages or len(sheet.header) % 4 or len(sheet.header) < 8:
@@ -96,7 +100,7 @@ def _lobster(sheet: Sheet, path: Path | None) -> tuple[Floats, list[int]]:
             "'orderbook' in its name, and its 'message' file beside it"
         )
     with naming(messages):
-        times = open_sheet(messages)
+        times = open_sheet(messages, options)
         seconds = np.concatenate([as_numbers(batch["0"], ".") for batch in times.batches([0])])
     day = re.search(r"(?:19|20)\d\d-(?:0[1-9]|1[0-2])-[0-3]\d", messages.name)
     midnight = np.datetime64(day[0] if day else 0, "us").astype(np.float64)

@@ -1,31 +1,66 @@
 """Text, workbooks, Parquet and data frames, each as a `Sheet`."""
 
+import csv
+import io
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import charset_normalizer
 import fastexcel
 import numpy as np
 import polars as pl
+from xopen import xopen
 
 from exactgym._support.files import as_path
-from exactgym.envs.fitting.options import flag
-from exactgym.envs.fitting.tables.header import LOOKED_AT, find_header
-from exactgym.envs.fitting.tables.sheet import (
-    MAX_ROWS,
-    MAX_WORKBOOK_BYTES,
-    SAMPLE,
-    Sheet,
-    check_limit,
-)
-from exactgym.envs.fitting.tables.text import read_text
+from exactgym.envs.fitting.options import AS_A_FRAME, FitOptions, flag
+from exactgym.envs.fitting.tables.header import find_header, kind_of
 from exactgym.errors import InputError, TooLargeError
 
-_BATCH_CELLS = 4_000_000
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+MAX_ROWS, MAX_COLUMNS = 10_000_000, 20_000
+MAX_BYTES, MAX_WORKBOOK_BYTES = 4_000_000_000, 400_000_000
+"""Once unpacked. A workbook is read whole."""
+
+_TOP, _SAMPLE = 300, 2000
+"""The first rows, in which the header is sought and by which columns are recognised."""
+_BATCH_CELLS, _BLOCK_BYTES = 200_000, 4_000_000
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""A few names among numbers are too little text to tell one code page from another."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A header and rows. In its frames, column i is called `str(i)`, and holds text or numbers.
+
+    The column after the last holds what a row has beyond the header.
+    """
+
+    name: str
+    form: str
+    """How it is stored, for the account."""
+    header: list[str]
+    sample: pl.DataFrame
+    batches: Callable[[list[int]], Iterator[pl.DataFrame]]
+    """All the rows of some columns, a part at a time."""
+    first_row: int = 1
+    """The number, in the file, of the first row of data."""
+    has_header: bool = True
+    separator: str | None = None
+    encoding: str | None = None
+
+
+def check_limit(size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise TooLargeError(
+            f"it holds {size:,} {unit} or more, and the limit is {limit:,}. "
+            "Give a shorter period, or fewer columns."
+        )
 
 
 def path_of(source: Any) -> Path | None:
@@ -42,73 +77,170 @@ def naming(source: Any) -> Iterator[None]:
         raise type(error)(f"{name}: {error}") from None
     except (pl.exceptions.PolarsError, fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         raise InputError(f"{name}: it cannot be read: {str(error).splitlines()[0]}") from None
+    except (csv.Error, UnicodeError) as error:
+        raise InputError(f"{name}: it has an unclosed quote or another encoding: {error}") from None
     except OSError as error:
         raise InputError(f"{name}: it cannot be read: {error.strerror or error}") from None
 
 
-def open_sheet(source: Any, sheet: str | None = None) -> Sheet:
+def open_sheet(source: Any, options: FitOptions) -> Sheet:
     """A file is known by its content, whatever its name."""
     if (path := path_of(source)) is None:
-        frame = _as_frame(source)
-        return _typed("the data frame", type(source).__name__, frame.lazy(), len(frame))
+        return _typed("the data frame", type(source).__name__, _as_frame(source).lazy())
     if path.exists() and not path.is_file():
         raise InputError("it is a folder or a pipe; name a file")
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
-        table = pl.scan_parquet(path.absolute(), glob=False)
-        return _typed(path.name, "Parquet", table, table.select(pl.len()).collect().item())
-    if magic == _OLD_WORKBOOK:
-        return _workbook(path, sheet, path.stat().st_size)
-    if magic == b"PK\x03\x04":
-        with zipfile.ZipFile(path) as archive:
-            names, size = archive.namelist(), sum(it.file_size for it in archive.infolist())
-        if {"[Content_Types].xml", "content.xml"} & set(names):
-            return _workbook(path, sheet, size)
-    return read_text(path)
+        return _typed(path.name, "Parquet", pl.scan_parquet(path.absolute(), glob=False))
+    if magic == b"\xd0\xcf\x11\xe0":
+        return _workbook(path, options.sheet, path.stat().st_size)
+    if magic != b"PK\x03\x04":
+        return _text(path, None, options.encoding)
+    with zipfile.ZipFile(path) as archive:
+        sizes = {it.filename: it.file_size for it in archive.infolist() if not it.is_dir()}
+    if sizes.keys() & {"[Content_Types].xml", "content.xml"}:
+        return _workbook(path, options.sheet, sum(sizes.values()))
+    members = [name for name in sizes if not name.startswith("__MACOSX")]
+    if len(members) != 1:
+        raise InputError("a zip archive must hold just one table; unpack it, and name the files")
+    return _text(path, members[0], options.encoding)
+
+
+@contextmanager
+def _unpacked(path: Path, member: str | None) -> Iterator[IO[bytes]]:
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("rb"))
+        file.raw.name = ""  # Or xopen would go by the name, and not by the content.
+        if member:
+            file = stack.enter_context(zipfile.ZipFile(file).open(member))
+        yield stack.enter_context(xopen(file, "rb", threads=0))
+
+
+def _first_bytes(path: Path, member: str | None) -> bytes:
+    """The start of a text, once all of it has proved sound and within the limits."""
+    try:
+        with _unpacked(path, member) as file:
+            start = file.read(_BLOCK_BYTES)
+            while not start[-1:].isascii() and (more := file.read(4)):  # End on a whole character.
+                start += more
+            size, lines = len(start), start.count(b"\n")
+            while size <= MAX_BYTES and lines <= MAX_ROWS + _TOP:
+                if not (block := file.read(_BLOCK_BYTES)):
+                    break
+                size, lines = size + len(block), lines + block.count(b"\n")
+    except Exception as error:  # Each kind of compression has errors of its own.
+        raise InputError(f"it is damaged or cut short: {error}") from None
+    check_limit(size, MAX_BYTES, "bytes")
+    check_limit(lines - _TOP, MAX_ROWS, "rows")
+    return start
+
+
+def _text(path: Path, member: str | None, encoding: str | None) -> Sheet:
+    start = _first_bytes(path, member)
+    if not encoding:
+        found = charset_normalizer.from_bytes(start, threshold=10, cp_isolation=_ENCODINGS).best()
+        if found is None:
+            raise InputError(f"it is no table, or needs its encoding: {flag('encoding', 'cp1251')}")
+        encoding = found.encoding
+    text = start.decode(encoding, "replace").removeprefix("\ufeff")
+    if not text.strip():
+        raise InputError("it is empty")
+    separator = _separator(list(islice(io.StringIO(text, newline=None), _TOP)), encoding)
+
+    def rows() -> Iterator[list[str]]:
+        with _unpacked(path, member) as file:
+            stream = io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), "replace")
+            reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
+            line = 1
+            for row in reader:
+                if reader.line_num > line and any(_holds_rows(cell, separator) for cell in row):
+                    raise InputError(f"a quote in line {line} is not closed; remove it")
+                line = reader.line_num + 1
+                yield row
+
+    sheet = _from_rows(path.name, f"text with {_SEPARATORS[separator]}, in {encoding}", rows)
+    return replace(sheet, separator=separator, encoding=encoding)
+
+
+def _holds_rows(cell: str, separator: str) -> bool:
+    lines = [line.split(separator) for line in cell.splitlines()[1:] if separator in line]
+    return any(kind_of(part) == "time" for line in lines for part in line)
+
+
+def _separator(lines: list[str], encoding: str) -> str:
+    """The first that makes a table, with a header if any does. Decimal commas split rows too."""
+    has_header = {}
+    for separator in _SEPARATORS:
+        with suppress(csv.Error):
+            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+            names, end = find_header(rows)
+            if names:
+                has_header[separator] = end > 0 and (separator != " " or not has_header)
+    if not has_header:
+        raise InputError(
+            f"read as {encoding}, it holds no table with a column of times and one of numbers, "
+            f"separated by {', '.join(_SEPARATORS.values())}. If it has another encoding, give "
+            f"{flag('encoding')}. {AS_A_FRAME}"
+        )
+    return max(has_header, key=has_header.__getitem__)
 
 
 def _workbook(path: Path, wanted: str | None, size: int) -> Sheet:
     check_limit(size, MAX_WORKBOOK_BYTES, "bytes once unpacked")
     book = fastexcel.read_excel(path.read_bytes())
-    names = [it for it in book.sheet_names if wanted is None or wanted.casefold() in it.casefold()]
-    tables = {}
-    for name in [wanted] if wanted is not None and wanted in names else names:
+    names = [it for it in book.sheet_names if (wanted or "").casefold() in it.casefold()]
+    tables, visible = {}, []
+    for name in [wanted] if wanted and wanted in names else names:
         sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-        cells = sheet.to_polars()
-        header, first, has_header = find_header(cells.head(LOOKED_AT).rows())
-        if len(header) > 1 and len(cells) > first + 2:
-            tables[name] = (sheet.visible == "visible", cells[first:], header, first, has_header)
-    tables = {name: table for name, table in tables.items() if table[0]} or tables
-    if len(tables) != 1:
+        cells = sheet.to_polars().fill_null("")
+        header, end = find_header(cells.head(_TOP).rows())
+        if header and len(cells) > end + 2:
+            tables[name] = cells
+            visible += [name] if sheet.visible == "visible" else []
+    if len(names := visible or list(tables)) != 1:
         raise InputError(
-            f"{len(tables) or 'none'} of its sheets could be meant; "
-            f"choose one of {', '.join(map(repr, tables or book.sheet_names))} with {flag('sheet')}"
+            f"{len(names) or 'none'} of its sheets could be meant; "
+            f"choose one of {', '.join(map(repr, names or book.sheet_names))} with {flag('sheet')}"
         )
-    ((name, (_, cells, header, first, has_header)),) = tables.items()
-    cells.columns = [str(c) for c in range(cells.width)]
-    form = f"sheet {name!r}" + (f", header in row {first}" if has_header else ", no header")
+    return _from_rows(path.name, f"sheet {names[0]!r}", tables[names[0]].iter_rows)
+
+
+def _from_rows(name: str, form: str, rows: Callable[[], Iterator[Sequence[str]]]) -> Sheet:
+    top = list(islice(rows(), _TOP + _SAMPLE))
+    header, end = find_header(top[:_TOP])
+    check_limit(len(header), MAX_COLUMNS, "columns")
+
+    def framed(part: list[Sequence[str]], columns: Sequence[int]) -> pl.DataFrame:
+        cells = dict(enumerate(zip_longest(*part, fillvalue="")))
+        empty = [""] * len(part)
+        return pl.DataFrame([pl.Series(str(c), cells.get(c, empty), pl.String) for c in columns])
 
     def batches(columns: list[int]) -> Iterator[pl.DataFrame]:
-        yield cells.select(map(str, columns))
+        data = islice(rows(), end, None)
+        while part := list(islice(data, _BATCH_CELLS // len(header))):
+            yield framed(part, columns)
 
-    return Sheet(path.name, form, header, cells.head(SAMPLE), batches, first + 1, None, has_header)
+    form += f", header in row {end}" if end else ", no header"
+    return Sheet(
+        name, form, header, framed(top[end:], range(len(header))), batches, end + 1, end > 0
+    )
 
 
-def _typed(name: str, form: str, table: pl.LazyFrame, rows: int) -> Sheet:
+def _typed(name: str, form: str, table: pl.LazyFrame) -> Sheet:
     """Numbers stay numbers. Times become text, so that there is one way to read them."""
-    check_limit(rows, MAX_ROWS, "rows")
+    check_limit(rows := table.select(pl.len()).collect().item(), MAX_ROWS, "rows")
     if not rows:
         raise InputError("it is empty")
     schema = table.collect_schema()
     plain = [_plain(pl.nth(c), kind).alias(str(c)) for c, kind in enumerate(schema.dtypes())]
+    plain.append(pl.lit("").alias(str(len(plain))))
 
     def batches(columns: list[int]) -> Iterator[pl.DataFrame]:
-        size = _BATCH_CELLS // len(columns)
-        for first in range(0, rows, size):
-            yield table.slice(first, size).select(plain[c] for c in columns).collect()
+        for first in range(0, rows, _BATCH_CELLS):
+            yield table.slice(first, _BATCH_CELLS).select(plain[c] for c in columns).collect()
 
-    return Sheet(name, form, schema.names(), table.head(SAMPLE).select(plain).collect(), batches)
+    return Sheet(name, form, schema.names(), table.head(_SAMPLE).select(plain).collect(), batches)
 
 
 def _plain(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
@@ -123,10 +255,8 @@ def _plain(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
 
 def _as_frame(source: Any) -> pl.DataFrame:
     """From Polars, pandas or a dictionary of columns. Neither pandas nor PyArrow is imported."""
-    if isinstance(source, pl.LazyFrame):
-        source = source.head(MAX_ROWS + 1).collect()
-    if isinstance(source, pl.DataFrame):
-        return source
+    if isinstance(source, pl.LazyFrame | pl.DataFrame):
+        return source.lazy().head(MAX_ROWS + 1).collect()
     if hasattr(source, "reset_index"):
         check_limit(len(source), MAX_ROWS, "rows")
         is_counter = type(source.index).__name__ == "RangeIndex" and source.ndim == 2

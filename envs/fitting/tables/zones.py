@@ -1,6 +1,8 @@
 """From times as they are written to instants, and to the clock of the market."""
 
 import re
+from datetime import datetime
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import polars as pl
@@ -10,60 +12,90 @@ from exactgym.envs.fitting.options import DAY, HOUR, MINUTE, FitOptions, flag, s
 from exactgym.envs.fitting.tables.dates import Written
 from exactgym.errors import InputError
 
-_NAMED_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z/])(?: ?([-+]\d\d?)(?::?(\d\d))?)?", re.I)
+_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z/])(?: ?([-+−]) ?(\d\d?)(?::?(\d\d))?)?", re.I)
+_ZONES = {
+    "WES?T|BST|GMT/BST": "Europe/London",
+    "CES?T|MES?Z": "Europe/Berlin",
+    "EES?T": "Europe/Helsinki",
+    "MSK": "Europe/Moscow",
+    "E[SDP]T|Eastern": "America/New_York",
+    "C[SDP]T": "America/Chicago",
+    "M[SDP]T|Mountain": "America/Denver",
+    "P[SDP]T|Pacific": "America/Los_Angeles",
+    "JST|KST": "Asia/Tokyo",
+    "AE[SD]T": "Australia/Sydney",
+}
+"""These only check the user's zone. They are too loosely used to take its place."""
 
 
-def offset_named(name: str) -> float | None:
-    """The offset in a column's name, as in "Datetime (UTC)" or "Time (UTC+1)"."""
-    if (found := _NAMED_UTC.search(name)) is None:
+def offset_named(label: str) -> float | None:
+    """The offset in a text such as "Datetime (UTC)" or "Time (UTC+1)"."""
+    if (found := _UTC.search(label)) is None:
         return None
-    hours = found[1] or "0"
-    return int(hours) * HOUR + int(found[2] or 0) * MINUTE * (-1 if "-" in hours else 1)
+    size = int(found[2] or 0) * HOUR + int(found[3] or 0) * MINUTE
+    return size if found[1] == "+" else -size
 
 
 def clocks(
-    written: Written, name: str, options: FitOptions, matters: Bools
+    written: Written, label: str, options: FitOptions, matters: Bools
 ) -> tuple[Floats, Floats, str]:
     """Each row's instant, its time on the market's clock, and the zone that the table is in.
 
-    That zone is "" if nothing tells it, and the times then stand as they are. Only the rows that
-    `matter` can show a zone to be wrong.
+    That zone is "" if nothing tells it, and the times then stand as they are. `label` is what the
+    table says about its times. Only the rows that `matter` can show a zone to be wrong.
     """
     times, offsets = written.times, written.offsets
-    named, zone = offset_named(name), options.file_timezone or options.timezone
+    named, zone = offset_named(label), options.file_timezone or options.timezone
     is_dated = np.isfinite(times)
     if not written.has_dates or not (np.isfinite(offsets).any() or (times[is_dated] % DAY).any()):
         return times, times, ""
     if 2 * np.isfinite(offsets[is_dated]).sum() > is_dated.sum():
         instants, zone = times - offsets, "their own offsets" if np.nanmax(abs(offsets)) else "UTC"
-    elif named is not None and options.file_timezone is None:
-        instants, zone = times - named, "their own offsets" if named else "UTC"
-    elif zone is not None:
+    elif named is not None and not options.file_timezone:
+        instants, zone = times - named, f"UTC{named / HOUR:+g}" if named else "UTC"
+    elif zone:
+        if not options.file_timezone:
+            _check_named_zone(label, zone)
         instants = _instants(times, zone, matters)
     else:
         return times, times, ""
-    if options.timezone is None:
+    if not options.timezone:
         return instants, np.where(np.isnan(instants), np.nan, times), zone
     local = _series(instants).dt.replace_time_zone("UTC").dt.convert_time_zone(options.timezone)
     return instants, _floats(local.dt.replace_time_zone(None)), zone
+
+
+def _check_named_zone(label: str, zone: str) -> None:
+    days = datetime(2024, 1, 15), datetime(2024, 7, 15)
+    for word in re.findall(r"[A-Z][a-z]+/[A-Z]\w+|[A-Za-z]+", label):
+        named = [it for names, it in _ZONES.items() if re.fullmatch(names, word, re.IGNORECASE)]
+        named += [word] if "/" in word and word in available_timezones() else []
+        offsets = {frozenset(map(ZoneInfo(it).utcoffset, days)) for it in (zone, *named)}
+        if len(offsets) > 1:
+            raise InputError(
+                f"its times are marked {word}, unlike the market's in {zone}. "
+                f"Give their zone, as in {flag('file_timezone', named[0])}."
+            )
 
 
 def _instants(times: Floats, zone: str, matters: Bools) -> Floats:
     """The hour that comes twice in autumn is told apart by the order of the rows."""
     steps = np.diff(times[np.isfinite(times)])
     way = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
-    local = _series(times)
     early, late = (
-        _floats(local.dt.replace_time_zone(zone, ambiguous=which, non_existent="null"))
+        _floats(_series(times).dt.replace_time_zone(zone, ambiguous=which, non_existent="null"))
         for which in ("earliest", "latest")
     )
     if (missing := np.isnan(early) & np.isfinite(times) & matters).any():
-        raise InputError(
-            f"it holds the time {shown(times[missing.argmax()])}, which clocks in {zone} skip, so "
-            f"its times are not local ones. If they are UTC, give {flag('file_timezone', 'UTC')}; "
-            "for winter time all year, give a zone such as Etc/GMT-1, which is UTC+1."
-        )
-    twice = np.flatnonzero(late > early)[::way]
+        time = times[missing.argmax()]
+        # Hours that are numbered, or stamped at their end, leave out another one on that day.
+        if len(np.unique(times[matters & (times // DAY == time // DAY)] // HOUR)) != 23:
+            raise InputError(
+                f"it holds the time {shown(time)}, which clocks in {zone} skip, so its times are "
+                f"not local ones. If they are UTC, give {flag('file_timezone', 'UTC')}; "
+                "for winter time all year, give a zone such as Etc/GMT-1, which is UTC+1."
+            )
+    twice = np.flatnonzero((late > early) & matters)[::way]
     for day in np.unique(times[twice] // DAY):
         rows = twice[times[twice] // DAY == day]
         again = rows[1:][times[rows][1:] <= np.maximum.accumulate(times[rows])[:-1]]

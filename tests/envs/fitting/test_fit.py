@@ -169,7 +169,7 @@ def test_a_stored_task_file_of_version_1_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version is 2.*newer exactgym"),
+        ({"version": 3}, "version is 3.*newer exactgym"),
         ({"id": "Battery-v9"}, "no environment 'Battery-v9'"),
         ({"arguments": {"power": -1}}, "power cannot be -1"),
         ({"arguments": []}, "not a task file: arguments"),

@@ -13,7 +13,7 @@ import pytest
 import xlsxwriter
 
 import exactgym
-from exactgym.envs.fitting.tables import sources, text
+from exactgym.envs.fitting.tables import sources
 from tests.envs.fitting import data
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -108,7 +108,7 @@ def test_text_in_any_usual_form_gives_the_same_fit(fit, form):
 
 
 def test_the_size_of_the_parts_that_are_read_changes_nothing(fit, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 4000)
+    monkeypatch.setattr(sources, "_BATCH_CELLS", 300)
     check(fit(lines('{t:%Y-%m-%d %H:%M},{p},"two\nlines"', "time,price,remark")))
 
 
@@ -202,7 +202,7 @@ def test_gaps_and_bad_cells_are_counted_and_placed(fit):
     [
         ("", "it is empty"),
         ("time,price\n", "no table"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "no table"),
         (FORMS["gzip"][:-200], "damaged or cut short"),
         (b"PAR1 and no more", "cannot be read"),
         (lines("x,{p}"), "--time-column"),
@@ -215,11 +215,10 @@ def test_what_is_no_table_is_refused_under_its_name(fit, content, message):
 
 
 def test_a_table_past_the_limit_is_refused_before_it_is_parsed(fit, monkeypatch):
-    monkeypatch.setattr(text, "_parsed", pytest.fail)
-    for module in (text, sources):
-        monkeypatch.setattr(module, "MAX_ROWS", 300)
+    monkeypatch.setattr(sources, "_from_rows", pytest.fail)
+    monkeypatch.setattr(sources, "MAX_ROWS", 50)
     for content in (lines(), FORMS["gzip"], data.prices(100)):
-        with pytest.raises(exactgym.TooLargeError, match="the limit is 300"):
+        with pytest.raises(exactgym.TooLargeError, match="the limit is 50"):
             fit(content)
 
 
@@ -277,7 +276,8 @@ def test_a_log_of_sales_is_added_up_and_must_say_what_a_day_without_one_was():
 
 def test_an_items_number_picks_its_rows_although_a_frame_holds_it_as_a_float():
     table = data.sales([1, 7] * 20) | {"item": [85123.0, 85124.0] * 20}
-    assert exactgym.fit("Inventory-v0", table, where={"item": 85124}).arguments["demand"] == [7]
+    fitted = exactgym.fit("Inventory-v0", table, where={"item": 85124}, absent="closed")
+    assert fitted.arguments["demand"] == [7]
 
 
 def test_weeks_begin_on_monday_and_a_part_of_one_is_left_out():
