@@ -190,7 +190,9 @@ def test_each_order_arrives_after_the_lead_time_that_the_agent_was_shown():
 
 def test_a_replay_reads_the_column_and_rows_of_the_fit():
     table = data.sales([1.0, 7.0] * 30) | {"other": np.full(60, 99), "item": ["A", "B"] * 30}
-    fitted = exactgym.fit("Inventory-v0", table, column="uni", where={"ite": "B"}, lead_times=[1])
+    fitted = exactgym.fit(
+        "Inventory-v0", table, column="uni", where={"ite": "B"}, absent="closed", lead_times=[1]
+    )
     played = exactgym.replay(exactgym.baseline("naive", fitted), fitted, table)
     assert played.costs == pytest.approx([3 * 7**2] * 7)
 

@@ -93,7 +93,8 @@ def read_series(sources: Sequence[Any], options: FitOptions, account: Account, w
             parts.append(read_rows(sheet, (date, within), [column], options, account))
     rows = Rows.joined(parts, account)
     steps = np.diff(rows.values[is_known(rows.values), 0])
-    if len(steps) >= _FEW and ((steps >= 0).all() or (steps <= 0).all()):
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if len(steps) >= _FEW and not (rises and falls) and not 0 < rises + falls < _FEW:
         fault = f"the column {rows.column!r} {'runs one way' if steps.any() else 'is constant'}"
         is_plain = not steps.any() and re.fullmatch(words, names.folded(rows.column))
         if not (options.column or rows.column == options.usual_column or is_plain):
