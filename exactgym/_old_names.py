@@ -9,7 +9,7 @@ from typing import Any
 
 _MOVED = {
     # 0.1.0
-    "baselines.grid.step": "baselines.grid.stage_tables",
+    "baselines.grid.step": "baselines.grid.stage",
     "envs.interface": "envs.lq.interface",
     "envs.kernels": "envs.lq.layout",
     "envs.model": "envs.models.base",
@@ -31,6 +31,7 @@ _MOVED = {
     "oracle.units": "oracle.lq.problem.units",
     "oracle.verification": "oracle.lq.solution.verification",
     # 0.2.0
+    "baselines.grid.stage_tables": "baselines.grid.stage",
     "baselines.learned.pathwise.policy": "baselines.learned.pathwise.network",
     "envs.differentiable.tables": "envs.differentiable.arrays",
     "envs.simulation.assembler": "envs.lq.assembler",
@@ -51,7 +52,8 @@ _MOVED = {
 }
 """A package stands for its modules too. The first match counts."""
 _RENAMED = {
-    "baselines.grid.step.Step": "StageTables",
+    "baselines.grid.stage_tables.StageTables": "GridStage",
+    "baselines.grid.step.Step": "GridStage",
     "envs.kernels.Steering": "ActionMap",
     "envs.simulation.kernels.Steering": "ActionMap",
     "envs.simulation.tables.Steering": "ActionMap",

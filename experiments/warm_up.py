@@ -12,7 +12,7 @@ import gymnasium as gym
 import numba
 import numpy as np
 
-from exactgym._support.kernel_cache import ADVICE, Tally, filling
+from exactgym._support.kernel_cache import ADVICE, Tally, tally
 from exactgym._support.progress import track
 from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import solve
@@ -42,10 +42,11 @@ _MANY_STATES = 10_000
 
 
 def compile_everything() -> Tally:
-    """Fill the cache of kernels, and tell what was written and what was there."""
+    """Fill the cache of kernels, in a fresh process. Tell what was written and what was there."""
     if numba.config.DISABLE_JIT:
         raise InputError("NUMBA_DISABLE_JIT is set, so nothing can be compiled")
-    with filling() as tally, _without_notices():
+    tally.takes_portable, tally.failure = False, None
+    with _without_notices():
         for uses in track([*(_uses(*case) for case in _CASES), _long_book()], "compiling"):
             for _ in uses:
                 if tally.failure is not None:

@@ -12,7 +12,7 @@ from exactgym._support.threads import in_slices
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.search import minimise
 from exactgym.baselines.grid.size import node_work
-from exactgym.baselines.grid.stage_tables import StageTables
+from exactgym.baselines.grid.stage import GridStage
 from exactgym.errors import NotApplicableError
 
 _RUN = 64
@@ -36,11 +36,11 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class GridValues:
     """The outcome: for each stage kept, its step with the next stage's tables in it."""
 
     grid: Grid
-    steps: dict[int, StageTables]
+    steps: dict[int, GridStage]
     seconds: float
 
     def best(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Floats]:
@@ -59,7 +59,11 @@ class Tables:
         return self.best(stage, modes, x)[1]
 
 
-def induct(grid: Grid, *, keep_all: bool = True) -> Tables:
+Tables = GridValues
+"""Its name in pickles of 0.1.0 and 0.2.0."""
+
+
+def induct(grid: Grid, *, keep_all: bool = True) -> GridValues:
     """Solve from the last stage to the first. Unless `keep_all`, only the first can be asked."""
     last = len(grid.model.moves)
     steps = {last: _step(grid, last, None)}
@@ -69,10 +73,10 @@ def induct(grid: Grid, *, keep_all: bool = True) -> Tables:
         steps[stage - 1] = _step(grid, stage - 1, _tabulate(grid, stage, steps[stage]))
         if not keep_all:
             del steps[stage]
-    return Tables(grid, steps, time.process_time() - began)
+    return GridValues(grid, steps, time.process_time() - began)
 
 
-def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
+def _step(grid: Grid, stage: int, later: Floats | None) -> GridStage:
     """`later` holds the next stage's values [mode, node]."""
     task, columns = grid.model.task, grid.model.axes.columns
     if later is None:
@@ -88,7 +92,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
         from_cells[:-1, -1] = grid.boxes[stage + 1, 0]
         guides = np.tensordot(moves.mixtures, grid.model.guides(stage + 1), 1)
         guides = from_cells.T @ guides @ from_cells
-    step = StageTables(
+    step = GridStage(
         costs=task.problem.costs[stage].take(columns, axis=1).take(columns, axis=2),
         bounds=task.bounds.rows[stage].take(columns, axis=-1),
         # Where two bounds cross, a default one gives way.
@@ -109,7 +113,7 @@ def _step(grid: Grid, stage: int, later: Floats | None) -> StageTables:
     return step._replace(pieces=kinks.pieces[stage].take(columns, -1), squared=kinks.squared.copy())
 
 
-def _tabulate(grid: Grid, stage: int, step: StageTables) -> Floats:
+def _tabulate(grid: Grid, stage: int, step: GridStage) -> Floats:
     """The stage's values [mode, node]."""
     values = np.empty(grid.model.task.problem.n_modes * math.prod(grid.shape))
 
@@ -121,7 +125,7 @@ def _tabulate(grid: Grid, stage: int, step: StageTables) -> Floats:
     return values.reshape(grid.model.task.problem.n_modes, -1)
 
 
-def _search_nodes(grid: Grid, stage: int, step: StageTables, nodes: range) -> Floats:
+def _search_nodes(grid: Grid, stage: int, step: GridStage, nodes: range) -> Floats:
     problem = grid.model.task.problem
     flat = np.arange(nodes.start, nodes.stop)
     modes, *indices = np.unravel_index(flat, (problem.n_modes, *grid.shape))

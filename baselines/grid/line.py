@@ -3,7 +3,7 @@
 import math
 
 from exactgym._support.compiled import innermost
-from exactgym.baselines.grid.stage_tables import Scratch, StageTables, action_range, try_move
+from exactgym.baselines.grid.stage import GridStage, Scratch, action_range, try_move
 from exactgym.baselines.tolerances import ACTION, GAIN, KINK
 
 _GOLDEN = 0.381966
@@ -14,7 +14,7 @@ _MAX_STEPS = 40
 
 @innermost
 def line_search(
-    step: StageTables, mode: int, action: int, value: float, scan: int, scratch: Scratch
+    step: GridStage, mode: int, action: int, value: float, scan: int, scratch: Scratch
 ) -> float:
     """Move one action to its best value: a scan, then Brent's parabolas and golden sections.
 
@@ -68,7 +68,7 @@ def line_search(
 
 
 @innermost
-def leap(step: StageTables, mode: int, action: int, value: float, scratch: Scratch) -> float:
+def leap(step: GridStage, mode: int, action: int, value: float, scratch: Scratch) -> float:
     """Move one action by half its range, a quarter and so on, either way; keep what gains."""
     low, high = action_range(step, mode, action, scratch.best)
     length = high - low

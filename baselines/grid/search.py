@@ -7,7 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost, kernel
 from exactgym.baselines.grid.line import leap, line_search
-from exactgym.baselines.grid.stage_tables import Scratch, StageTables, action_range, try_move
+from exactgym.baselines.grid.stage import GridStage, Scratch, action_range, try_move
 from exactgym.baselines.tolerances import KINK, SWEEP
 
 _MAX_SWEEPS = 60
@@ -15,7 +15,7 @@ _MAX_SWEEPS = 60
 
 @kernel
 def minimise(
-    step: StageTables, modes: Ints, points: Floats, run: int, values: Floats, u: Floats
+    step: GridStage, modes: Ints, points: Floats, run: int, values: Floats, u: Floats
 ) -> None:
     """Fill in the least cost-to-go and its action at each of `points` [N, axes].
 
@@ -37,7 +37,7 @@ def minimise(
 
 @innermost
 def _minimise_all(
-    step: StageTables,
+    step: GridStage,
     modes: Ints,
     points: Floats,
     run: int,
@@ -66,7 +66,7 @@ def _minimise_all(
 
 
 @inlined
-def _descend(step: StageTables, mode: int, scratch: Scratch) -> float:
+def _descend(step: GridStage, mode: int, scratch: Scratch) -> float:
     """Improve `scratch.best` one action at a time, until a sweep over them all gains nothing."""
     actions = len(scratch.sides)
     value, idle = math.inf, 0
@@ -82,7 +82,7 @@ def _descend(step: StageTables, mode: int, scratch: Scratch) -> float:
 
 
 @inlined
-def _escapes(step: StageTables, mode: int, value: float, scratch: Scratch) -> bool:
+def _escapes(step: GridStage, mode: int, value: float, scratch: Scratch) -> bool:
     """Whether leaps from `scratch.best` land lower.
 
     Interpolation leaves ripples in a flat cost-to-go, and a search from afar can end in one.
@@ -96,9 +96,7 @@ def _escapes(step: StageTables, mode: int, value: float, scratch: Scratch) -> bo
 
 
 @inlined
-def _follow_ridge(
-    step: StageTables, mode: int, action: int, value: float, scratch: Scratch
-) -> float:
+def _follow_ridge(step: GridStage, mode: int, action: int, value: float, scratch: Scratch) -> float:
     """Step one action, uphill if need be, and search the later ones again; keep what gains.
 
     Moving one action at a time stalls on a kink that runs across them.
@@ -128,7 +126,7 @@ def _follow_ridge(
 
 
 @innermost
-def _mark_sides(step: StageTables, mode: int, action: int, receiver: int, scratch: Scratch) -> bool:
+def _mark_sides(step: GridStage, mode: int, action: int, receiver: int, scratch: Scratch) -> bool:
     """Note which later actions are on a bound. They stay on it while `action` moves.
 
     So the search can slide along a constraint that ties several actions. An action with no room

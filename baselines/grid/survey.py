@@ -9,7 +9,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.baselines.fixed_plan import FixedPlanAgent
-from exactgym.baselines.grid.induction import Grid, Tables, induct
+from exactgym.baselines.grid.induction import Grid, GridValues, induct
 from exactgym.baselines.grid.model import GridModel
 from exactgym.baselines.grid.size import (
     DEFAULT_WORK,
@@ -110,7 +110,7 @@ def _try(model: GridModel, rule: Rule) -> tuple[float, Floats]:
     return trial.cost, np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
 
 
-def _roughness(tables: Tables) -> Floats | None:
+def _roughness(tables: GridValues) -> Floats | None:
     """The mean third derivative along each axis, if there are points enough to see it.
 
     Where axes copy each other they must keep the same points, so none is reported.

@@ -66,14 +66,15 @@ def train(
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` that carries the agent so far.
     """
     require_extra("rl", "Training")
-    from exactgym.baselines.learned.fit import fit
+    from exactgym.baselines.learned.training_run import run_training
 
     warn_if_wrapped(target, "train")
     task = task_of(target)
     settings = settings_for(task.name, algo)
     if steps is not None:
         settings["n_timesteps"] = as_integer(steps, "steps", 1)
-    agent, finished = fit(task, algo, settings, as_integer(seed, "seed", 0, LARGEST_SEED), callback)
+    seed = as_integer(seed, "seed", 0, LARGEST_SEED)
+    agent, finished = run_training(task, algo, settings, seed, callback)
     if not finished:
         raise Interrupted(agent)
     return agent

@@ -9,7 +9,7 @@ from exactgym.envs.lq.interface import Interface
 from exactgym.envs.lq.machine import FLATTEST, STEEPEST
 from exactgym.oracle.lq.geometry.guard import Guard
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.kinks import kink_tables
+from exactgym.oracle.lq.problem.kinks import kink_arrays
 
 
 class Linear(NamedTuple):
@@ -138,7 +138,7 @@ def physics_of(problem: Problem) -> Physics:
         ),
         cumulative / cumulative[..., -1:],
         problem.next_modes.reshape(stages, -1).copy(),
-        *kink_tables(problem.kinks),
+        *kink_arrays(problem.kinks),
     )
 
 

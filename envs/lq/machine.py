@@ -90,7 +90,6 @@ def _mixed(key: np.uint64, count: np.int64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@inlined
 def expm1(t: Any) -> Any:
     """eᵗ − 1 for 0 ≤ t ≤ `STEEPEST`. Unlike the library's, it runs in vector registers."""
     small, series = t / 256, 1.0
@@ -100,6 +99,9 @@ def expm1(t: Any) -> Any:
     for _ in range(8):
         result *= result + 2
     return result
+
+
+_expm1 = inlined(expm1)
 
 
 @innermost
@@ -180,7 +182,7 @@ def _execute(
                 whole_up, down, up = numbers[at + 1], numbers[at + 2], numbers[at + 3]
                 for n in range(size):
                     u, low, high, naive = w[to, n], w[b, n], w[b + 1, n], w[b + 2, n]
-                    share = expm1(abs(u) * (down if u < 0 else up)) / (k if u < 0 else whole_up)
+                    share = _expm1(abs(u) * (down if u < 0 else up)) / (k if u < 0 else whole_up)
                     end = low if u < 0 else high
                     moved = naive + share * (end - naive)
                     w[to, n] = end if abs(u) >= 1 else moved

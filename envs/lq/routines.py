@@ -6,7 +6,6 @@ Each routine lists the arrays that it is run on: its ports [N, column], and its 
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym._support.interpreted import as_python
 from exactgym.envs.lq.assembler import Assembler
 from exactgym.envs.lq.layout import ActionMap, Physics, View, linear
 from exactgym.envs.lq.machine import (
@@ -196,7 +195,7 @@ def _map_actions(code: Assembler, action_map: ActionMap, physical: bool) -> None
 
 def _map_numbers(action_map: ActionMap, action: int) -> Floats:
     rates = action_map.rates[:, action]
-    return np.hstack([as_python(expm1)(rates), rates])
+    return np.hstack([expm1(rates), rates])
 
 
 def _lift_default_bounds(code: Assembler, action_map: ActionMap, action: int, u: int) -> None:

@@ -4,9 +4,7 @@ A kernel that Python calls is kept on disk (`kernel_cache`), together with all t
 builds on private parts of numba, which is why its version has an upper limit.
 """
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,7 +12,6 @@ from numba.core import cpu, registry, targetconfig
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types.misc import unliteral
 from numba.extending import is_jitted
-from numpy.typing import NDArray
 
 from exactgym._support.clock import clock
 from exactgym._support.kernel_cache import KernelCache
@@ -92,7 +89,7 @@ class _Kernel(registry.CPUDispatcher):
         return self._callees[counts]._numba_type_
 
     def compile(self, signature: Any) -> Any:
-        with clock.stopped(), global_compiler_lock, _seldom_collecting(), self._cache.compiling:
+        with clock.stopped(), global_compiler_lock, self._cache.compiling:
             return super().compile(signature)
 
 
@@ -103,21 +100,3 @@ class _Callee(registry.CPUDispatcher):
         # Otherwise each constant that is passed, and each counter's first value, makes a copy.
         kws = {name: unliteral(argument) for name, argument in dict(kws).items()}
         return super().get_call_template(tuple(map(unliteral, args)), kws)
-
-
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Compiling makes very many objects that last, and looking for garbage takes a tenth of it."""
-    before = gc.get_threshold()
-    gc.set_threshold(before[0] and max(before[0], 50_000))
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
-
-
-@innermost
-def copy_into(source: NDArray[Any], to: NDArray[Any]) -> None:
-    """Fill the start of `to`, inside a kernel that allocates nothing."""
-    for n in range(len(source)):
-        to[n] = source[n]

@@ -11,7 +11,7 @@ import pickle
 import sys
 import types
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -37,28 +37,16 @@ PORTABLE_CPU = "generic"
 
 @dataclass
 class Tally:
-    """The files that were found and written while `filling`, and the last failure to write one."""
+    """The files that this process has found and written, and the last failure to write one."""
 
     found: set[Path] = field(default_factory=set)
     written: set[Path] = field(default_factory=set)
     failure: Exception | None = None
+    takes_portable: bool = True
+    """Whether portable code will do, where this processor has none of its own."""
 
 
-_tallies: list[Tally] = []
-
-
-@contextmanager
-def filling() -> Iterator[Tally]:
-    """Within this block, portable code does not stand in for this processor's own."""
-    _tallies.append(Tally())
-    try:
-        yield _tallies[-1]
-    finally:
-        _tallies.pop()
-
-
-def is_filling() -> bool:
-    return bool(_tallies)
+tally = Tally()
 
 
 def kernel_folder() -> Path:
@@ -89,7 +77,7 @@ class KernelCache(caching.NullCache):
             target = context.codegen().magic_tuple()
             path = self._path(signature, target)
             result = _read(path, context)
-            if result is None and not is_filling():
+            if result is None and tally.takes_portable:
                 result = _read(self._path(signature, (target[0], PORTABLE_CPU, "")), context)
             if result is None:
                 self.compiling.enter_context(first_or_after(path))
@@ -107,11 +95,9 @@ class KernelCache(caching.NullCache):
             payload = serialize.dumps(result._reduce())
             with writing(path, overwrite=True) as file:
                 file.write(_checksum(path, payload) + payload)
-            for tally in _tallies:
-                tally.written.add(path)
+            tally.written.add(path)
         except Exception as failure:
-            for tally in _tallies:
-                tally.failure = failure
+            tally.failure = failure
             say_once(
                 "exactgym cannot write its cache of compiled code, so the next run will compile "
                 f"again. {ADVICE}"
@@ -135,8 +121,7 @@ def _read(path: Path, context: Any) -> Any:
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if checksum == _checksum(path, payload):  # Damaged machine code may run, and be wrong.
             result = compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-            for tally in _tallies:
-                tally.found.add(path)
+            tally.found.add(path)
             return result
     return None
 

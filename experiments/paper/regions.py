@@ -66,7 +66,7 @@ def is_confirmed(problem: Problem, stage: int, mode: int, regions: list[Region])
     return np.allclose(claimed, by_tree(problem).value(stage, mode, x), AGREEMENT, floor)
 
 
-def counted(solution: Solution, stage: int, mode: int) -> tuple[int, bool]:
+def region_count(solution: Solution, stage: int, mode: int) -> tuple[int, bool]:
     """The number of regions, and whether they are confirmed."""
     regions = solution.regions(stage, mode)
     return len(regions), is_confirmed(solution.problem, stage, mode, regions)

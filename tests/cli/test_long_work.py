@@ -9,7 +9,7 @@ import typer
 from llvmlite.binding import ExecutionEngine
 
 from exactgym._support.progress import track
-from exactgym.cli import progress
+from exactgym.cli import running
 from exactgym.cli.running import working
 
 
@@ -18,7 +18,7 @@ from exactgym.cli.running import working
 def test_a_long_loop_shows_its_progress_on_stderr(capsys, monkeypatch, terminal):
     monkeypatch.setenv("TTY_COMPATIBLE", terminal)
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.01)
+    monkeypatch.setattr(running, "_SECONDS_BETWEEN_LINES", 0.01)
     shown = ""
     with working():
         for step in track(range(3), "Counting [sheep]"):

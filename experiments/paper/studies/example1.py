@@ -6,7 +6,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from exactgym.envs.models.inventory import Inventory
-from exactgym.experiments.paper.regions import RULE, by_tree, compare_count, counted, partitioned
+from exactgym.experiments.paper.regions import (
+    RULE,
+    by_tree,
+    compare_count,
+    partitioned,
+    region_count,
+)
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import agree, claim, printed
 from exactgym.experiments.plots.partition import partition
@@ -25,7 +31,7 @@ def solved() -> list[dict[str, Any]]:
     methods = partitioned(problem), by_tree(problem)
     return [
         {
-            "regions": counted(methods[0], 0, mode),
+            "regions": region_count(methods[0], 0, mode),
             "costs": {k: [each.value(0, mode, x) for each in methods] for k, x in _STARTS.items()},
         }
         for mode in range(len(_LEAD_TIMES))

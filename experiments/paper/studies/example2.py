@@ -10,8 +10,8 @@ from exactgym.experiments.paper.regions import (
     RULE,
     by_tree,
     compare_count,
-    counted,
     partitioned,
+    region_count,
     start_value,
 )
 from exactgym.experiments.paper.study import Computation, Results, Section
@@ -35,7 +35,7 @@ def solved() -> dict[str, Any]:
         for shift in (_ROUNDING, 0, -_ROUNDING)
     )
     return {
-        "regions": counted(solution, 0, 0),
+        "regions": region_count(solution, 0, 0),
         "cost": start_value(solution),
         "tree": [start_value(by_tree(each.build())) for each in shifted],
     }

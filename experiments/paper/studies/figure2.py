@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from exactgym.experiments.paper.regions import centres, counted, partitioned
+from exactgym.experiments.paper.regions import centres, partitioned, region_count
 from exactgym.experiments.paper.study import Computation, Results, Section
 from exactgym.experiments.paper.verdicts import claim, compare, printed
 from exactgym.experiments.plots.partition import partition
@@ -42,7 +42,7 @@ def solved() -> dict[str, Any]:
     return {
         "policies": [_name(region) for region in solution.regions(1, 0)],
         "beyond": solution.value(1, 0, [-1.0, 0.0]),
-        "first": counted(solution, 0, 0),
+        "first": region_count(solution, 0, 0),
     }
 
 

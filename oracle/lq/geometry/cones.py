@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
-from exactgym._support.interpreted import for_work
 from exactgym._support.threads import in_slices
 from exactgym.oracle.lq.effort import spend
 from exactgym.oracle.lq.geometry import projection, rays
@@ -111,8 +110,7 @@ def has_interior(cones: Floats) -> Bools:
 def hidden_equality(rows: Floats) -> Floats | None:
     """A row that is zero all over one cone [row, n], or None if the cone has an interior."""
     first = np.zeros(1, dtype=np.int64)
-    find = for_work(projection.centres, rows.size * rows.shape[1])
-    (found,) = find(rows[None].copy(), first, rows[None, :0].copy(), first)
+    (found,) = projection.centres(rows[None].copy(), first, rows[None, :0].copy(), first)
     point, tightest = np.split(found, [rows.shape[1] + 1])
     return None if lengths(point) > THIN else tightest
 
@@ -137,8 +135,7 @@ def pruned(cones: Floats, known: int = 0) -> Floats:
     """
     cones = np.ascontiguousarray(cones)
     _announce(len(cones) * cones.shape[1] * (cones.shape[1] - known) // 2, cones.shape[2])
-    facets = for_work(projection.facets, cones.size * (cones.shape[1] - known))
-    parts = in_slices(lambda k: facets(cones[k], known), len(cones), cones.shape[1] ** 2)
+    parts = in_slices(lambda k: projection.facets(cones[k], known), len(cones), cones.shape[1] ** 2)
     needed = np.concatenate(parts)
     counts = needed.sum(axis=1)
     result = np.zeros((len(cones), counts.max(initial=0), cones.shape[2]))

@@ -58,20 +58,19 @@ def feasible_states(problem: Problem, *, patient: bool = False) -> list[list[Flo
         TooLargeError: Large sets would take over about two seconds' work. If `patient`, only when
             one step, repeated at each stage that is left, would take minutes.
     """
-    units, distinct, which = _sweep(problem, True, patient)
+    units, distinct, which = _sweep(problem, patient)
     rows = [feasible.states / np.append(units.states, 1.0) for feasible in distinct]
     return [[rows[place] for place in by_mode] for by_mode in which]
 
 
-def action_bounds(problem: Problem, *, lookahead: bool = True, patient: bool = False) -> Floats:
+def action_bounds(problem: Problem, *, patient: bool = False) -> Floats:
     """Rows [stage, mode, action, row, z] that bound each action, given those before it.
 
     A row r means r @ z <= 0, and its coefficient on its action is +1 (an upper bound) or -1; rows
     of zeros are padding. From a feasible state, actions chosen in order within these bounds keep
-    the rest of the episode feasible, or without `lookahead` just their own stage. It gives up
-    where `feasible_states` does.
+    the rest of the episode feasible. It gives up where `feasible_states` does.
     """
-    units, distinct, which = _sweep(problem, lookahead, patient)
+    units, distinct, which = _sweep(problem, patient)
     table = cones.joined(*(rows[None] for feasible in distinct for rows in feasible.bounds))
     table = table.reshape(len(distinct), problem.n_actions, *table.shape[1:])
     z = np.concatenate([units.states, units.actions, [1.0]])
@@ -102,7 +101,7 @@ def state_rows(domain: Domain | None, n_states: int) -> Floats:
 
 
 @lru_cache(maxsize=1)  # Callers want both the states and the bounds.
-def _sweep(problem: Problem, lookahead: bool, patient: bool) -> tuple[Units, list[_Feasible], Ints]:
+def _sweep(problem: Problem, patient: bool) -> tuple[Units, list[_Feasible], Ints]:
     """The distinct feasible sets in natural units, and which one applies at each [stage, mode]."""
     units, effort = natural_units(problem), _Effort(patient)
     problem = units.rescale(without_kinks(problem))
@@ -118,8 +117,7 @@ def _sweep(problem: Problem, lookahead: bool, patient: bool) -> tuple[Units, lis
             which[stage, mode] = positions.setdefault(rows.tobytes(), len(distinct))
             if len(positions) > len(distinct):
                 distinct.append(project(rows, problem.n_states, effort))
-        if lookahead:
-            later = [distinct[place].states for place in which[stage]]
+        later = [distinct[place].states for place in which[stage]]
     return units, distinct, which
 
 

@@ -60,7 +60,7 @@ def never_negative(pieces: Floats) -> Bools:
     return np.asarray((constant | opposite).any(axis=-1))
 
 
-def kink_tables(kinks: Kinks | None) -> tuple[Floats, Bools]:
+def kink_arrays(kinks: Kinks | None) -> tuple[Floats, Bools]:
     """The two arrays as compiled code takes them. With no kinks they hold no term."""
     if kinks is None:
         return np.zeros((0,) * 5), np.zeros(0, dtype=bool)

@@ -92,7 +92,7 @@ def test_training_never_loads_a_solver_or_the_scoring():
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     loaded = set(run.stdout.split())
-    assert "exactgym.baselines.learned.fit" in loaded
+    assert "exactgym.baselines.learned.training_run" in loaded
     assert not loaded & {"exactgym.oracle.lq.solve", "exactgym.scoring"}
 
 

@@ -136,11 +136,10 @@ def test_a_problem_is_an_immutable_value():
 
 
 def test_actions_are_bounded_by_what_keeps_later_stages_feasible():
-    for lookahead, highest in [(True, 2), (False, 4)]:
-        rows = action_bounds(smallest_kink(), lookahead=lookahead)[0, 0, 0]
-        rest = rows @ [4, 7, 0, 1]
-        assert rest[rows[:, 2] < 0].max() == pytest.approx(0)
-        assert (-rest[rows[:, 2] > 0]).min() == pytest.approx(highest)
+    rows = action_bounds(smallest_kink())[0, 0, 0]
+    rest = rows @ [4, 7, 0, 1]
+    assert rest[rows[:, 2] < 0].max() == pytest.approx(0)
+    assert (-rest[rows[:, 2] > 0]).min() == pytest.approx(2)  # Its own stage would allow 4.
 
 
 def test_states_inherit_the_constraints_of_later_stages():

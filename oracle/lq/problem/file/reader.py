@@ -14,9 +14,14 @@ from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.assembly import as_discount
 from exactgym.oracle.lq.problem.expressions import Expression
-from exactgym.oracle.lq.problem.file.declarations import by_state, read_variables, refuse_integers
+from exactgym.oracle.lq.problem.file.declarations import (
+    by_state,
+    read_parameters,
+    read_variables,
+    refuse_integers,
+    with_overrides,
+)
 from exactgym.oracle.lq.problem.file.node import Node, quoted, unknown
-from exactgym.oracle.lq.problem.file.parameters import read_parameters, with_overrides
 from exactgym.oracle.lq.problem.file.scope import Names, Scope, noise_keys
 from exactgym.oracle.lq.problem.file.syntax import VERSION, check_size
 from exactgym.oracle.lq.problem.size import MAX_PROBLEM_ENTRIES, check_problem_size

@@ -1,6 +1,8 @@
 """From a `Problem` to a document that holds each of its numbers exactly, and leaves out padding."""
 
 import json
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,7 @@ import numpy as np
 from exactgym._support.arrays import Bools, Floats
 from exactgym._support.progress import track
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.file.formatting import (
-    format_constraint,
-    format_kink,
-    format_linear,
-    format_quadratic,
-)
+from exactgym.oracle.lq.problem.file.equations import PLAIN_NAME
 from exactgym.oracle.lq.problem.file.syntax import VERSION, Document, check_size
 from exactgym.oracle.lq.problem.size import MAX_PROBLEM_ENTRIES
 from exactgym.oracle.lq.problem.start import Start
@@ -107,7 +104,7 @@ def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
     names = problem.state_names + problem.action_names
     keys: Document = {"cost": _cost(problem, stage, mode)}
     constraints = [
-        format_constraint(row, names, comparison)
+        _format_constraint(row, names, comparison)
         for rows, comparison in ((problem.inequalities, "<="), (problem.equalities, "=="))
         for row in rows[stage, mode]
         if row.any()
@@ -120,7 +117,7 @@ def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
         next_mode = int(problem.next_modes[place])
         return {
             "probability": float(problem.probabilities[place]),
-            "next_state": [format_linear(row, names) for row in problem.dynamics[place]],
+            "next_state": [_format_linear(row, names) for row in problem.dynamics[place]],
         } | ({} if next_mode == mode else {"mode": next_mode})
 
     branches = np.flatnonzero(problem.probabilities[stage, mode]).tolist()
@@ -132,14 +129,14 @@ def _stage(problem: Problem, stage: int, mode: int, chained: bool) -> Document:
 
 def _cost(problem: Problem, stage: int, mode: int) -> str:
     names = problem.state_names + problem.action_names
-    terms = [format_quadratic(problem.costs[stage, mode], names)]
+    terms = [_format_quadratic(problem.costs[stage, mode], names)]
     if problem.kinks is not None:
         for pieces, squared in zip(
             problem.kinks.pieces[stage, mode], problem.kinks.squared, strict=True
         ):
             if pieces.any():
                 is_stated = np.append(True, (pieces[1:] != pieces[0]).any(axis=1))
-                terms.append(format_kink(pieces[is_stated], bool(squared), names))
+                terms.append(_format_kink(pieces[is_stated], bool(squared), names))
     return " + ".join(terms).removeprefix("0 + ")
 
 
@@ -158,3 +155,48 @@ def _start(start: Start, modes: int) -> Document:
         keys["shifts"] = start.shifts.tolist()
         keys["shift_probabilities"] = start.shift_probabilities.tolist()
     return keys
+
+
+def _format_quadratic(matrix: Floats, names: Sequence[str]) -> str:
+    """z'Mz as text, where z holds the named variables and then 1."""
+    factors = [*map(_format_name, names), ""]
+    terms = []
+    for i, j in zip(*np.nonzero(np.triu(matrix)), strict=True):
+        if i == j:
+            terms.append((matrix[i, i], factors[i] and f"{factors[i]}^2"))
+        else:
+            terms.append((2 * matrix[i, j], "*".join(filter(None, [factors[i], factors[j]]))))
+    return _format_sum(terms)
+
+
+def _format_linear(row: Floats, names: Sequence[str]) -> str:
+    """r·z as text."""
+    factors = [*map(_format_name, names), ""]
+    return _format_sum([(row[i], factors[i]) for i in np.flatnonzero(row)])
+
+
+def _format_constraint(row: Floats, names: Sequence[str], comparison: str) -> str:
+    """r·z <= 0 or r·z == 0 as text, with each term on the side where it is positive."""
+    left, right = (_format_linear(np.maximum(side, 0), names) for side in (row, -row))
+    return f"{left} {comparison} {right}"
+
+
+def _format_kink(pieces: Floats, is_squared: bool, names: Sequence[str]) -> str:
+    """The largest of some rows, or its square, as text."""
+    listed = ", ".join(_format_linear(piece, names) for piece in pieces)
+    return f"maximum({listed})^2" if is_squared else f"maximum({listed})"
+
+
+def _format_name(name: str) -> str:
+    return name if re.fullmatch(PLAIN_NAME, name) else "`" + name.replace("`", "``") + "`"
+
+
+def _format_sum(terms: Sequence[tuple[float, str]]) -> str:
+    parts: list[str] = []
+    for coefficient, factors in terms:
+        # `repr` gives the shortest digits that read back as the same float.
+        size = repr(abs(float(coefficient))).removesuffix(".0")
+        term = factors if factors and size == "1" else "*".join(filter(None, [size, factors]))
+        sign = "-" if coefficient < 0 else "+"
+        parts.append(f"{sign} {term}" if parts else sign.strip("+") + term)
+    return " ".join(parts) or "0"

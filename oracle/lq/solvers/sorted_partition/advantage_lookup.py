@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym._support.compiled import copy_into, inlined, innermost
+from exactgym._support.compiled import inlined, innermost
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.units import Units
 from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError
@@ -87,7 +87,7 @@ class SortedAdvantages:
                     return None
                 stages, modes = range(problem.n_stages), range(problem.n_modes)
                 functions = [[backend.function(stage, mode) for mode in modes] for stage in stages]
-                return cls([_tables(reduced, functions, stage, units) for stage in stages])
+                return cls([_stage_terms(reduced, functions, stage, units) for stage in stages])
             except DeclinedError:
                 return None
 
@@ -101,7 +101,7 @@ class SortedAdvantages:
         return results[0][:, None], results[1], results[2]
 
 
-def _tables(
+def _stage_terms(
     reduced: Reduced, functions: list[list[Piecewise]], stage: int, units: Units
 ) -> _StageTerms:
     frames, modes = reduced.frames, range(len(functions[stage]))
@@ -169,6 +169,12 @@ def _search(
         step >>= np.uint64(1)
 
 
+@innermost
+def _copy_into(source: Floats, to: Floats) -> None:
+    for n in range(len(source)):
+        to[n] = source[n]
+
+
 @inlined
 def _value(pieces: Floats, row: int, a: float, b: float) -> float:
     return a * (pieces[row, 0] * a + pieces[row, 1] * b) + pieces[row, 2] * b * b
@@ -176,7 +182,7 @@ def _value(pieces: Floats, row: int, a: float, b: float) -> float:
 
 @innermost
 def _advantages(
-    tables: _StageTerms,
+    stage: _StageTerms,
     modes: Ints,
     x: Floats,
     u: Floats,
@@ -185,7 +191,7 @@ def _advantages(
     out: Floats,
 ) -> None:
     """Set `out` [best action, value or advantage, N], for x [state, N]."""
-    terms, coefficients, now, later = tables
+    terms, coefficients, now, later = stage
     a, b, p, q, ones = block[_A], block[_B], block[_P], block[_Q], block[-1]
     feedbacks, costs, quadratics = block[_FEEDBACK], block[_COST], block[_QUADRATIC]
     for n in range(len(ones)):
@@ -196,9 +202,9 @@ def _advantages(
         for row in range(_RATIO):
             for n in range(len(some)):
                 block[row, n] = 0.0
-        copy_into(u[rows], block[_U])
+        _copy_into(u[rows], block[_U])
         for state in range(len(x)):
-            copy_into(x[state][rows], block[_X + state])
+            _copy_into(x[state][rows], block[_X + state])
         _add_terms(terms, coefficients, some, block)
         _search(now, some, a, b, block[_RATIO], found)
         for n in range(len(some)):

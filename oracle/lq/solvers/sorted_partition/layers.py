@@ -12,7 +12,6 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
-from exactgym._support.interpreted import for_work
 from exactgym.oracle.lq.solvers.sorted_partition.packed_lists import PackedLists
 
 
@@ -54,7 +53,7 @@ class Layer(NamedTuple):
     def following(self, starts: Ints, lows: Floats, pieces: Floats) -> "Layer":
         """This value of waiting under a policy. It uses up `self`.
 
-        The policy's lists are packed as in `table.py`. A piece holds what W's (c0, c1, c2) gains on
+        The policy's lists are as in `PackedLists`. A piece holds what W's (c0, c1, c2) gains on
         coming down into it, then the action's (k0, k1), then 1 if it jumps and 0 if it waits.
         """
         known = len(self.ratios)
@@ -64,7 +63,7 @@ class Layer(NamedTuple):
             weights = np.hstack([weights, np.empty((len(weights), count - weights.shape[1]))])
         ratios, changes = np.empty(count), np.empty((count, 3))
         ratios[:known], changes[:known] = self.ratios, self.changes
-        for_work(_follow, weights.size)(starts, lows, pieces, known, ratios, changes, weights)
+        _follow(starts, lows, pieces, known, ratios, changes, weights)
         order = (-ratios).argsort(kind="stable")
         # New rays are mostly low, so only the end of each row of weights has to move.
         moved = slice((order != np.arange(count)).argmax() if count else 0, count)

@@ -13,7 +13,6 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
-from exactgym._support.interpreted import for_work
 from exactgym.oracle.lq.geometry.cones import product
 from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError, Frames
 from exactgym.oracle.lq.solvers.sorted_partition.rounding import difference, settled
@@ -44,7 +43,6 @@ def find_planes(stages: Stages, *, slabs: bool) -> tuple[Frames, Floats, Floats]
     if slabs:
         planes[:, 0, -2], pivots[:, 0] = 1.0, width - 2
     matrices = stages.costs.copy()
-    span = for_work(_span, stages.constraints.size + 2 * stages.probabilities.size * width)
     for time in reversed(range(count)):
         forms = [stages.constraints[time]]
         if time + 1 < count:
@@ -54,7 +52,7 @@ def find_planes(stages: Stages, *, slabs: bool) -> tuple[Frames, Floats, Floats]
                 matrices[time] = _with_expected(stages, time, quadratics[time + 1])
         forms.append(matrices[time, :, -1:])
         rows = np.ascontiguousarray(np.concatenate(forms, axis=1))
-        if not span(rows, planes[time], pivots[time], feedbacks[time], np.empty(width)):
+        if not _span(rows, planes[time], pivots[time], feedbacks[time], np.empty(width)):
             raise DeclinedError
         quadratics[time] = _off_plane(matrices[time], planes[time], pivots[time], feedbacks[time])
     columns = np.column_stack([pivots, np.full(count, width - 1)])

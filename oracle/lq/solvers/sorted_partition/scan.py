@@ -12,7 +12,6 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost
-from exactgym._support.interpreted import for_work
 from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError
 from exactgym.oracle.lq.solvers.sorted_partition.layers import Layer
 from exactgym.oracle.lq.tolerances import CANCELLATION, MAX_CANCELLATION
@@ -38,8 +37,7 @@ def best_policy(
     room = 16 * len(pushes)
     while True:
         starts, rows = np.empty(len(pushes) + 1, dtype=np.int64), np.empty((room, 1 + PIECE_WIDTH))
-        scan = for_work(_scan_modes, waiting.weights.size)
-        first = scan(waiting, potentials, pushes, reaches, starts, rows)
+        first = _scan_modes(waiting, potentials, pushes, reaches, starts, rows)
         if first == _IMPRECISE:
             raise DeclinedError
         if first != _FULL:

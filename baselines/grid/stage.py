@@ -13,7 +13,7 @@ from exactgym._support.compiled import inlined, innermost
 from exactgym.baselines.grid.interpolation import interpolate
 
 
-class StageTables(NamedTuple):
+class GridStage(NamedTuple):
     """One stage, by mode. Branches that move the state alike are one group, with one table."""
 
     costs: Floats
@@ -59,7 +59,7 @@ class Scratch(NamedTuple):
 
 @innermost
 def try_move(
-    step: StageTables, mode: int, action: int, t: float, least: float, scratch: Scratch
+    step: GridStage, mode: int, action: int, t: float, least: float, scratch: Scratch
 ) -> float:
     """The cost-to-go with one action moved to `t`. The move is kept if that is below `least`."""
     axes, best, z = len(step.shape), scratch.best, scratch.trial
@@ -93,7 +93,7 @@ def _kink_cost(pieces: Floats, squared: Bools, z: Floats) -> float:
 
 
 @inlined
-def _cost_to_go(step: StageTables, mode: int, scratch: Scratch) -> float:
+def _cost_to_go(step: GridStage, mode: int, scratch: Scratch) -> float:
     """The stage's cost at `scratch.trial`, and the mean of the next value."""
     z, value = scratch.trial, 0.0
     for i in range(len(z)):
@@ -123,7 +123,7 @@ def _cost_to_go(step: StageTables, mode: int, scratch: Scratch) -> float:
 
 
 @innermost
-def action_range(step: StageTables, mode: int, action: int, z: Floats) -> tuple[float, float]:
+def action_range(step: GridStage, mode: int, action: int, z: Floats) -> tuple[float, float]:
     """An action's bounds, given those before it.
 
     At an infeasible node they cross, and are made to meet. So the table has no gap,

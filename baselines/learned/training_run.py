@@ -35,7 +35,7 @@ _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_t
 
 
 @seeded(0)  # SB3 seeds the global generators itself, and does not put them back.
-def fit(
+def run_training(
     task: Task,
     algo: str,
     settings: dict[str, Any],
