@@ -14,14 +14,14 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym._support.extras import require_extra
-from exactgym._support.formatting import as_json
+from exactgym._support.formatting import NEGLIGIBLE, as_json
 from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError
-from exactgym.experiments.minari_store import folder_of, store
+from exactgym.experiments.minari_store import check_id, store
 from exactgym.oracle.lq.solution import Solution, bracket_of, refined
 from exactgym.scoring import load_agent, score
 from exactgym.scoring.agents.matching import as_met_by
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from minari import MinariDataset
     from minari.data_collector import EpisodeBuffer
 
-FORMAT_VERSION = 2
-"""Version 1 had no `exact`, and its `error_bound` was always a number."""
+FORMAT_VERSION = 3
+"""Before, `ref_min_score` was always `random`'s. Version 1 had no `exact`."""
 _BATCH = 250
 _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
@@ -73,7 +73,7 @@ def write_dataset(
     Row t of an episode's `infos` belongs to observation t: `optimal_action` is in the units of the
     action space, and `value` (V*), `advantage` (Q* − V*) and `cost` are physical costs. The last
     row, that of the end, is zero. If the solution is not exact, neither are these labels, and the
-    metadata say so. On Ctrl-C, a new dataset keeps the episodes finished by then.
+    metadata say so. On Ctrl-C, the episodes finished by then are kept.
 
     Args:
         target: An environment, its id, a problem file or a `Problem`.
@@ -100,12 +100,13 @@ def write_dataset(
         player = load_agent(agent, task, seed)
     policy = Policy(player, as_met_by(player, task), batched=False)
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
-    folder = folder_of(dataset_id, overwrite)
+    check_id(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
     solution = solution_of(task, solution)
     metadata = _metadata(task, solution, dataset_id, recipe)
     with seeded(seed):
-        store(_batches(task, solution, policy, episodes, noise, seed), make(task), metadata, folder)
+        batches = _batches(task, solution, policy, episodes, noise, seed)
+        store(batches, make(task), metadata, overwrite)
     return minari.load_dataset(dataset_id)
 
 
@@ -202,9 +203,18 @@ def _default_id(task: Task, agent: str, noise: float) -> str:
 def _metadata(
     task: Task, solution: Solution, dataset_id: str, recipe: dict[str, Any]
 ) -> dict[str, Any]:
-    """Minari's normalised score is 0 at the random agent's return and 1 at the optimal one."""
-    agent = baseline("random", task, seed=0)
-    random = score(agent, task, episodes=_REFERENCE_EPISODES, solution=solution)
+    """Minari's normalised score is 1 at the optimal return, and 0 at the best of three poor ones.
+
+    Those are `random`'s, `naive`'s and that of a gap of 100%. Random play alone can cost so much
+    that every other agent would score nearly 1.
+    """
+    agents = baseline("random", task, seed=0), baseline("naive", task)
+    random, naive = (
+        score(agent, task, episodes=_REFERENCE_EPISODES, solution=solution) for agent in agents
+    )
+    size = abs(random.optimal_cost)
+    poor = [each.regret for each in (random, naive) if each.interval[0] > NEGLIGIBLE * size]
+    regret_at_zero = min([*poor, size] if size else poor, default=task.cost_scale)
     return {
         "dataset_id": dataset_id,
         "minari_version": version("minari"),
@@ -217,7 +227,7 @@ def _metadata(
             "not on PyPI: install it from its source."
         ),
         "ref_max_score": -random.optimal_cost / task.cost_scale,
-        "ref_min_score": -random.cost / task.cost_scale,
+        "ref_min_score": -(random.optimal_cost + regret_at_zero) / task.cost_scale,
         "exactgym": {
             "version": FORMAT_VERSION,
             **recipe,

@@ -114,6 +114,7 @@ def add(source: Path) -> None:
     journal.begin(results.settings, keys, keys)
     for record in results.records:
         journal.add(record.model_copy(update={"sample": (), "costliest": (), "details": ""}))
+    journal.finish()
 
 
 def published(env: str | None = None) -> Results:

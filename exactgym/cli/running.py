@@ -16,6 +16,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from exactgym._support.files import keeping_work
 from exactgym._support.progress import Loops, displayed_by
 from exactgym.cli.output import INTERRUPTED, REFUSED, printable_lines, stop
 from exactgym.errors import ExactGymError
@@ -31,7 +32,13 @@ _SECONDS_BETWEEN_LINES = 10.0
 def working(if_interrupted: str = "") -> Iterator[None]:
     """The part of a command that computes. Whatever a user's agent prints in it goes to stderr."""
     try:
-        with _hearing_ctrl_c(), redirect_stdout(sys.stderr), _showing_notices(), showing_progress():
+        with (
+            _hearing_ctrl_c(),
+            keeping_work(),
+            redirect_stdout(sys.stderr),
+            _showing_notices(),
+            showing_progress(),
+        ):
             yield
     except KeyboardInterrupt:
         stop(f"Interrupted. {if_interrupted}".strip(), INTERRUPTED)

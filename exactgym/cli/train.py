@@ -7,6 +7,7 @@ import typer
 
 from exactgym._support.arrays import as_integer
 from exactgym._support.extras import require_extra
+from exactgym._support.files import free_name
 from exactgym._support.formatting import percent
 from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
@@ -65,7 +66,9 @@ def train(
         try:
             agent = learned.train(task, algo, steps=budget, seed=seed, callback=callback)
         except learned.Interrupted as interrupted:
-            interrupted.agent.save(path, overwrite=force)
+            if path.exists():  # Even with --force, only a finished model replaces another.
+                path = free_name(path, "interrupted")
+            interrupted.agent.save(path)
             logger.warning("Saved what %d steps have taught as %s.", interrupted.agent.steps, path)
             raise
         agent.save(path, overwrite=force)

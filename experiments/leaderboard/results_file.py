@@ -14,7 +14,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from exactgym._support.files import PathLike, as_path, naming_failures, writing
+from exactgym._support.files import PathLike, as_path, free_name, naming_failures
 from exactgym._support.formatting import as_json
 from exactgym.errors import InputError
 from exactgym.experiments.leaderboard.records import Record, Results
@@ -60,16 +60,24 @@ class Journal:
     """
 
     def __init__(self, path: PathLike, *, overwrite: bool = False) -> None:
-        self._path = as_path(path)
-        self._afresh = overwrite or not os.path.lexists(path)
-        self.earlier = {} if self._afresh else _read(self._path)[1]
+        self._path, self._overwrite = as_path(path), overwrite
+        self._replaced: Path | None = None
+        self.earlier = _read(self._path)[1] if os.path.lexists(path) and not overwrite else {}
 
     def begin(self, settings: Mapping[str, Any], jobs: Sequence[str], todo: Sequence[str]) -> None:
-        run = _Run(settings=dict(settings), jobs=list(jobs), pending=list(todo))
-        if self._afresh:
-            with writing(self._path, overwrite=True):
-                pass
-        self._append("run", run)
+        """Announce a run. A file that it replaces is set aside until `finish`."""
+        with naming_failures(self._path):
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            if self._overwrite and self._path.is_file():
+                self._replaced = self._path.replace(free_name(self._path, "previous"))
+                logging.getLogger("exactgym").info(
+                    "Until this run ends, the earlier file is kept as %s.", self._replaced
+                )
+        self._append("run", _Run(settings=dict(settings), jobs=list(jobs), pending=list(todo)))
+
+    def finish(self) -> None:
+        if self._replaced:
+            self._replaced.unlink(missing_ok=True)
 
     def add(self, record: Record) -> None:
         self._append("record", record)

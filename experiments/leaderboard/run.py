@@ -96,6 +96,8 @@ def bench(
             done[job.key] = _failed(job, outcome) if isinstance(outcome, Failure) else outcome
             if journal:
                 journal.add(done[job.key])
+    if journal:
+        journal.finish()
     return Results(tuple(done[job.key] for job in jobs), asdict(settings))
 
 

@@ -30,6 +30,7 @@ def test_a_long_loop_shows_its_progress_on_stderr(capsys, monkeypatch, terminal)
     assert "Counting [sheep]" in shown
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.timeout(300)
 def test_ctrl_c_ends_a_command_with_one_line_and_status_130(folder):
     (folder / "slow.py").write_text(

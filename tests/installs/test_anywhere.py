@@ -86,6 +86,7 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
         assert scored["regret"] == pytest.approx(trained["score"]["regret"])
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs chmod and geteuid")
 def test_the_sdist_runs_on_python_3_12_when_installed_read_only(sdist, tmp_path):
     install = Install.of(sdist, tmp_path, python=find_python("3.12", tmp_path))
     run("chmod", "-R", "a-w", tmp_path / "venv")

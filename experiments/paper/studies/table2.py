@@ -22,6 +22,8 @@ from exactgym.experiments.tables import Cell, Table
 _INTERPOLATIONS = ("linear", "quadratic")
 _LEVELS = {"coarse": 0.01, "fine": 0.001}
 _REPEATS = 3
+_TICK = 1 / 64
+"""Windows counts CPU time in such steps. Work that it did not see is given one, at the most."""
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,14 @@ def time_partition(key: str) -> dict[str, float]:
         began = time.process_time()
         solution = partitioned(task.problem)
         seconds.append(time.process_time() - began)
-    return {"value": start_value(solution), "seconds": min(seconds)}
+    return {"value": start_value(solution), "seconds": min(seconds) or _TICK}
 
 
 def time_grid(key: str, interpolation: str, grid: tuple[int, ...]) -> dict[str, float]:
     task = CASES[key].task()
     start = task.start.modes[:1], task.start.low[None]
     values, seconds = estimate(task, *start, resolution=grid, interpolation=interpolation)
-    return {"value": values[0], "seconds": seconds}
+    return {"value": values[0], "seconds": seconds or _TICK}
 
 
 def section(results: Results, full: bool) -> Section:

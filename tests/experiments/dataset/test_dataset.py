@@ -1,6 +1,8 @@
 import errno
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -24,18 +26,19 @@ def store(tmp_path, monkeypatch):
     return tmp_path / "minari"
 
 
-def assert_replays(dataset):
+def assert_replays(dataset, truncates=False):
     """The recovered environment, given each stored seed and its actions, does it all again."""
     env = dataset.recover_environment()
     seeds = [each["seed"] for each in dataset.storage.get_episode_metadata(dataset.episode_indices)]
     for episode, seed in zip(dataset, seeds, strict=True):
         first, _ = env.reset(seed=seed)
-        seen, rewards, ends, _, infos = zip(*map(env.step, episode.actions), strict=True)
+        seen, rewards, ends, cuts, infos = zip(*map(env.step, episode.actions), strict=True)
         np.testing.assert_allclose([first, *seen], episode.observations, rtol=1e-9, atol=1e-12)
         np.testing.assert_allclose(rewards, episode.rewards, rtol=1e-9, atol=1e-12)
         costs = [info["cost"] for info in infos]
         np.testing.assert_allclose(costs, episode.infos["cost"][:-1], rtol=1e-9, atol=1e-9)
         assert list(ends) == episode.terminations.tolist()
+        assert truncates or list(cuts) == episode.truncations.tolist()
 
 
 @pytest.mark.parametrize(
@@ -58,9 +61,9 @@ def test_minari_loads_the_dataset_and_recovers_the_environment(task):
     assert_replays(loaded)
 
 
-def test_the_stored_spec_holds_the_horizon_and_makes_a_vector():
+def test_the_stored_spec_has_the_time_limit_that_d3rlpy_needs_and_makes_a_vector():
     dataset = write_dataset(task_of("LOB-v0", periods=3), episodes=1)
-    assert dataset.recover_environment().spec.max_episode_steps == len(dataset[0]) == 4
+    assert dataset.recover_environment().spec.max_episode_steps > len(dataset[0]) == 4
     assert not dataset[0].truncations.any()  # d3rlpy refuses a step that ends in both ways.
     assert gym.make_vec(dataset.env_spec, 2).task.problem.n_stages == 4
 
@@ -97,7 +100,7 @@ def test_a_dataset_of_the_first_version_still_loads_and_replays(monkeypatch):
     dataset = minari.load_dataset("stored-v1")
     assert dataset.storage.metadata["exactgym"]["version"] == 1
     assert dataset[0].infos["value"][0] == pytest.approx(19882.4871018, rel=1e-9)
-    assert_replays(dataset)
+    assert_replays(dataset, truncates=True)
 
 
 def test_each_step_carries_the_optimal_action_and_its_exact_advantage():
@@ -112,13 +115,18 @@ def test_each_step_carries_the_optimal_action_and_its_exact_advantage():
     assert np.std(errors) == pytest.approx(0.5, abs=0.08)
 
 
-def test_the_reference_scores_are_the_optimal_and_the_random_return():
-    task = guessing(stages=4, chance=0.25, fee=1.0)
+@pytest.mark.parametrize(("fee", "regret_at_zero"), [(1.0, 0.75), (0.1, 0.4), (0.0, 0.75)])
+def test_a_normalised_score_is_zero_for_naive_or_at_a_gap_of_100_percent(fee, regret_at_zero):
+    task = guessing(stages=4, chance=0.25, fee=fee)  # Naive misses three targets of chance 0.25.
     dataset = write_dataset(task, episodes=1)
-    assert minari.get_normalized_score(dataset, dataset[0].rewards.sum()) == pytest.approx(1)
-    metadata = dataset.storage.metadata
-    random_cost = -metadata["ref_min_score"] * task.cost_scale
-    assert random_cost == pytest.approx(4 * (1 + 16 / 3) + 3 * 0.25, rel=0.1)  # Uniform on ±4.
+    returns = np.array([dataset[0].rewards.sum(), -(4 * fee + regret_at_zero) / task.cost_scale])
+    assert minari.get_normalized_score(dataset, returns) == pytest.approx([1, 0], abs=1e-9)
+
+
+def test_a_normalised_score_has_a_scale_where_naive_is_optimal():
+    task = guessing(stages=1, fee=1.0)
+    metadata = write_dataset(task, episodes=1).storage.metadata
+    assert metadata["ref_min_score"] * task.cost_scale == pytest.approx(-2)
 
 
 def test_one_seed_gives_one_dataset():
@@ -149,9 +157,10 @@ def test_a_folder_that_is_no_dataset_is_never_replaced(store):
         write_dataset(guessing(), dataset_id="thesis-v0", overwrite=True)
 
 
-def test_ctrl_c_in_mid_write_keeps_whole_episodes(monkeypatch):
+def test_ctrl_c_in_mid_write_keeps_whole_episodes_and_the_earlier_dataset(monkeypatch):
     from minari.dataset._storages.hdf5_storage import HDF5Storage
 
+    write_dataset(guessing(), episodes=3, dataset_id="cut-v0")
     update = HDF5Storage.update_episodes
 
     def interrupted(storage, episodes):
@@ -161,10 +170,36 @@ def test_ctrl_c_in_mid_write_keeps_whole_episodes(monkeypatch):
     monkeypatch.setattr(dataset_module, "_BATCH", 2)
     monkeypatch.setattr(HDF5Storage, "update_episodes", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        write_dataset(guessing(), episodes=100, dataset_id="cut-v0")
-    kept = minari.load_dataset("cut-v0")
-    assert kept.total_episodes == 2
+        write_dataset(guessing(), episodes=100, dataset_id="cut-v0", overwrite=True)
+    earlier, kept = map(minari.load_dataset, ["cut-v0", "cut-v1"])
+    assert (earlier.total_episodes, kept.total_episodes, kept.id) == (3, 2, "cut-v1")
     assert_replays(kept)
+
+
+def test_two_commands_with_one_id_both_keep_their_datasets(monkeypatch):
+    batches = dataset_module._batches
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(dataset_module, "_batches", batches)
+        write_dataset(guessing(), episodes=1, dataset_id="toy-v0")
+        yield from batches(*arguments)
+
+    monkeypatch.setattr(dataset_module, "_batches", overtaken)
+    with pytest.raises(InputError, match="saved as toy-v1"):
+        write_dataset(guessing(), episodes=2, dataset_id="toy-v0")
+    assert [minari.load_dataset(f"toy-v{n}").total_episodes for n in (0, 1)] == [1, 2]
+
+
+@pytest.mark.slow
+def test_what_a_killed_command_left_is_removed_by_the_next(store):
+    script = (
+        "import os; from exactgym.experiments import dataset;"
+        "dataset._labelled = lambda *_: os._exit(9); dataset.write_dataset('Inventory-v0')"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 9
+    assert list(store.rglob(".*partial*"))
+    write_dataset(guessing(), episodes=1)
+    assert not list(store.rglob(".*partial*"))
 
 
 @pytest.mark.parametrize(

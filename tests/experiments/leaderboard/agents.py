@@ -1,7 +1,6 @@
 """A user's agents, which the tests copy into a folder of their own."""
 
 import os
-import signal
 import time
 from pathlib import Path
 
@@ -29,7 +28,7 @@ def raises(observation):
 
 
 def crashes(observation):
-    os.kill(os.getpid(), signal.SIGKILL)
+    os._exit(9)
 
 
 def waits(env):

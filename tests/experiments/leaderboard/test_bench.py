@@ -43,7 +43,7 @@ def test_failing_and_crashing_agents_lose_nothing_else():
     assert results.failures == (raises, crashes)
     assert "no luck" in raises.reason
     assert "mine.py" in raises.details
-    assert "signal 9" in crashes.reason
+    assert "status 9" in crashes.reason
     assert constant.versions["numpy"] == np.__version__
     assert read_results("out.jsonl") == results
     assert boards(results)[0].table.rows[0][:4] == ["<b>x", "yours", "18.8%", "exact"]
@@ -81,9 +81,8 @@ def test_a_trained_agent_brings_its_curve_and_a_critic_near_the_true_value():
     assert np.corrcoef(critics, values)[0, 1] > 0.5
 
 
-@pytest.mark.parametrize(
-    "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
-)
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize("stop", ["SIGKILL", pytest.param("SIGINT", marks=pytest.mark.slow)])
 def test_a_stopped_run_leaves_no_process_behind_and_resumes(stop):
     options = TOY | {"baselines": ["oracle"], "agents": ["mine:waits"], "workers": 1}
     script = f"from exactgym.experiments.leaderboard import bench; bench('out.jsonl', **{options})"
@@ -91,7 +90,7 @@ def test_a_stopped_run_leaves_no_process_behind_and_resumes(stop):
         try:
             child = psutil.Process(waiting_processes()[0])
             wait_until(lambda: read_results("out.jsonl").records)
-            process.send_signal(stop)
+            process.send_signal(getattr(signal, stop))
             assert process.wait(60) != 0
         finally:
             process.kill()

@@ -1,11 +1,11 @@
 """A real Dask scheduler and workers, on loopback ports that the tests open themselves."""
 
 import os
-import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 
 from exactgym import InputError
@@ -23,7 +23,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(folder, cluster):
         try:
             _, worker = waiting_processes()
             assert worker in [nanny.pid for nanny in cluster.workers.values()]
-            os.kill(worker, signal.SIGKILL)
+            psutil.Process(worker).kill()
         finally:
             Path("go").touch()
         remote = run.result(timeout=300)

@@ -1,10 +1,10 @@
 import os
-import signal
 import sys
 import threading
 import time
 from contextlib import closing
 
+import psutil
 import pytest
 
 from exactgym import InputError
@@ -18,7 +18,7 @@ def test_every_way_of_failing_costs_only_that_job(capfd):
             "raises": lambda: 1 / 0,
             "exits": lambda: sys.exit(3),
             "vanishes": lambda: os._exit(3),
-            "killed": lambda: os.kill(os.getpid(), signal.SIGKILL),
+            "killed": lambda: psutil.Process().kill(),
             "unsendable": threading.Lock,
             "asks": input,
             "works": lambda: 42,
@@ -31,7 +31,7 @@ def test_every_way_of_failing_costs_only_that_job(capfd):
     assert results["raises"].reason == "ZeroDivisionError: division by zero"
     assert "Traceback" in results["raises"].details
     assert "status 3" in results["vanishes"].reason
-    assert "signal 9" in results["killed"].reason
+    assert "signal 9" in results["killed"].reason or sys.platform == "win32"
     printed = capfd.readouterr()
     assert (printed.out, "chatter" in printed.err) == ("", True)
 
@@ -50,8 +50,7 @@ def test_closing_the_iterator_ends_the_jobs_at_hand():
 
     with closing(run_jobs(work, [0, 1000, 1000], workers=1)) as results:
         _, pid = next(results)
-    with pytest.raises(ProcessLookupError):
-        os.kill(pid, 0)
+    assert not psutil.pid_exists(pid)
 
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5, "2", 10**6])

@@ -1,12 +1,11 @@
 import csv
 import json
-import os
 import shutil
-import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 from matplotlib.image import imread
 from typer.testing import CliRunner
@@ -142,7 +141,7 @@ def test_a_cluster_that_loses_a_worker_writes_the_same_files(squares, cluster, t
                 time.sleep(0.02)
             worker = int(noted.read_text())
             assert worker in [nanny.pid for nanny in cluster.workers.values()]
-            os.kill(worker, signal.SIGKILL)
+            psutil.Process(worker).kill()
         finally:
             (tmp_path / "wait").unlink()
         there = remote.result(timeout=300)

@@ -17,10 +17,10 @@ from tests.reference.problems import smallest_kink
 
 SOLVE = "import exactgym; print(exactgym.solve('Inventory-v0').value(0, 0, [0] * 10))"
 KILLED_IN_MID_WRITE = """
-import os, signal, numpy, exactgym
+import os, numpy, exactgym
 def write_array(file, *_, **__):
     file.write(bytes(100_000))
-    os.kill(os.getpid(), signal.SIGKILL)
+    os._exit(9)
 numpy.lib.format.write_array = write_array
 exactgym.solve('Inventory-v0')
 """
@@ -122,7 +122,7 @@ def test_workers_that_start_together_share_one_solve(folder, solves, options):
 
 
 def test_a_kill_in_mid_write_leaves_no_entry(folder):
-    assert subprocess.run([sys.executable, "-c", KILLED_IN_MID_WRITE], check=False).returncode == -9
+    assert subprocess.run([sys.executable, "-c", KILLED_IN_MID_WRITE], check=False).returncode == 9
     assert {path.suffix for path in folder.iterdir()} == {".partial", ".lock"}
     assert solve("Inventory-v0").value(0, 0, [0] * 10) == INVENTORY
     assert {path.suffix for path in folder.iterdir()} == {".partial", ".solution"}
