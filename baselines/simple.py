@@ -1,8 +1,11 @@
 """The agents that plan nothing themselves: the optimal one, a random one and the naive one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
+from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.baselines.agent import Agent
@@ -40,7 +43,7 @@ class OracleAgent(Agent):
 
 
 class RandomAgent(Agent):
-    """Uniform on the default action space, [-1, 1], whatever the environment's action mode."""
+    """Uniform on the default action space, or on its allowed part, whatever the action mode."""
 
     is_deterministic = False
 
@@ -51,12 +54,25 @@ class RandomAgent(Agent):
         stream = np.random.SeedSequence(entropy, spawn_key=tuple(b"random agent"))
         self._rng = np.random.default_rng(stream)
 
+    @property
+    def probabilities(self) -> Callable[[ArrayLike], Floats]:
+        """A function from observations to each action's chance. It needs `Discrete` actions."""
+        if not isinstance(self.task.action_space, Discrete):
+            raise AttributeError("only an agent with Discrete actions has probabilities")
+        return self._probabilities
+
+    def _probabilities(self, observation: ArrayLike) -> Floats:
+        observations, is_batch = self._as_batch(observation)
+        masks = self.task.masks(*self.task.seen(observations))
+        chances = masks / masks.sum(axis=1, keepdims=True)
+        return chances if is_batch else chances[0]
+
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         return self.task.random(stage, modes, x, self._rng)
 
 
 class NaiveAgent(Agent):
-    """The model's own naive rule, which is the action zero in the default action space."""
+    """The model's own naive rule. In a normalised action space it is the action zero."""
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         return self.task.naive(stage, modes, x)

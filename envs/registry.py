@@ -5,16 +5,17 @@ from __future__ import annotations
 import inspect
 import re
 from importlib import import_module
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import gymnasium as gym
 
 if TYPE_CHECKING:
-    from exactgym.envs.models.base import Model
+    from exactgym.envs.models.base import AnyModel
 
 NAMESPACE = "exactgym"
 
-_MODELS = {
+_LQ_MODELS = {
     "LOB-v0": "lob:OrderBook",
     "LOBHighFrequency-v0": "lob:HighFrequencyOrderBook",
     "MultiVenueLOB-v0": "multi_venue:MultiVenue",
@@ -32,6 +33,10 @@ _MODELS = {
     "LQ-v0": "own:OwnProblem",
     "LQ-v1": "own:OwnProblemV1",
 }
+_FINITE_MODELS = {
+    "Finite-v0": "own_finite:OwnFiniteProblem",
+}
+_MODELS = _LQ_MODELS | _FINITE_MODELS
 
 _KINDS = {
     "Trading": ("lob", "multi_venue", "market_making"),
@@ -44,7 +49,7 @@ _KINDS = {
 """The models' modules by their kind of task, under which the leaderboard lists their ids."""
 KINDS = (*_KINDS, "Other")
 
-IDS = tuple(_MODELS)
+IDS, LQ_IDS, FINITE_IDS = tuple(_MODELS), tuple(_LQ_MODELS), tuple(_FINITE_MODELS)
 PAPER_IDS = ("LOB-v0", "LOBHighFrequency-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0")
 LARGE_IDS = (
     "ElectricityHourly-v0",
@@ -58,7 +63,8 @@ LARGE_IDS = (
 )
 OWN_ID = "LQ-v0"
 """What a bare `Problem` or problem file means."""
-OWN_IDS = (OWN_ID, "LQ-v1")
+OWN_FINITE_ID = "Finite-v0"
+OWN_IDS = (OWN_ID, "LQ-v1", OWN_FINITE_ID)
 """The ids that cannot be made without an argument: `problem`."""
 
 
@@ -79,7 +85,7 @@ def without_namespace(name: str) -> str:
     return name.removeprefix(f"{NAMESPACE}:").removeprefix(f"{NAMESPACE}/")
 
 
-def model_class(name: str) -> type[Model]:
+def model_class(name: str) -> type[AnyModel]:
     """The class that holds an id's parameters."""
     module, attribute = _MODELS[name].split(":")
     return getattr(import_module(f"exactgym.envs.models.{module}"), attribute)
@@ -98,9 +104,8 @@ def summary(name: str) -> str:
 
 def manual(name: str) -> str:
     """A model's docstring, followed by the sections of any model that it varies."""
-    from exactgym.envs.models.base import Model
-
-    lineage = model_class(name).__mro__
-    own, *varied = (inspect.cleandoc(it.__doc__ or name) for it in lineage[: lineage.index(Model)])
+    bases = "Model", "FiniteModel"
+    lineage = takewhile(lambda it: it.__name__ not in bases, model_class(name).__mro__)
+    own, *varied = (inspect.cleandoc(it.__doc__ or name) for it in lineage)
     sections = (re.search(r"^(.+\n-+$|Args:)(?s:.*)", text, re.MULTILINE) for text in varied)
     return "\n\n".join([own, *(found[0] for found in sections if found)])

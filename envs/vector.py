@@ -180,9 +180,12 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
     def _mask_info(self, present: Bools | None = None) -> dict[str, Any]:
         if len(self._shape) > 1:
             return {}
-        present = np.ones(self.num_envs, dtype=bool) if present is None else present.copy()
-        masks = self._simulator.masks() & present[:, None]
-        return {"action_mask": masks.view(np.int8), "_action_mask": present}
+        masks = self._simulator.masks()
+        if present is None:
+            present = np.ones(self.num_envs, dtype=bool)
+        else:
+            masks[~present] = False
+        return {"action_mask": masks.view(np.int8), "_action_mask": present.copy()}
 
     def _at_limit(self) -> Bools:
         assert self.max_episode_steps is not None

@@ -11,13 +11,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from exactgym.envs.models.base import TASK_ARGUMENTS
 from exactgym.envs.registry import model_class
 from exactgym.envs.rendering import check_render_mode
 from exactgym.envs.single import ExactEnv, asked_by
 from exactgym.errors import NotApplicableError
 
-_SHARED = {"task", "observation_space", "action_space", "step", "reset", "render", *TASK_ARGUMENTS}
+_SHARED = {"task", "observation_space", "action_space", "step", "reset", "render"}
 """The batch would go on as before, whatever a sub-environment held under these names."""
 _OF_THE_BATCH = {
     *("num_envs", "vectorization_mode", "autoreset_mode"),
@@ -58,7 +57,8 @@ class Members:
             return
         if name in ("np_random", "_np_random"):
             raise NotApplicableError(f"{name} cannot be set; give reset a list of seeds")
-        fixed = _SHARED | _OF_THE_BATCH | model_class(batch.task.name).model_fields.keys()
+        model = model_class(batch.task.name)
+        fixed = {*_SHARED, *_OF_THE_BATCH, *model.task_arguments, *model.model_fields}
         if name.lstrip("_") in fixed:
             raise NotApplicableError(
                 f"{name} is fixed once the environments are made, and is the same in all. "

@@ -58,9 +58,9 @@ def warn_if_wrapped(target: Any, caller: str) -> None:
 
 
 def make(target: Any, /, **arguments: Any) -> gym.Env[Any, Any]:
-    """`gym.make` for anything that `task_of` takes. Its `spec` is JSON, and needs no file."""
+    """`gym.make` for anything that `task_of` takes. An LQ problem's `spec` is plain JSON."""
     task = task_of(target, **arguments)
-    if task.name not in OWN_IDS:
+    if task.name not in OWN_IDS or task.kind != "lq":
         return gym.make(f"{NAMESPACE}/{task.name}", **task.arguments)
     others = {key: value for key, value in task.arguments.items() if key != "parameters"}
     others["problem"] = task.problem

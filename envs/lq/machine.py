@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost, specialised
+from exactgym.envs.simulation.streams import mixed, uniform
 
 Keys: TypeAlias = NDArray[np.uint64]
 Ports: TypeAlias = tuple[Floats, Floats, Floats]
@@ -30,7 +31,6 @@ LARGEST = 1e150
 """No observation is larger, so that its square is still a number."""
 FLATTEST, STEEPEST = 2.0**-60, 32.0
 """The range of an action map's rate. At the lowest, it is a straight line to the last digit."""
-_GOLDEN = 0x9E3779B97F4A7C15
 _BLOCK = 288
 """Episodes whose registers stay in the nearest caches. A power of two would crowd a few lines."""
 _LINE = 64
@@ -79,15 +79,6 @@ class Routine(NamedTuple):
     def run(self, stage: int, modes: Ints, ports: Ports, rows: Floats = UNUSED) -> bool:
         """Once, for a routine that draws nothing."""
         return self.runner(len(modes))(stage, NO_KEYS, modes, rows, ports)
-
-
-@inlined
-def _mixed(key: np.uint64, count: np.int64) -> np.uint64:
-    """Number `count` of the SplitMix64 stream that begins at `key` (Steele, Lea and Flood)."""
-    bits = key + np.uint64(count + 1) * np.uint64(_GOLDEN)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
 
 
 def expm1(t: Any) -> Any:
@@ -173,11 +164,10 @@ def _execute(
                     cases[np.uint64(first + n)] = np.int64(w[to, n])
             elif operation == DRAW:
                 for n in range(size):
-                    bits = _mixed(keys[np.uint64(first + n)], np.int64(k))
-                    w[to, n] = np.int64(bits >> np.uint64(11)) * 2.0**-53
+                    w[to, n] = uniform(keys[np.uint64(first + n)], np.int64(k))
             elif operation == NEXT_KEY:
                 for n in range(size):
-                    keys[np.uint64(first + n)] = _mixed(keys[np.uint64(first + n)], np.int64(0))
+                    keys[np.uint64(first + n)] = mixed(keys[np.uint64(first + n)], np.int64(0))
             elif operation == UNFOLD:
                 whole_up, down, up = numbers[at + 1], numbers[at + 2], numbers[at + 3]
                 for n in range(size):

@@ -36,7 +36,7 @@ Index: TypeAlias = Annotated[int, Field(ge=0)]
 Transitions: TypeAlias = list[list[float]] | list[list[list[float]]]
 
 
-class Model(BaseModel):
+class AnyModel(BaseModel):
     """A model's fields are its environment's keyword arguments; its docstring is its manual page.
 
     The docstring is Markdown that reads well in a terminal: an introduction, which says what
@@ -47,6 +47,10 @@ class Model(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True
     )
+
+    task_arguments: ClassVar[tuple[str, ...]] = TASK_ARGUMENTS
+    action_modes: ClassVar[tuple[str, ...]] = ("normalized", "physical")
+    """The first is the default."""
 
     default_fit: ClassVar[Path | None] = None
     """The task file, in TOML, of the real data that this model's defaults were fitted to."""
@@ -61,8 +65,10 @@ class Model(BaseModel):
     @classmethod
     def from_arguments(cls, name: str, arguments: Mapping[str, Any]) -> Self:
         """The model of a task with these arguments, or an `InputError` for the one at fault."""
-        known = [*cls.model_fields, *TASK_ARGUMENTS]
-        arguments = {key: value for key, value in arguments.items() if key not in TASK_ARGUMENTS}
+        known = [*cls.model_fields, *cls.task_arguments]
+        arguments = {
+            key: value for key, value in arguments.items() if key not in cls.task_arguments
+        }
         for argument in arguments:
             if argument not in cls.model_fields:
                 guesses = difflib.get_close_matches(str(argument), known, 1)
@@ -76,15 +82,11 @@ class Model(BaseModel):
         except ValidationError as error:
             raise InputError(f"{name}: {cls._explain(error)}") from None
 
-    @abstractmethod
-    def build(self) -> Problem:
+    def build(self) -> Any:
         """The problem, with its start. Raises `InputError` if parameters contradict each other."""
+        raise NotImplementedError
 
-    def interface(self, problem: Problem) -> Interface:
-        """The naive rule, ranges and scales. What is left out is worked out from the problem."""
-        return Interface()
-
-    def rule(self, problem: Problem) -> TunableRule | None:
+    def rule(self, problem: Any) -> TunableRule | None:
         """The rule that practitioners use on such a problem, if there is one."""
         return None
 
@@ -104,8 +106,20 @@ class Model(BaseModel):
         if fault["type"] == "extra_forbidden":
             return f"there is no {place}; `exactgym list ID` says what {argument} takes"
         if fault["type"] == "is_instance_of":
-            return f"{place} cannot be {reprlib.repr(fault['input'])}: give a Problem or a file"
+            kind = fault["ctx"]["class"]
+            return f"{place} cannot be {reprlib.repr(fault['input'])}: give a {kind} or a file"
         return f"{place} cannot be {reprlib.repr(fault['input'])}: {_requirement(fault)}"
+
+
+class Model(AnyModel):
+    """A model of a linear-quadratic problem."""
+
+    @abstractmethod
+    def build(self) -> Problem: ...
+
+    def interface(self, problem: Problem) -> Interface:
+        """The naive rule, ranges and scales. What is left out is worked out from the problem."""
+        return Interface()
 
 
 def _is_key(step: int | str) -> bool:

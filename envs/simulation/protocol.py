@@ -50,6 +50,9 @@ class BaseTask(ABC):
     tolerance: float | None
     action_mode: Any
 
+    mixes_stages: ClassVar[bool] = False
+    """Whether `observe`, `masks` and the stepper also take a stage for each row."""
+
     _is_immutable: ClassVar[bool] = True
 
     @property

@@ -114,10 +114,11 @@ class Simulator:
         """[N, action]: what each episode allows next."""
         if not isinstance(space := self.task.action_space, Discrete):
             raise NotApplicableError("only a Discrete action space has masks")
-        if self.stage is not None:
-            return self.task.masks(self.stage, self.modes)
+        if self.stage is not None or self.task.mixes_stages:
+            stage: Any = self.stages if self.stage is None else self.stage
+            return self.task.masks(stage, self.modes)
         masks = np.empty((len(self.modes), space.n), dtype=bool)
-        for stage, rows in rows_by_stage(self.stages):
+        for stage, rows in self._groups():
             masks[rows] = self.task.masks(stage, self.modes[rows])
         return masks
 
@@ -206,7 +207,7 @@ class Simulator:
         self._last_stages[rows] = self._end
         self._put(rows, self.first_stages[rows], keys, modes, z)
         observations, states = self._blank(), self.states
-        for stage, rows in rows_by_stage(self.stages):
+        for stage, rows in self._groups():
             observations[rows] = self.task.observe(stage, self.modes[rows], states[rows])
         return observations
 
@@ -218,9 +219,9 @@ class Simulator:
         if self.stage == self._end:
             return self.begin(), np.zeros(len(actions))
         observations, costs = self._blank(), np.zeros(len(actions))
-        for stage, rows in rows_by_stage(self.stages):
+        for stage, rows in self._groups():
             keys, modes, z = self._take(rows)
-            if stage == self._end:
+            if self.stages[rows[0]] == self._end:
                 observations[rows] = self._run_stepper.begin(keys, modes, z)
                 self.first_stages[rows], self._last_stages[rows] = 0, self._end
             else:
@@ -261,6 +262,13 @@ class Simulator:
     @cached_property
     def _ends_early(self) -> bool:
         return self.task.ends_early
+
+    def _groups(self) -> list[tuple[Any, Ints]]:
+        """Stages, and the rows that the task can take at once. Ended episodes stand apart."""
+        if not self.task.mixes_stages:
+            return rows_by_stage(self.stages)
+        parts = np.flatnonzero(self.ended), np.flatnonzero(~self.ended)
+        return [(self.stages[rows], rows) for rows in parts if len(rows)]
 
     def _blank(self) -> Any:
         return np.empty(self._observations, self.task.observation_space.dtype)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -13,18 +13,15 @@ from exactgym._support.files import refuse_existing
 from exactgym._support.literals import parse_value
 from exactgym.errors import InputError
 
-if TYPE_CHECKING:
-    from exactgym.envs.lq.task import Task
-
 Target = Annotated[
-    str, typer.Argument(metavar="ID", help="An environment's id, a task file or a problem file.")
+    str, typer.Argument(metavar="ID", help="An id, a task file, a problem file or file.py:name.")
 ]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
         metavar="NAME=VALUE",
-        help="A keyword argument of the environment, or a parameter of the problem file.",
+        help="A keyword argument of the environment, or a parameter of the problem.",
     ),
 ]
 Agent = Annotated[
@@ -73,14 +70,16 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
         if name in given:
             raise InputError(f"--set gives {name!r} twice")
         given[name] = parse_value(text)
-    if not targets or not all(map(is_problem_file, targets)):
+    if not (given and targets):
         return given
-    from exactgym.envs.models.base import TASK_ARGUMENTS
-    from exactgym.oracle.lq.problem.file import parameters_in
+    from exactgym.envs.finite.model import FiniteModel
+    from exactgym.envs.models.python_file import is_python_name
 
+    if not all(is_python_name(target) or is_problem_file(target) for target in targets):
+        return given
     arguments = {
         name: given.pop(name)
-        for name in (*TASK_ARGUMENTS, *_ARGUMENTS_OF_ANY_FILE)
+        for name in (*FiniteModel.task_arguments, *_ARGUMENTS_OF_ANY_FILE)
         if name in given and not any(name in parameters_in(target) for target in targets)
     }
     if given and "parameters" in arguments:
@@ -88,7 +87,15 @@ def arguments_for(targets: Sequence[str], settings: Sequence[str] | None) -> dic
     return arguments | ({"parameters": given} if given else {})
 
 
-def task_from(target: str, settings: Sequence[str] | None) -> Task:
+def parameters_in(target: str) -> dict[str, Any]:
+    """Those of a problem file or of `file.py:name`, with their defaults."""
+    from exactgym.envs.models import python_file
+    from exactgym.oracle.lq.problem import file
+
+    return (python_file if python_file.is_python_name(target) else file).parameters_in(target)
+
+
+def task_from(target: str, settings: Sequence[str] | None) -> Any:
     from exactgym.envs.lookup import task_of
 
     return task_of(target, **arguments_for([target], settings))

@@ -150,6 +150,16 @@ class FiniteProblem:
         return dict(zip(self._tables.actions.names, self._tables.actions.ranges, strict=True))
 
     @property
+    def state_names(self) -> tuple[str, ...]:
+        """The keys of `states`."""
+        return self._tables.states.names
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """The keys of `actions`."""
+        return self._tables.actions.names
+
+    @property
     def hidden(self) -> tuple[str, ...]:
         """The coordinates that the agent does not see."""
         return self._tables.hidden

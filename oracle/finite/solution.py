@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exactgym._support.arrays import Floats, Ints, as_floats, as_integer, first_place
+from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
 from exactgym._support.files import PathLike
 from exactgym._support.formatting import between
 from exactgym._support.threads import in_threads
@@ -20,7 +20,7 @@ from exactgym.oracle.core.sampling.moments import Interval
 from exactgym.oracle.finite.beliefs import BeliefGrid
 from exactgym.oracle.finite.problem import FiniteProblem, restored, stored, tables_of
 from exactgym.oracle.finite.process import FiniteProcess
-from exactgym.oracle.finite.tables import Grid
+from exactgym.oracle.finite.tables import as_integers
 
 EXACT = 1e-9
 """The width of the bounds, relative to the optimal cost, at which a solution is called exact."""
@@ -129,7 +129,7 @@ class FiniteSolution(BaseSolution):
         """Like `value`, but `action` is taken first. It is `inf` if that is not allowed."""
         (stage, modes, x), is_one = self._query(state, stage, belief)
         tables = tables_of(self.problem)
-        u = _one_each(_as_integers(tables.actions, action, "action"), len(modes), "action")
+        u = _one_each(as_integers(tables.actions, action, "action"), len(modes), "action")
         is_allowed = tables.allowed.at(tables.points(stage, modes, u))[:, 0]
         values = np.where(is_allowed, self._solved().q_value(stage, modes, x, u), np.inf)
         return float(values[0]) if is_one else values
@@ -169,7 +169,7 @@ class FiniteSolution(BaseSolution):
     def _query(self, state: Any, stage: Any, belief: Any) -> tuple[tuple[int, Ints, Floats], bool]:
         tables = tables_of(self.problem)
         stage = as_integer(stage, "stage", 0, tables.horizon and tables.horizon - 1)
-        states = _as_integers(tables.states, state, "state")
+        states = as_integers(tables.states, state, "state")
         modes = tables.states.index_of(np.atleast_2d(states))
         x = np.zeros((len(modes), 0))
         if belief is not None:
@@ -281,19 +281,6 @@ def assembled(header: archive.Header, arrays: archive.Arrays) -> FiniteSolution:
 _PROOF_TYPES: dict[str, Any] = dict.fromkeys(Proof._fields, float)
 _PROOF_TYPES |= {"is_exact": bool, "is_final": bool, "resolution": int}
 FORMAT = archive.Format("exactgym-finite-solution", 1, assembled, is_mapped=True)
-
-
-def _as_integers(grid: Grid, given: ArrayLike, what: str) -> Floats:
-    numbers = np.atleast_1d(as_floats(given, what))
-    if numbers.ndim > 2 or numbers.shape[-1] != len(grid.names):
-        raise InputError(
-            f"{what} must be [{', '.join(grid.names)}], or rows of that, not {numbers.shape}"
-        )
-    if not (holds := grid.holds(numbers)).all():
-        place = first_place(~holds)
-        name, allowed = grid.names[place[-1]], grid.ranges[place[-1]]
-        raise InputError(f"{name} is {numbers[place]:g}; it must be a whole number in {allowed}")
-    return numbers
 
 
 def _as_beliefs(given: ArrayLike, count: int) -> Floats:

@@ -30,7 +30,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from exactgym._support.arrays import Bools, Floats, Ints, frozen
+from exactgym._support.arrays import Bools, Floats, Ints, as_floats, first_place, frozen
 from exactgym.errors import InputError
 
 LISTED = "listed transitions"
@@ -249,6 +249,20 @@ class Tables:
             taken = np.argmax(chances * is_nearest, axis=-1, keepdims=True)
             sure.append(np.moveaxis(np.arange(len(values)) == taken, -1, axis))
         return replace(self, chances=Lookup.of(sure, np.float64))
+
+
+def as_integers(grid: Grid, given: ArrayLike, what: str) -> Floats:
+    """A user's state or action, or rows of them, checked."""
+    numbers = np.atleast_1d(as_floats(given, what))
+    if numbers.ndim > 2 or numbers.shape[-1] != len(grid.names):
+        raise InputError(
+            f"{what} must be [{', '.join(grid.names)}], or rows of that, not {numbers.shape}"
+        )
+    if not (holds := grid.holds(numbers)).all():
+        place = first_place(~holds)
+        name, allowed = grid.names[place[-1]], grid.ranges[place[-1]]
+        raise InputError(f"{name} is {numbers[place]:g}; it must be a whole number in {allowed}")
+    return numbers
 
 
 def strides_of(sizes: ArrayLike) -> Ints:

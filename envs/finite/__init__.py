@@ -1,0 +1,1 @@
+"""Finite problems as tasks: their models, what agents observe, and the compiled step."""
