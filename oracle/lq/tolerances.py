@@ -111,14 +111,20 @@ CUT_PRIMAL = 1e-11
 CUT_DUAL = 1e-10
 """A multiplier may have the wrong sign by this much. Relative to the largest slope of the cost."""
 
-CUT_LEVEL = 1e-9
-"""Towards a missing bound, a slope this small is none. Relative as `CUT_DUAL` is."""
+CUT_STEEP = 1e4
+"""Where costs differ by more than this factor, the cuts' tolerances shrink in proportion."""
+
+CUT_FINEST = 1e-15
+"""They shrink no further than to this."""
 
 CUT_PIVOT = 1e-9
 """An entry of a step this small is zero. Relative to the step's largest entry."""
 
 CUT_SCREEN = 2e-6
 """A cut's height in single precision is off by less than this. Relative to its terms."""
+
+CUT_RAISED = 3e-7
+"""So much is added to that height. Relative to the sum of the cut's coefficients."""
 
 CUT_FLOOR = 1e-10
 """Bounds this close have met, whatever the tolerance. Relative to the cost, plus one a stage."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost
-from exactgym.oracle.lq.solvers.cuts.algebra import dot, largest
+from exactgym.oracle.lq.solvers.cuts.algebra import dot, finer, largest
 from exactgym.oracle.lq.solvers.cuts.certificate import plane_below, wall_around
 from exactgym.oracle.lq.solvers.cuts.pool import fix_heights, highest_cut
 from exactgym.oracle.lq.solvers.cuts.steps import (
@@ -46,6 +46,8 @@ from exactgym.oracle.lq.tolerances import CUT_DUAL, CUT_PRIMAL, FAR, FEASIBILITY
 
 _WARM, _COLD, _ATTEMPTS = 0, 1, 4
 """After a warm and a cold start, further attempts shake their choices, which ends a cycle."""
+_COARSER = 1e3
+"""Each of those also gives up so much of the `fineness`, which may have taken rounding for real."""
 
 
 @innermost
@@ -108,12 +110,14 @@ def _prepare(p: Programs, b: Basis) -> bool:
 def _attempt(
     p: Programs, b: Basis, attempt: int, is_linear: bool, most_steps: int, wall: Floats
 ) -> int:
-    theta, status, leeway = len(b.z) - 2, FAILED, CUT_PRIMAL
-    is_factorised, noise, dropped, held = attempt == _WARM, CUT_DUAL, NONE, FREE
+    fineness = min(p.fineness * _COARSER ** max(attempt - _COLD, 0), 1.0)
+    primal, dual = finer(CUT_PRIMAL, fineness), finer(CUT_DUAL, fineness)
+    theta, status, leeway = len(b.z) - 2, FAILED, primal
+    is_factorised, noise, dropped, held = attempt == _WARM, dual, NONE, FREE
     if attempt != _WARM:
         _start_cold(p, b)
     for step in range(most_steps):
-        if not is_factorised and not set_up_equations(p, b):
+        if not is_factorised and not set_up_equations(p, b, fineness):
             if dropped == NONE:
                 break
             # A constraint that holds a flat direction has a fixed multiplier, so that was rounding.
@@ -121,7 +125,7 @@ def _attempt(
             noise, dropped = 100 * noise, NONE
             continue
         is_factorised, scale = True, aim(p, b)
-        give, reach = CUT_DUAL * scale, largest(b.z, theta, 1.0)
+        give, reach = dual * scale, largest(b.z, theta, 1.0)
         if attempt != _WARM and step == 0:
             _prefer_bounds(p, b, give)
             continue
@@ -131,14 +135,14 @@ def _attempt(
             shake = (attempt > _COLD) * (attempt + step * step)
             bound, label, broken = most_broken(p, b, leeway * reach, shake)
             if broken == 0:
-                cut = highest_cut(p, b, b.z[theta] + CUT_PRIMAL * (abs(b.z[theta]) + scale * reach))
+                cut = highest_cut(p, b, b.z[theta] + primal * (abs(b.z[theta]) + scale * reach))
                 if cut < 0:
                     status = _ending(p, b, give)
                     if status == FAILED:
                         continue
                     break
                 label, broken = -1 - cut, dot(b.rows, b.counts[ACTIVE], b.z)
-            mending, count = turn(p, b)
+            mending, count = turn(p, b, fineness)
             length = broken / mending if mending else np.inf
             spare = broken - leeway * reach if is_linear and not shake else 0.0
             leaving, length = ratio_test(p, b, count, length, give / 10, spare)

@@ -4,7 +4,12 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.compiled import inlined, innermost
-from exactgym.oracle.lq.tolerances import LAST_DIGITS
+from exactgym.oracle.lq.tolerances import CUT_FINEST
+
+
+@inlined
+def finer(tolerance: float, fineness: float) -> float:
+    return max(tolerance * fineness, CUT_FINEST)
 
 
 @innermost
@@ -48,14 +53,14 @@ def gradient(hessian: Floats, linear: Floats, is_quadratic: Bools, z: Floats, ou
 
 
 @innermost
-def factorise(matrix: Floats, swaps: Ints, size: int) -> bool:
-    """LU in place, with partial pivoting. Returns whether the matrix is regular."""
+def factorise(matrix: Floats, swaps: Ints, size: int, least: float) -> bool:
+    """LU in place, with partial pivoting. Returns whether every pivot is above `least`."""
     for column in range(size):
         pivot, best = column, abs(matrix[column, column])
         for row in range(column + 1, size):
             if abs(matrix[row, column]) > best:
                 pivot, best = row, abs(matrix[row, column])
-        if not best > LAST_DIGITS:
+        if not best > least:
             return False
         swaps[column] = pivot
         if pivot != column:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym._support.notices import say_once
 from exactgym.errors import NotApplicableError, UnsolvableError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.backend import Bracket, Region
@@ -19,6 +20,8 @@ from exactgym.oracle.lq.tolerances import CUT_FLOOR
 
 DEFAULT_TOLERANCE = 1e-4
 _REFINEMENTS = 3
+_OLD_LEVEL, _OLD_DOUBT = 1e-9, 1e-6
+"""The share of the steepest slope that version 1 overlooked, and the relative error that counts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class CutBackend:
     passes: int = 0
     paths: int = 0
     history: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    version: int = 2
+    """Of the way in which the cuts were made."""
 
     def meets(self, tolerance: float | None) -> bool:
         return self.shortfall(tolerance) <= 1
@@ -43,7 +48,7 @@ class CutBackend:
         if lower == upper:
             return 0.0
         size = min(abs(lower), abs(upper)) if 0 < lower * upper < np.inf else 0.0
-        floor = CUT_FLOOR * (self.model.problem.n_stages + size)
+        floor = CUT_FLOOR * (self.model.problem.n_stages * self.model.fineness + size)
         return (upper - lower) / max((tolerance or DEFAULT_TOLERANCE) * size, floor)
 
     def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
@@ -74,8 +79,8 @@ class CutBackend:
         model, rng = self.model.copy(), np.random.default_rng(0)
         for part in range(_REFINEMENTS):
             some = slice(part, None, _REFINEMENTS)
-            guests = [(modes[some], x[some], u[some]) for modes, x, u in decisions]
-            backward(model, forward(model, len(guests[0][0]), rng, guests))
+            others = [(modes[some], x[some], u[some]) for modes, x, u in decisions]
+            backward(model, forward(model, len(others[0][0]), rng, others))
         model.programs[0] = self.model.programs[0]
         return replace(self, model=model)
 
@@ -84,6 +89,7 @@ class CutBackend:
             "bracket": np.array(self.bracket),
             "effort": np.array([self.passes, self.paths]),
             "history": self.history,
+            "version": np.array(self.version),
         }
 
     @classmethod
@@ -93,4 +99,24 @@ class CutBackend:
             raise ValueError("its bounds are impossible")
         bracket = Bracket(float(lower), float(upper), bool(is_proven))
         history = arrays["history"].reshape(-1, 3).astype(np.float64)
-        return cls(model_from_arrays(problem, arrays), bracket, int(passes), int(paths), history)
+        model, version = model_from_arrays(problem, arrays), int(arrays.get("version", 1))
+        if version == 1:
+            bracket = _still_proven(model, bracket)
+        return cls(model, bracket, int(passes), int(paths), history, version)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "version" not in state:
+            state |= {"version": 1, "bracket": _still_proven(state["model"], state["bracket"])}
+        vars(self).update(state)
+
+
+def _still_proven(model: CutModel, bracket: Bracket) -> Bracket:
+    """Cuts of version 1 took a slope far below the steepest for none, and could be too high."""
+    doubt = _OLD_LEVEL * model.steepest * model.problem.n_stages
+    if model.fineness == 1 or doubt <= _OLD_DOUBT * abs(bracket.lower):
+        return bracket
+    say_once(
+        "These cuts are from release 0.2.0, whose bounds could be wrong with costs as far apart as "
+        "this problem's. They are withdrawn; solve the problem again."
+    )
+    return Bracket()

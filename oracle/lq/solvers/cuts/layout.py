@@ -6,7 +6,14 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.cuts.successors import Branching
 from exactgym.oracle.lq.solvers.cuts.tables import Programs, screen_of, with_cuts
-from exactgym.oracle.lq.tolerances import CANCELLATION, FAR, RANK
+from exactgym.oracle.lq.tolerances import (
+    CANCELLATION,
+    CUT_FINEST,
+    CUT_PIVOT,
+    CUT_STEEP,
+    FAR,
+    RANK,
+)
 
 _DIGITS = 12
 """Rows whose directions agree to this many decimals are parallel."""
@@ -57,6 +64,17 @@ def programs_of(costs: Floats, successors: Branching, constraints: list[Floats])
     )
 
 
+def fineness_of(problem: Problem) -> float:
+    """One, unless a cost, or a term of a constraint, is tiny beside the largest."""
+    costs = np.abs(problem.costs[..., :-1, :]).max(axis=(1, 3))
+    shares = [costs / max(costs.max(), 1.0)]
+    for rows in (problem.inequalities, problem.equalities):
+        terms = np.abs(rows[..., :-1])
+        shares.append(terms / terms.max(axis=-1, keepdims=True).clip(1e-300))
+    gentlest = min(share.min(where=share > 0, initial=1.0) for share in shares)
+    return float(np.clip(gentlest * CUT_STEEP, CUT_FINEST / CUT_PIVOT, 1.0))
+
+
 def with_cost(programs: Programs, curvature: float, slopes: Floats | float = 0.0) -> Programs:
     """The same constraints with no cuts, and the cost curvature·|u|²/2 + slopes·z."""
     is_action = np.zeros_like(programs.is_curved)
@@ -69,6 +87,7 @@ def with_cost(programs: Programs, curvature: float, slopes: Floats | float = 0.0
         linear=linear,
         is_quadratic=is_action,
         is_curved=is_action,
+        fineness=1.0,
     )
 
 

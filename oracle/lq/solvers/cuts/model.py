@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from exactgym._support.threads import in_threads
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.cuts.active_set import solve_states
 from exactgym.oracle.lq.solvers.cuts.convexity import convex_costs
-from exactgym.oracle.lq.solvers.cuts.layout import constraints_of, programs_of, with_cost
+from exactgym.oracle.lq.solvers.cuts.layout import constraints_of, fineness_of, programs_of, with_cost
 from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.solvers.cuts.pool import append, upper_envelope
 from exactgym.oracle.lq.solvers.cuts.successors import Branching
@@ -27,6 +28,7 @@ from exactgym.oracle.lq.solvers.cuts.tables import (
     room_for_heights,
     with_cuts,
 )
+from exactgym.oracle.lq.tolerances import CUT_FINEST, CUT_PRIMAL
 
 STEPS_A_VARIABLE = 40
 """One attempt at a stage program may take this many steps for each entry of z."""
@@ -70,6 +72,15 @@ class CutModel:
     def is_line(self) -> bool:
         """Whether the state after every decision has a single coordinate."""
         return all(each.after.shape[1] == 1 for each in self.successors)
+
+    @cached_property
+    def fineness(self) -> float:
+        return fineness_of(self.problem)
+
+    @cached_property
+    def steepest(self) -> float:
+        """The largest slope or curvature of any cost."""
+        return 2 * float(np.abs(self._costs[..., :-1, :]).max())
 
     @property
     def nbytes(self) -> int:
@@ -117,16 +128,17 @@ class CutModel:
         is_line, turns = points.shape[1] == 1, self.successors[stage].turns
         programs = self._with_room(stage, int(counts[modes].max()) + len(points), is_line)
         table, screen, is_used = programs.cuts, programs.screen, programs.is_used
+        gain = max(CUT_PRIMAL * programs.fineness, CUT_FINEST)
         for mode, new in zip(modes, cuts, strict=True):
             if is_line:
                 lines = np.concatenate([table[mode, : counts[mode]], new])
                 order = np.argsort(lines[:, 0], kind="stable")
-                counts[mode] = upper_envelope(lines, order, table[mode])
+                counts[mode] = upper_envelope(lines, order, table[mode], gain)
             else:
                 turned = with_constant(np.einsum("ij,nj->ni", turns[mode], points))
                 new[:, :-1] = np.einsum("ij,nj->ni", turns[mode], new[:, :-1])
                 known = table[mode], screen[mode], counts[mode], is_used[mode]
-                counts[mode] = append(*known, new, turned, *room_for_heights(programs))
+                counts[mode] = append(*known, new, turned, *room_for_heights(programs), gain)
         self.work += _CALL + len(modes) * (_CALL // 4 + len(points) * (50 + screen[0].size // 12))
         self.has_cuts[stage] = counts > 0
         self.programs[stage] = programs._replace(n_cuts=np.maximum(counts, 1))
@@ -192,12 +204,20 @@ class CutModel:
         return parts
 
     def cost(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
-        """The convex cost of these decisions."""
+        """The convex cost of these decisions, or a little more.
+
+        Beside a huge penalty even rounding is worth money. So what a decision breaks a constraint
+        by, and what its next state may be off by, are charged at the steepest cost.
+        """
         programs, z = self.programs[stage], with_constant(x, u, np.zeros((len(x), 1)))
         costs = np.einsum("ni,ni->n", programs.linear[modes], z)
         for mode in np.flatnonzero(programs.is_quadratic.any(axis=1)):
             costs[modes == mode] += _quadratic_form(programs.hessian[mode], z[modes == mode]) / 2
-        return costs
+        misses = CUT_FINEST * np.abs(z).max(axis=1)
+        for mode in np.unique(modes):
+            rows = programs.rows[mode, : programs.n_rows[mode]]
+            misses[modes == mode] += np.einsum("ri,ni->nr", rows, z[modes == mode]).clip(0).sum(1)
+        return costs + self.steepest * misses
 
     def after(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """The states after these decisions."""
@@ -240,7 +260,8 @@ class CutModel:
 
     def _laid_out(self, stage: int) -> Programs:
         constraints = constraints_of(self.problem, stage, self.walls[stage + 1])
-        return programs_of(self._costs[stage], self.successors[stage], constraints)
+        programs = programs_of(self._costs[stage], self.successors[stage], constraints)
+        return programs._replace(fineness=self.fineness)
 
 
 def _quadratic_form(matrix: Floats, x: Floats) -> Floats:

@@ -34,11 +34,11 @@ def forward(
     model: CutModel,
     paths: int,
     rng: np.random.Generator,
-    guests: Sequence[tuple[Ints, Floats, Floats]] = (),
+    others: Sequence[tuple[Ints, Floats, Floats]] = (),
 ) -> list[TrialPoints]:
     """Follow the policy. A path ends early where it is infeasible, or runs away from far out.
 
-    `guests` are each stage's modes, states and actions of another policy. They become trial points
+    `others` are each stage's modes, states and actions of another policy. They become trial points
     too, and compete with the paths to be followed on.
     """
     problem = model.problem
@@ -50,8 +50,8 @@ def forward(
         bare = np.flatnonzero(~model.has_cuts[stage])
         modes, x = np.append(bare, modes), np.vstack([spares[bare], x])
         u, status = model.decide(stage, modes, x)
-        if guests:
-            their_modes, their_x, their_u = guests[stage]
+        if others:
+            their_modes, their_x, their_u = others[stage]
             modes = np.append(modes, their_modes)
             x, u = np.vstack([x, their_x]), np.vstack([u, their_u])
             status = np.append(status, np.full(len(x) - len(status), SOLVED))

@@ -11,7 +11,7 @@ from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.compiled import inlined, innermost
 from exactgym.oracle.lq.solvers.cuts.algebra import add_row, dot
 from exactgym.oracle.lq.solvers.cuts.tables import ACTIVE, LANES, WORK, Basis, Programs, Singles
-from exactgym.oracle.lq.tolerances import CUT_PRIMAL, CUT_SCREEN
+from exactgym.oracle.lq.tolerances import CUT_RAISED, CUT_SCREEN
 
 
 @inlined
@@ -135,41 +135,49 @@ def append(
     points: Floats,
     heights: Singles,
     lanes: Singles,
+    gain: float,
 ) -> int:
-    """Add each cut that is the highest at its own point (after, 1). Returns the new count."""
+    """Add each cut that is the highest at its own point (after, 1), by a relative `gain`.
+
+    Returns the new count.
+    """
     for item in range(len(points)):
         point = points[item]
-        floor = dot(cuts, item, point) - CUT_PRIMAL * _terms(cuts, item, point) - 1e-300
+        floor = dot(cuts, item, point) - gain * _terms(cuts, item, point) - 1e-300
         _combine(heights[1], heights[2], screen, count, point, 0, len(point))
         if np.isfinite(floor) and (
             count == 0 or _single_out(table, count, point, heights[1], lanes, floor) < 0
         ):
+            size = 0.0
             for i in range(len(point)):
                 table[count, i] = screen[i, count] = cuts[item, i]
+                size += abs(cuts[item, i])
+            screen[-1, count] += CUT_RAISED * size
             is_used[count] = True
             count += 1
     return count
 
 
 @innermost
-def upper_envelope(lines: Floats, order: Ints, table: Floats) -> int:
+def upper_envelope(lines: Floats, order: Ints, table: Floats, gain: float) -> int:
     """Keep those of the lines [line, 2], in `order` of slope, that are the highest somewhere."""
     count = 0
     for line in order:
         slope, constant = lines[line, 0], lines[line, 1]
         if not np.isfinite(constant):
             continue
-        noise = CUT_PRIMAL * (abs(slope) + abs(constant))
+        noise = gain * (abs(slope) + abs(constant))
         if count:  # The rounding of a line from far out says nothing about one from nearby.
-            noise = min(noise, CUT_PRIMAL * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
+            noise = min(noise, gain * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
         if count and slope - table[count - 1, 0] <= noise:
             if constant <= table[count - 1, 1] + noise:
                 continue
             count -= 1
         while count > 1:
             share = (table[count - 1, 0] - table[count - 2, 0]) / (slope - table[count - 2, 0])
-            noise = min(noise, CUT_PRIMAL * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
-            if table[count - 1, 1] > (1 - share) * table[count - 2, 1] + share * constant + noise:
+            noise = min(noise, gain * (abs(table[count - 1, 0]) + abs(table[count - 1, 1])))
+            base = table[count - 2, 1]
+            if table[count - 1, 1] - base > share * (constant - base) + noise:
                 break
             count -= 1
         table[count, 0], table[count, 1] = slope, constant

@@ -8,6 +8,7 @@ from exactgym.oracle.lq.solvers.cuts.algebra import (
     add_row,
     dot,
     factorise,
+    finer,
     gradient,
     largest,
     substitute,
@@ -23,13 +24,13 @@ from exactgym.oracle.lq.solvers.cuts.tables import (
     Basis,
     Programs,
 )
-from exactgym.oracle.lq.tolerances import CUT_PIVOT, LEVEL
+from exactgym.oracle.lq.tolerances import CUT_PIVOT, LAST_DIGITS, LEVEL
 
 NONE = -(2**62)
 
 
 @inlined
-def set_up_equations(p: Programs, b: Basis) -> bool:
+def set_up_equations(p: Programs, b: Basis, fineness: float) -> bool:
     """Factorise the optimality conditions of the active set. Returns whether they are regular."""
     loose, active = 0, b.counts[ACTIVE]
     for j in range(p.n_states, len(b.z) - 1):
@@ -48,7 +49,7 @@ def set_up_equations(p: Programs, b: Basis) -> bool:
             b.equations[a, loose + i] = b.equations[loose + i, a] = b.rows[i, entry]
     b.counts[LOOSE] = loose
     b.counts[WORK] += size * size * (size + 16) // 12
-    return active <= loose and factorise(b.equations, b.swaps, size)
+    return active <= loose and factorise(b.equations, b.swaps, size, LAST_DIGITS * fineness)
 
 
 @inlined
@@ -126,7 +127,7 @@ def most_broken(p: Programs, b: Basis, allowed: float, shake: int) -> tuple[int,
 
 
 @inlined
-def turn(p: Programs, b: Basis) -> tuple[float, int]:
+def turn(p: Programs, b: Basis, fineness: float) -> tuple[float, int]:
     """Find how all changes as the entering row's multiplier grows.
 
     Returns how fast that mends the row, and how many multipliers it takes towards zero.
@@ -152,7 +153,7 @@ def turn(p: Programs, b: Basis) -> tuple[float, int]:
                 add_row(b.change, b.solution[a], p.hessian, b.free[a], width)
     else:  # The row depends on the active ones, so the point cannot move.
         mending = 0.0
-    count, least = 0, CUT_PIVOT * fastest
+    count, least = 0, finer(CUT_PIVOT, fineness) * fastest
     for i in range(active):
         b.blockers[count], b.slacks[count] = -1 - i, b.weights[i]
         b.rates[count] = -b.solution[loose + i]

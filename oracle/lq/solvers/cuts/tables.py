@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.compiled import pasted
+from exactgym.oracle.lq.tolerances import CUT_RAISED
 
 SOLVED, INFEASIBLE, RUNAWAY, FAILED = range(4)
 """How a solve ended. `RUNAWAY`: the cuts so far let an action lower the cost without end."""
@@ -51,6 +52,8 @@ class Programs(NamedTuple):
     is_used: Bools
     """[mode, cut]: set by every solve whose optimum lies on the cut."""
     n_states: int
+    fineness: float = 1.0
+    """A factor on the tolerances, which must resolve the gentlest cost beside the steepest."""
 
 
 @pasted
@@ -58,7 +61,7 @@ def in_mode(p: Programs, mode: int) -> Programs:
     costs = p.hessian[mode], p.linear[mode], p.is_quadratic[mode], p.is_curved[mode]
     constraints = p.low[mode], p.high[mode], p.rows[mode], p.n_rows[mode]
     later = p.moves[mode], p.n_moved, p.cuts[mode], p.screen[mode], p.n_cuts[mode], p.is_used[mode]
-    return Programs(*(costs + constraints + later), p.n_states)
+    return Programs(*(costs + constraints + later), p.n_states, p.fineness)
 
 
 def with_cuts(programs: Programs, cuts: Floats, counts: Ints, is_used: Bools) -> Programs:
@@ -66,8 +69,11 @@ def with_cuts(programs: Programs, cuts: Floats, counts: Ints, is_used: Bools) ->
 
 
 def screen_of(cuts: Floats) -> Singles:
-    with np.errstate(over="ignore"):
-        return cuts[:, : None if cuts.shape[2] > 2 else 0].swapaxes(1, 2).astype(np.float32, "C")
+    """Each cut is raised by its own rounding, so that a steep one cannot hide below gentle ones."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        screen = cuts[:, : None if cuts.shape[2] > 2 else 0].swapaxes(1, 2).astype(np.float32, "C")
+        screen[:, -1:] += CUT_RAISED * np.abs(screen).sum(axis=1, keepdims=True)
+    return screen
 
 
 class Basis(NamedTuple):
@@ -90,6 +96,8 @@ class Basis(NamedTuple):
     """The Lagrangian's gradient, which is the multiplier of the bound that holds an action."""
     change: Floats
     """Where those slopes are heading, or how fast they change."""
+    sizes: Floats
+    """Of the terms that each of the certificate's slopes is the sum of."""
     equations: Floats
     swaps: Ints
     solution: Floats
@@ -111,11 +119,11 @@ LOOSE, ACTIVE, WORK = range(3)
 
 def new_basis(programs: Programs) -> Basis:
     width = programs.linear.shape[1]
-    z, low, high, weights, slopes, change, after = np.zeros((7, width))
+    z, low, high, weights, slopes, change, sizes, after = np.zeros((8, width))
     solution, slacks, rates = np.zeros((3, 2 * width))
     held, free, labels, swaps, blockers, counts = np.zeros((6, 2 * width), dtype=np.int64)
     rows, equations = np.empty((width, width)), np.empty((2 * width, 2 * width))
-    where = z, low, high, held, free, rows, labels, weights, slopes, change
+    where = z, low, high, held, free, rows, labels, weights, slopes, change, sizes
     steps = equations, swaps, solution, blockers, slacks, rates
     return Basis(*where, *steps, after, *room_for_heights(programs), counts)
 
