@@ -135,7 +135,8 @@ def _attempt(
             shake = (attempt > _COLD) * (attempt + step * step)
             bound, label, broken = most_broken(p, b, leeway * reach, shake)
             if broken == 0:
-                cut = highest_cut(p, b, b.z[theta] + primal * (abs(b.z[theta]) + scale * reach))
+                terms = abs(b.z[theta]) + scale * reach / p.linear[theta]
+                cut = highest_cut(p, b, b.z[theta] + primal * terms)
                 if cut < 0:
                     status = _ending(p, b, give)
                     if status == FAILED:
@@ -168,7 +169,7 @@ def _start_cold(p: Programs, b: Basis) -> None:
         b.held[j] = FREE if p.is_curved[j] else PARKED
         b.z[j] = min(max(0.0, b.low[j]), b.high[j])
     b.held[len(b.z) - 2], b.z[-2], b.counts[ACTIVE] = FREE, 0.0, 0
-    b.labels[0], b.weights[0] = -1 - max(highest_cut(p, b, -np.inf), 0), 1.0
+    b.labels[0], b.weights[0] = -1 - max(highest_cut(p, b, -np.inf), 0), p.linear[-2]
     b.counts[ACTIVE] = 1
 
 

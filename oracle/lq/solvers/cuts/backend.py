@@ -112,7 +112,7 @@ class CutBackend:
 
 def _still_proven(model: CutModel, bracket: Bracket) -> Bracket:
     """Cuts of version 1 took a slope far below the steepest for none, and could be too high."""
-    doubt = _OLD_LEVEL * model.steepest * model.problem.n_stages
+    doubt = _OLD_LEVEL * model.steepest.sum()
     if model.fineness == 1 or doubt <= _OLD_DOUBT * abs(bracket.lower):
         return bracket
     say_once(

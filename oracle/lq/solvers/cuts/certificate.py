@@ -5,9 +5,9 @@ free of θ, and lies below the cost wherever the constraints are met. So its tan
 point, minimised over the box of u, lies below the program's value at every x. Without the cost, the
 same minimum is at most zero at every feasible x.
 
-Where an action has no bound, that minimum exists only if the slope towards it is zero. Each slope is
-therefore judged beside the terms that it is the sum of, and never beside another action's cost. One
-that is more than their rounding lowers the plane, or leaves none.
+Where an action has no bound, that minimum exists only if the slope towards it is zero. So a slope
+is judged beside the terms that it is the sum of, and never beside another action's cost. One that
+is more than their rounding lowers the plane, or leaves none.
 """
 
 import numpy as np
@@ -33,11 +33,11 @@ def plane_below(p: Programs, b: Basis, plane: Floats) -> float:
                 b.sizes[k] += abs(b.z[j] * p.hessian[j, k])
     for i in range(b.counts[ACTIVE]):
         if b.labels[i] < 0:
-            on_cuts += b.weights[i]
+            on_cuts += b.weights[i] / p.linear[-2]
             p.is_used[-1 - b.labels[i]] = True
     for i in range(b.counts[ACTIVE]):
         _add(b, i, b.weights[i] / on_cuts if b.labels[i] < 0 else b.weights[i])
-    return _least_over_box(p, b, plane)
+    return _least_over_box(p, b, p.linear[-2], plane)
 
 
 @inlined
@@ -51,7 +51,7 @@ def wall_around(p: Programs, b: Basis, is_row: bool, wall: Floats) -> float:
         weight = b.solution[b.counts[LOOSE] + i]
         if b.labels[i] >= 0 and weight > 0:
             _add(b, i, weight)
-    return _least_over_box(p, b, wall)
+    return _least_over_box(p, b, 1.0, wall)
 
 
 @inlined
@@ -63,11 +63,11 @@ def _add(b: Basis, row: int, weight: float) -> None:
 
 
 @inlined
-def _least_over_box(p: Programs, b: Basis, plane: Floats) -> float:
+def _least_over_box(p: Programs, b: Basis, unit: float, plane: Floats) -> float:
     """Set `plane` to the least of change·z over u, less all that rounding may have added."""
     tangent, z, states = b.change, b.z, len(plane) - 1
     reach = largest(z, len(z) - 2, 1.0)
-    unresolved = finer(CUT_DUAL, p.fineness) * largest(b.sizes, len(z) - 2, 1.0)
+    unresolved = 10 * finer(CUT_DUAL, p.fineness) * largest(b.sizes, len(z) - 2, unit)
     constant, terms = tangent[-1], b.sizes[-1]
     for j in range(states, len(z) - 2):
         slope, is_level = tangent[j], abs(tangent[j]) <= LAST_DIGITS * b.sizes[j]

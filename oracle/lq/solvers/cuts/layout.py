@@ -17,9 +17,14 @@ from exactgym.oracle.lq.tolerances import (
 
 _DIGITS = 12
 """Rows whose directions agree to this many decimals are parallel."""
+_USUAL = 1e3
+"""Costs within this factor of one need no unit of their own."""
+_TINY = 1e-300
 
 
-def programs_of(costs: Floats, successors: Branching, constraints: list[Floats]) -> Programs:
+def programs_of(
+    costs: Floats, successors: Branching, constraints: list[Floats], steepest: float
+) -> Programs:
     """One stage's programs, from its convex costs and each mode's rows in (x, u, 1).
 
     Each has one cut, θ >= 0, which stands in until it gets a true one.
@@ -28,7 +33,8 @@ def programs_of(costs: Floats, successors: Branching, constraints: list[Floats])
     states = successors.families[0].maps.shape[1]
     hessians = np.zeros((modes, width + 1, width + 1))
     hessians[:, :-2, :-2] = 2 * costs[:, :-1, :-1]
-    linear = np.column_stack([2 * costs[:, -1, :-1], np.ones(modes), costs[:, -1, -1]])
+    unit = 1.0 if 1 / _USUAL < steepest < _USUAL else np.ldexp(0.5, np.frexp(steepest)[1])
+    linear = np.column_stack([2 * costs[:, -1, :-1], np.full(modes, unit), costs[:, -1, -1]])
     low, high = np.full((2, modes, width + 1), [[[-np.inf]], [[np.inf]]])
     general: list[Floats] = []
     for mode, rows in enumerate(constraints):
@@ -64,13 +70,19 @@ def programs_of(costs: Floats, successors: Branching, constraints: list[Floats])
     )
 
 
+def steepest_from(costs: Floats) -> Floats:
+    """By stage, the largest slope or curvature of any cost from there on."""
+    by_stage = 2 * np.abs(costs[..., :-1, :]).max(axis=(1, 2, 3))
+    return np.maximum.accumulate(by_stage[::-1])[::-1]
+
+
 def fineness_of(problem: Problem) -> float:
     """One, unless a cost, or a term of a constraint, is tiny beside the largest."""
-    costs = np.abs(problem.costs[..., :-1, :]).max(axis=(1, 3))
-    shares = [costs / max(costs.max(), 1.0)]
+    costs = 2 * np.abs(problem.costs[..., :-1, :]).max(axis=(1, 3))
+    shares = [costs / steepest_from(problem.costs).clip(_TINY)[:, None]]
     for rows in (problem.inequalities, problem.equalities):
         terms = np.abs(rows[..., :-1])
-        shares.append(terms / terms.max(axis=-1, keepdims=True).clip(1e-300))
+        shares.append(terms / terms.max(axis=-1, keepdims=True).clip(_TINY))
     gentlest = min(share.min(where=share > 0, initial=1.0) for share in shares)
     return float(np.clip(gentlest * CUT_STEEP, CUT_FINEST / CUT_PIVOT, 1.0))
 

@@ -15,7 +15,13 @@ from exactgym._support.threads import in_threads
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.cuts.active_set import solve_states
 from exactgym.oracle.lq.solvers.cuts.convexity import convex_costs
-from exactgym.oracle.lq.solvers.cuts.layout import constraints_of, fineness_of, programs_of, with_cost
+from exactgym.oracle.lq.solvers.cuts.layout import (
+    constraints_of,
+    fineness_of,
+    programs_of,
+    steepest_from,
+    with_cost,
+)
 from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.solvers.cuts.pool import append, upper_envelope
 from exactgym.oracle.lq.solvers.cuts.successors import Branching
@@ -78,9 +84,9 @@ class CutModel:
         return fineness_of(self.problem)
 
     @cached_property
-    def steepest(self) -> float:
-        """The largest slope or curvature of any cost."""
-        return 2 * float(np.abs(self._costs[..., :-1, :]).max())
+    def steepest(self) -> Floats:
+        """By stage, the largest slope or curvature of any cost from there on."""
+        return steepest_from(self._costs)
 
     @property
     def nbytes(self) -> int:
@@ -217,7 +223,7 @@ class CutModel:
         for mode in np.unique(modes):
             rows = programs.rows[mode, : programs.n_rows[mode]]
             misses[modes == mode] += np.einsum("ri,ni->nr", rows, z[modes == mode]).clip(0).sum(1)
-        return costs + self.steepest * misses
+        return costs + self.steepest[stage] * misses
 
     def after(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
         """The states after these decisions."""
@@ -260,7 +266,9 @@ class CutModel:
 
     def _laid_out(self, stage: int) -> Programs:
         constraints = constraints_of(self.problem, stage, self.walls[stage + 1])
-        programs = programs_of(self._costs[stage], self.successors[stage], constraints)
+        programs = programs_of(
+            self._costs[stage], self.successors[stage], constraints, self.steepest[stage]
+        )
         return programs._replace(fineness=self.fineness)
 
 

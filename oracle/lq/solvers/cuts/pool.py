@@ -31,7 +31,9 @@ def fix_heights(p: Programs, b: Basis, is_stale: bool) -> None:
 
 @inlined
 def highest_cut(p: Programs, b: Basis, floor: float) -> int:
-    """The highest cut at z, which becomes the entering row; -1 if it is not above `floor`."""
+    """The highest cut at z, which becomes the entering row; -1 if θ = `floor` meets it."""
+    unit = p.linear[-2]
+    floor *= unit
     for i in range(p.n_moved):
         b.after[i] = dot(p.moves, i, b.z)
     if len(p.moves) == 1:
@@ -46,8 +48,8 @@ def highest_cut(p: Programs, b: Basis, floor: float) -> int:
         for j in range(len(row)):
             row[j] = 0.0
         for i in range(len(p.moves)):
-            add_row(row, p.cuts[cut, i], p.moves, i, len(row))
-        row[-1] += p.cuts[cut, len(p.moves)]
+            add_row(row, p.cuts[cut, i] / unit, p.moves, i, len(row))
+        row[-1] += p.cuts[cut, len(p.moves)] / unit
         row[-2] = -1.0
     return cut
 

@@ -22,9 +22,11 @@ Singles = NDArray[np.float32]
 class Programs(NamedTuple):
     """By mode: minimise ½ z'·hessian·z + linear·z over (u, θ), such that
 
-        low <= u <= high,   rows·z <= 0,   θ >= cut·(moves·z, 1) for each cut.
+        low <= u <= high,   rows·z <= 0,   θ·unit >= cut·(moves·z, 1) for each cut.
 
-    In the kernels, `in_mode` takes the first axis away.
+    The unit is θ's entry in `linear`: about the steepest cost from this stage on, so that a
+    discount or a penalty leaves each cut's row of order one. In the kernels,
+    `in_mode` takes the first axis away.
     """
 
     hessian: Floats
