@@ -103,9 +103,8 @@ def _grid_for(
     """The grid that `GridAgent`'s options describe."""
     if not isinstance(interpolation, str) or interpolation not in ("linear", "quadratic"):
         raise InputError(f'interpolation must be "linear" or "quadratic", not {interpolation!r}')
-    if isinstance(max_memory, bool) or not (
-        isinstance(max_memory, numbers.Real) and max_memory > 0
-    ):
+    is_number = isinstance(max_memory, numbers.Real) and not isinstance(max_memory, bool)
+    if not (is_number and max_memory > 0):
         raise InputError(f"max_memory must be a positive number of bytes, not {max_memory!r}")
     model = grid_model(task)
     scan = model.scan if actions is None else as_integer(actions, "actions", 2, _MAX_SCAN)

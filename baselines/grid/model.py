@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym._support.arrays import Bools, Floats, Ints, first_of_each
 from exactgym.baselines.grid.axes import Axes, find_axes
 from exactgym.baselines.riccati import Relaxation, relax
 from exactgym.envs.lq.task import Task
@@ -36,9 +36,8 @@ class Moves:
         """[next axis, axis]: whether the first is always the second unchanged, as in a pipeline."""
         maps = self.maps[self.chances > 0]
         itself = np.eye(maps.shape[2])[: maps.shape[1]]
-        return (maps == maps[:1]).all(axis=(0, 2))[:, None] & (maps[0, :, None] == itself).all(
-            axis=2
-        )
+        is_always_the_same = (maps == maps[:1]).all(axis=(0, 2))
+        return is_always_the_same[:, None] & (maps[0, :, None] == itself).all(axis=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +81,12 @@ def _moves(problem: Problem, axes: Axes, stage: int) -> Moves:
     modes, branches = np.nonzero(problem.probabilities[stage])
     taken = stage, modes, branches
     maps = axes.rows @ problem.dynamics[taken][..., axes.columns]
-    firsts, groups = _distinct(np.column_stack([modes, maps.reshape(len(maps), -1)]))
+    firsts, groups = first_of_each(np.column_stack([modes, maps.reshape(len(maps), -1)]))
     weights = np.zeros((len(firsts), problem.n_modes))
     np.add.at(weights, (groups, problem.next_modes[taken]), problem.probabilities[taken])
     chances = weights.sum(axis=1)
     mixtures = weights / chances[:, None]
-    tables, which = _distinct(mixtures)
+    tables, which = first_of_each(mixtures)
 
     owners = modes[firsts]
     slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
@@ -98,10 +97,3 @@ def _moves(problem: Problem, axes: Axes, stage: int) -> Moves:
         return padded
 
     return Moves(by_mode(chances), by_mode(maps[firsts]), by_mode(which), mixtures[tables])
-
-
-def _distinct(rows: Floats) -> tuple[Ints, Ints]:
-    """Where each distinct row first stands, and which of these each row is."""
-    seen: dict[bytes, int] = {}
-    which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
-    return np.unique(which, return_index=True)[1], which

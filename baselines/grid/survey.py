@@ -116,9 +116,8 @@ def _roughness(tables: GridValues) -> Floats | None:
     Where axes copy each other they must keep the same points, so none is reported.
     """
     shape, moves = tables.grid.shape, tables.grid.model.moves
-    if min(shape) < 4 or any(
-        (move.copies & ~np.eye(len(shape), dtype=bool)).any() for move in moves
-    ):
+    is_other = ~np.eye(len(shape), dtype=bool)
+    if min(shape) < 4 or any((move.copies & is_other).any() for move in moves):
         return None
     roughness = np.zeros(len(shape))
     for stage in range(len(moves)):

@@ -24,7 +24,6 @@ __all__ = [
     "ALGORITHMS",
     "LARGEST_SEED",
     "Interrupted",
-    "critic_of",
     "default_steps",
     "load",
     "read_critic",
@@ -99,15 +98,10 @@ def default_steps(target: Any, algo: str = "ppo", *, brief: bool = False) -> int
     return full // BRIEF_DIVISORS[algo] if brief else full
 
 
-def critic_of(agent: Any, target: Any) -> Callable[[Floats], Floats] | None:
-    """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None if that is unknown."""
-    return read_critic(agent, task_of(target))[0]
-
-
 def read_critic(
     agent: Any, task: Task, show: Callable[[Floats], Any] | None = None
 ) -> tuple[Callable[[Floats], Floats] | None, str]:
-    """As `critic_of`, with the reason if an SB3 agent's critic is left out.
+    """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None and perhaps a reason.
 
     `show` gives what an SB3 model takes, if not through its own `VecNormalize`.
     """

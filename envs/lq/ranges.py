@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats
+from exactgym._support.arrays import Bools, Floats, first_of_each
 from exactgym.envs.lq.interface import Interface
 from exactgym.envs.lq.layout import Bounds
 from exactgym.envs.lq.machine import LARGEST
@@ -99,9 +99,9 @@ def _own_bounds(problem: Problem) -> Bounds:
     """
     rows = np.concatenate([problem.inequalities, problem.equalities], axis=2)
     stages, modes, _, width = rows.shape
-    rows, seen = rows.reshape(stages * modes, -1, width), dict[bytes, int]()
-    which = np.array([seen.setdefault(each.tobytes(), len(seen)) for each in rows])
-    distinct = rows[np.unique(which, return_index=True)[1]]
+    rows = rows.reshape(stages * modes, -1, width)
+    firsts, which = first_of_each(rows)
+    distinct = rows[firsts]
     inequalities, equalities = np.split(distinct[None], [problem.inequalities.shape[2]], axis=2)
     shape = (1, len(distinct), 1)
     bare = replace(

@@ -26,10 +26,10 @@ def chosen_states(
     modes = as_indices(options.get("mode", drawn.modes), "mode", problem.n_modes, count)
     states, shape = as_floats(options.get("state", drawn.x), "state"), drawn.x.shape
     if states.shape not in (shape, shape[1:]):
+        allowed = f"{shape[1:]} or {shape}" if count > 1 else f"{shape[1:]}"
         raise InputError(
-            f"state has shape {states.shape}; it must have shape {shape[1:]}"
-            + f" or {shape}" * (count > 1)
-            + f", with an entry for each of {', '.join(problem.state_names)}"
+            f"state has shape {states.shape}; it must have shape {allowed}, "
+            f"with an entry for each of {', '.join(problem.state_names)}"
         )
     if (np.abs(states) / LARGEST > scales).any():
         raise InputError(f"state has an entry of size {np.abs(states).max():g}, which is too large")

@@ -7,7 +7,7 @@ import os
 import reprlib
 import tomllib
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
@@ -144,6 +144,22 @@ def as_chain(transitions: Any, name: str, modes: int, periods: int) -> Floats:
             f"or one for each of the {periods} periods"
         )
     return chain
+
+
+def check_count(given: Sized, name: str, count: int, of: str) -> None:
+    """Refuse a list that lacks one entry for each of `count` things, which `of` names."""
+    if len(given) != count:
+        raise InputError(
+            f"{name} has {len(given)} entries; it needs one for each of the {count} {of}"
+        )
+
+
+def chances_for(given: Any, name: str, count: int, of: str) -> Floats:
+    """A probability for each of `count` things. None means equal ones."""
+    if given is None:
+        return np.full(count, 1 / count)
+    check_count(given, name, count, of)
+    return as_probabilities(given, name)
 
 
 def as_plain(value: Any, name: str, depth: int = 0) -> Any:

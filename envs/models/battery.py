@@ -8,11 +8,18 @@ from pydantic import Field
 
 from exactgym._support.arrays import Floats, Ints, as_floats
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Model, NonNegative, Positive, Real, Transitions, as_chain
+from exactgym.envs.models.base import (
+    Model,
+    NonNegative,
+    Positive,
+    Real,
+    Transitions,
+    as_chain,
+    chances_for,
+)
 from exactgym.envs.models.rules import Knob, TunableRule
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.chance import as_probabilities
 from exactgym.oracle.lq.problem.expressions import variables
 from exactgym.oracle.lq.problem.size import check_problem_size
 from exactgym.oracle.lq.problem.stages import Stage
@@ -189,12 +196,7 @@ class Battery(Model):
         check_problem_size(periods, levels, 1, 2, 5, branches=levels)
         even = np.full((levels, levels), 1 / levels)
         chain = usual.get("transitions", even) if self.transitions is None else self.transitions
-        first = self.start_probabilities
-        first = usual.get("start_probabilities", even[0]) if first is None else first
-        if len(first) != levels:
-            raise InputError(
-                f"start_probabilities has {len(first)} entries; "
-                f"it needs one for each of the {levels} levels in prices"
-            )
-        chain = as_chain(chain, "transitions", levels, periods - 1)
-        return prices, chain, as_probabilities(first, "start_probabilities")
+        given = self.start_probabilities
+        given = usual.get("start_probabilities") if given is None else given
+        first = chances_for(given, "start_probabilities", levels, "levels in prices")
+        return prices, as_chain(chain, "transitions", levels, periods - 1), first

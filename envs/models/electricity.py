@@ -9,10 +9,9 @@ from pydantic import BaseModel, Field
 
 from exactgym._support.arrays import Floats
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Count, Model, NonNegative, Positive, Real
+from exactgym.envs.models.base import Count, Model, NonNegative, Positive, Real, chances_for
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.chance import as_probabilities
 from exactgym.oracle.lq.problem.expressions import variables
 from exactgym.oracle.lq.problem.size import check_problem_size
 from exactgym.oracle.lq.problem.stages import Outcome, Stage
@@ -137,9 +136,8 @@ class Electricity(Model):
         volume = float(abs(first_shortfall) + wander[1]) or trade
         most = max(first_shortfall, 0) + self.periods * (trade + max(moves[:, 1].max(), 0))
         price_scale = abs(self.start[1]) + wander[0] + self.permanent_impact * self.periods * trade
-        cost_scale = self._shortfall_cost * volume**2 + self.periods * price_scale**2 / (
-            4 * self.temporary_impact
-        )
+        from_trading = self.periods * price_scale**2 / (4 * self.temporary_impact)
+        cost_scale = self._shortfall_cost * volume**2 + from_trading
 
         def by_stage(trading: float, producing: float) -> Floats:
             return np.array([[trading]] * self.periods + [[producing]])
@@ -188,22 +186,14 @@ class Electricity(Model):
         """Each size of jump in a period, zero included, with its chance."""
         if self.jumps is None:
             return [(0.0, 1.0)]
-        sizes, given, chance = (
-            self.jumps.sizes,
-            self.jumps.probabilities,
-            self.jumps.rate * interval,
-        )
+        sizes, given = self.jumps.sizes, self.jumps.probabilities
+        chance = self.jumps.rate * interval
         if chance > 1:
             raise InputError(
                 f"jumps['rate'] cannot be {self.jumps.rate:g}: a period holds at most one jump, "
                 f"so the rate must be at most periods / duration, {1 / interval:g}"
             )
-        weights = [1 / len(sizes)] * len(sizes) if given is None else given
-        if len(weights) != len(sizes):
-            raise InputError(
-                f"jumps['probabilities'] needs one entry for each of {len(sizes)} sizes"
-            )
-        chances = chance * as_probabilities(weights, "jumps['probabilities']")
+        chances = chance * chances_for(given, "jumps['probabilities']", len(sizes), "sizes")
         return [(0.0, 1 - chance), *zip(sizes, chances.tolist(), strict=True)]
 
     def _largest_optimal_trade(self, moves: Floats) -> float:

@@ -8,12 +8,11 @@ from pydantic import Field
 
 from exactgym._support.arrays import Floats
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Count, Model, NonNegative, Transitions, as_chain
+from exactgym.envs.models.base import Count, Model, NonNegative, Transitions, as_chain, chances_for
 from exactgym.envs.models.rule_curves import rule_curves
 from exactgym.envs.models.rules import TunableRule
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.chance import as_probabilities
 from exactgym.oracle.lq.problem.expressions import variables
 from exactgym.oracle.lq.problem.size import check_problem_size
 from exactgym.oracle.lq.problem.stages import Stage
@@ -178,16 +177,11 @@ class Hydro(Model):
         usual = self.fitted_defaults() if self.wetness is None else {}
         even = np.full((count, count), 1 / count)
         chain = usual.get("transitions", even) if self.transitions is None else self.transitions
-        first = self.start_probabilities
-        first = usual.get("start_probabilities", even[0]) if first is None else first
-        if len(first) != count:
-            raise InputError(
-                f"start_probabilities has {len(first)} entries; "
-                f"it needs one for each of the {count} rows of wetness"
-            )
+        given = self.start_probabilities
+        given = usual.get("start_probabilities") if given is None else given
+        first = chances_for(given, "start_probabilities", count, "rows of wetness")
         means = np.resize(self._fitted("inflows"), (self.months, 1, 4))
-        chain = as_chain(chain, "transitions", count, self.months - 1)
-        return means * wetness, chain, as_probabilities(first, "start_probabilities")
+        return means * wetness, as_chain(chain, "transitions", count, self.months - 1), first
 
     def supplies(self) -> list[Floats]:
         """For each region, [size or price, block]: a free block of no size, plants, and cuts."""

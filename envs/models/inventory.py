@@ -8,7 +8,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real
+from exactgym.envs.models.base import Count, Index, Model, NonNegative, Real, chances_for
 from exactgym.envs.models.rules import Knob, TunableRule, between_knots
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
@@ -158,14 +158,8 @@ class Inventory(Model):
         count = len(self.lead_times)
         if count == 0:
             raise InputError("lead_times must list at least one lead time")
-        if self.lead_time_probabilities is None:
-            return np.full(count, 1 / count)
-        if len(self.lead_time_probabilities) != count:
-            raise InputError(
-                f"lead_time_probabilities has {len(self.lead_time_probabilities)} entries; "
-                f"it needs one for each of the {count} lead_times"
-            )
-        return as_probabilities(self.lead_time_probabilities, "lead_time_probabilities")
+        given = self.lead_time_probabilities
+        return chances_for(given, "lead_time_probabilities", count, "lead_times")
 
     def _demand_chain(self) -> tuple[Floats, Floats]:
         levels = np.array(self.demand, ndmin=1)

@@ -12,6 +12,7 @@ from exactgym.envs.models.base import (
     Positive,
     Transitions,
     as_chain,
+    check_count,
 )
 from exactgym.envs.models.books import desk_rule, even_split, smooth_growth, typical_spread
 from exactgym.envs.models.rules import TunableRule
@@ -133,11 +134,7 @@ class MultiVenue(Model):
         spreads = [0.0] * venues if self.spreads is None else self.spreads
         fees = [0.0] * venues if self.fees is None else self.fees
         for name, values in (("resilience", self.resilience), ("spreads", spreads), ("fees", fees)):
-            if len(values) != venues:
-                raise InputError(
-                    f"{name} has {len(values)} entries; "
-                    f"it needs one for each of the {venues} venues in depths"
-                )
+            check_count(values, name, venues, "venues in depths")
         return depths, np.array(spreads), np.array(fees)
 
 

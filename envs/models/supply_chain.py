@@ -7,11 +7,9 @@ from pydantic import Field
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Count, Model, NonNegative
+from exactgym.envs.models.base import Count, Model, NonNegative, chances_for, check_count
 from exactgym.envs.models.rules import Knob, TunableRule
-from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.chance import as_probabilities
 from exactgym.oracle.lq.problem.expressions import variables
 from exactgym.oracle.lq.problem.noise import Noise
 from exactgym.oracle.lq.problem.size import check_problem_size
@@ -84,10 +82,7 @@ class SupplyChain(Model):
         outcomes = len(self.demand or _DEMAND)
         check_problem_size(self.periods, 1, size + 1, count + 1, 3 * count + 2, outcomes)
         for name in ("capacities", "holding_costs"):
-            if (given := len(getattr(self, name))) != count:
-                raise InputError(
-                    f"{name} has {given} entries; it needs one for each of the {count} lead_times"
-                )
+            check_count(getattr(self, name), name, count, "lead_times")
         demands, chances, means = self.market()
         stock, order = vector("stock", count), vector("order", count)
         demand, sales = variables("demand", "sales")
@@ -125,14 +120,13 @@ class SupplyChain(Model):
         mean, states = float(self.market()[2].mean()) or 1.0, problem.n_states
         naive = np.zeros((problem.n_actions, states + problem.n_actions + 1))
         naive[0, states - 1], naive[1:, -1] = 1.0, mean
+        unit_cost = sum(self.holding_costs) + self.lost_sale_cost / 4
         return Interface(
             lookahead=False,
             naive=naive,
             state_box=(0.0, np.inf),
             state_scales=np.full(states, 2 * mean),
-            cost_scale=self.periods
-            * mean
-            * (sum(self.holding_costs) + self.lost_sale_cost / 4 or 1),
+            cost_scale=self.periods * mean * (unit_cost or 1),
         )
 
     def rule(self, problem: Problem) -> TunableRule:
@@ -182,14 +176,9 @@ class SupplyChain(Model):
     def market(self) -> tuple[Floats, Floats, Floats]:
         """The demand's values [period, outcome], their chances, and each period's mean."""
         values = np.array(_DEMAND if self.demand is None else self.demand)
-        usual = _CHANCES if self.demand is None else np.full(len(values), 1 / len(values))
+        usual = _CHANCES if self.demand is None else None
         given = usual if self.demand_probabilities is None else self.demand_probabilities
-        if len(given) != len(values):
-            raise InputError(
-                f"demand_probabilities has {len(given)} entries; "
-                f"it needs one for each of the {len(values)} values of demand"
-            )
-        chances = as_probabilities(given, "demand_probabilities")
+        chances = chances_for(given, "demand_probabilities", len(values), "values of demand")
         season = self.season or (_SEASON if self.demand is None else [1.0])
         values = np.outer(np.resize(season, self.periods), values)
         return values, chances, values @ chances

@@ -67,6 +67,13 @@ def unit_rows(rows: Floats) -> Floats:
     return rows / np.where(norms > 0, norms, 1.0)
 
 
+def first_of_each(items: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Where each distinct item along the first axis first stands, and which of these each is."""
+    seen: dict[bytes, int] = {}
+    which = np.array([seen.setdefault(item.tobytes(), len(seen)) for item in items])
+    return np.unique(which, return_index=True)[1], which
+
+
 def probe(length: int) -> Floats:
     """A fixed vector in general position: rows that have the same product with it are equal."""
     return 1 + np.sin(np.arange(1.0, length + 1) ** 2) / 2

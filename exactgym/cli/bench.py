@@ -164,7 +164,9 @@ def _write(results: Results, reports: Sequence[Path], profile: Path | None, forc
     from exactgym.experiments.report import write_profile, write_report
 
     files = [(write_report, report) for report in reports]
-    for write, path in [*files, (write_profile, profile)] if profile else files:
+    if profile:
+        files.append((write_profile, profile))
+    for write, path in files:
         write(results, path, overwrite=force)
         logger.info("Wrote %s.", path)
 

@@ -170,5 +170,5 @@ def _shown(states: Sequence[str] | None, names: Sequence[str]) -> list[int]:
 def _title(window: Window, stage: int, mode: int, in_view: int, total: int) -> str:
     place = f"Stage {stage}" + (f", mode {mode}" if window.problem.n_modes > 1 else "")
     count = f"{total:,}" if in_view == total else f"{in_view:,} of {total:,}"
-    first_line = f"{place}: {count} region{'s' * (total != 1)}"
+    first_line = f"{place}: {count} {'region' if total == 1 else 'regions'}"
     return f"{first_line}\n{window.caption()}".strip()

@@ -54,9 +54,9 @@ def _table(rows: list[Row]) -> Table:
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    units = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 0.0}
-    unit = next(name for name, least in units.items() if seconds >= least)
-    return f"{seconds / (units[unit] or 1e-9):.3g} {unit}"
+    units = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+    unit = next((name for name, size in units.items() if seconds >= size), "ns")
+    return f"{seconds / units[unit]:.3g} {unit}"
 
 
 if __name__ == "__main__":

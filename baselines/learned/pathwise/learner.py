@@ -84,9 +84,8 @@ class Pathwise(BaseAlgorithm):
                     "that grow less."
                 )
             if length > 0:
-                usual = (
-                    length if usual == np.inf else 0.9 * usual + 0.1 * min(length, _LONGEST * usual)
-                )
+                clipped = min(length, _LONGEST * usual)
+                usual = length if usual == np.inf else 0.9 * usual + 0.1 * clipped
             rise = (update + 1) / max(_WARM_UP, updates / 50)
             optimiser.step(self._first_rate * min(rise, 1) * (1 - update / updates))
             self.num_timesteps += self.n_envs * stages

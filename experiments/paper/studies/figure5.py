@@ -102,7 +102,9 @@ def _draw(found: dict[str, Any], figure: Figure) -> None:
         for i, (policy, orders, cost) in enumerate(
             zip(POLICIES, path["orders"], path["costs"], strict=True)
         ):
-            label = f"{policy}: {cost:,.0f}" + (f" ({cost / path['costs'][0] - 1:+.1%})" * (i > 0))
+            label = f"{policy}: {cost:,.0f}"
+            if i > 0:
+                label += f" ({cost / path['costs'][0] - 1:+.1%})"
             below.bar(stages + 0.27 * (i - 1), orders, 0.27, color=_COLOURS[i], label=label)
         below.legend(title="cost", alignment="left", loc="upper left")
         below.set(xticks=stages, xlabel="stage")

@@ -41,9 +41,10 @@ class _Effort:
 
     def spend(self, rows: int, width: int) -> None:
         """Call this before so many rows are tested for redundancy."""
-        work = rows**2 * width * (rows > _FEW_ROWS)
+        work = rows**2 * width if rows > _FEW_ROWS else 0
         self.spent += work
-        if work * self.stages_left > _PATIENT_WORK if self.patient else self.spent > _WORK:
+        expected = work * self.stages_left if self.patient else self.spent
+        if expected > (_PATIENT_WORK if self.patient else _WORK):
             raise TooLargeError(
                 f"the feasible sets take too long to work out: that of stage "
                 f"{self.stages_left - 1} takes {rows:,} inequalities to describe. "

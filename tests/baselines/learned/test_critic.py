@@ -45,7 +45,7 @@ def test_an_undiscounted_critic_is_read_in_physical_cost(kind, norm_obs, tmp_pat
     model.save(tmp_path / "model.zip")
     scaled.save(tmp_path / "vecnormalize.pkl")
     for agent in (model, learned.load(tmp_path / "model.zip", TASK)):
-        costs = learned.critic_of(agent, TASK)(observations)
+        costs = learned.read_critic(agent, TASK)[0](observations)
         assert costs == pytest.approx(-TASK.cost_scale * rewards, rel=1e-4)
 
 

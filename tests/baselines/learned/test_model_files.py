@@ -218,4 +218,4 @@ def test_a_stock_model_needs_its_statistics_and_finds_them(algo, folder, path, o
 
 
 def test_our_model_as_sb3_loads_it_offers_no_critic_in_unknown_units():
-    assert learned.critic_of(PPO.load(FIXTURE), ID) is None
+    assert learned.read_critic(PPO.load(FIXTURE), task_of(ID))[0] is None

@@ -42,8 +42,8 @@ def problem_from_document(document: Any, overrides: Mapping[str, Any]) -> Proble
     version = _version(Node(document))
     refuse_integers(Node(document))
     top = Node(document).table(_REQUIRED_KEYS + _OPTIONAL_KEYS + _NEWER_KEYS, _REQUIRED_KEYS)
-    for key in sorted(top.keys() & _NEWER_KEYS if version == 1 else ()):
-        raise top[key].error("this key needs version 2")
+    if version == 1 and (newer := top.keys() & _NEWER_KEYS):
+        raise top[min(newer)].error("this key needs version 2")
     reader = _reader(top, overrides, version)
     blocks = reader.blocks(top["stages"])
     count = blocks[-1][1].stop
@@ -86,9 +86,8 @@ def _reader(top: dict[str, Node], overrides: Mapping[str, Any], version: int) ->
     if shared := states.keys() & actions.keys():
         raise top["actions"].error(f"{quoted(min(shared))} is the name of a state already")
     taken = dict.fromkeys(states | actions, "a state or an action")
-    for kind, table in zip(
-        ("a parameter", "a noise", "a definition"), tables.values(), strict=True
-    ):
+    kinds = "a parameter", "a noise", "a definition"
+    for kind, table in zip(kinds, tables.values(), strict=True):
         for name, node in table.items():
             if taken.setdefault(name, kind) != kind:
                 raise node.error(f"{name!r} is the name of {taken[name]} already")
@@ -183,7 +182,8 @@ class _DocumentReader:
         costs = []
         for mode, scope in enumerate(scopes):
             costs.append(scope.cost(items[mode if listed else 0]))
-            self._charge(scope.characters_read * (len(scopes) if mode == 0 and not listed else 0))
+            if mode == 0 and not listed:  # The one text is read again for every mode.
+                self._charge(scope.characters_read * len(scopes))
         return costs
 
     def start(self, node: Node) -> Start:

@@ -47,7 +47,8 @@ class PolyhedralAdvantages:
         x = z.T @ (np.eye(len(z), problem.n_states) / units.states)
         best, values = self.partitions[stage][mode].actions_and_values(x)
         q = np.einsum("in,in->n", z, problem.costs[stage, mode] @ z)
-        for step, chances in by_step(problem, stage, mode) if stage + 1 < problem.n_stages else ():
+        steps = by_step(problem, stage, mode) if stage + 1 < problem.n_stages else []
+        for step, chances in steps:
             following = z.T @ (step[:-1].T / units.states)
             for to, chance in chances.items():
                 q += chance * units.cost * self.partitions[stage + 1][to].values(following)

@@ -49,9 +49,8 @@ def _squares(rows: Floats, first: int, count: int, x: Floats, state: int) -> flo
     while row <= last:
         one, two, three, four = _dots(rows, row, last, x, state)
         total += one * one + (two * two if row < last else 0.0)
-        total += (three * three if row + 1 < last else 0.0) + (
-            four * four if row + 2 < last else 0.0
-        )
+        third = three * three if row + 1 < last else 0.0
+        total += third + (four * four if row + 2 < last else 0.0)
         row += 4
     return total
 
@@ -72,12 +71,8 @@ def descend(x: Floats, planes: Floats, below: Ints, nodes: Ints) -> None:
             for state in range(first, last + 1, 4):
                 s, t = np.uint64(state), np.uint64(min(state + 1, last))
                 u, v = np.uint64(min(state + 2, last)), np.uint64(min(state + 3, last))
-                a, b, c, d = (
-                    np.uint64(nodes[s]),
-                    np.uint64(nodes[t]),
-                    np.uint64(nodes[u]),
-                    np.uint64(nodes[v]),
-                )
+                a, b = np.uint64(nodes[s]), np.uint64(nodes[t])
+                c, d = np.uint64(nodes[u]), np.uint64(nodes[v])
                 if below[a] | below[b] | below[c] | below[d]:
                     one, two, three, four = planes[a, m], planes[b, m], planes[c, m], planes[d, m]
                     for k in range(m):
@@ -101,10 +96,8 @@ def locate(
         if _outside(constraints, 0, len(constraints), x, state, np.inf) > FEASIBILITY * size:
             continue
         for place in range(begins[leaf], begins[leaf + 1]):
-            if (
-                _outside(rows, members[place] * width, width, x, state, SETTLED * size)
-                <= SETTLED * size
-            ):
+            outside = _outside(rows, members[place] * width, width, x, state, SETTLED * size)
+            if outside <= SETTLED * size:
                 at[state] = members[place]
                 break
         else:  # The state is in a seam between regions, or just outside them all.
@@ -122,9 +115,8 @@ def values(x: Floats, roots: Floats, plus: int, minus: int, cells: Ints, found: 
     for state in range(len(x)):
         found[state], first = np.inf, 2 * n * cells[state]
         if first >= 0:
-            found[state] = _squares(roots, first, plus, x, state) - _squares(
-                roots, first + n, minus, x, state
-            )
+            positive = _squares(roots, first, plus, x, state)
+            found[state] = positive - _squares(roots, first + n, minus, x, state)
 
 
 @innermost
@@ -133,10 +125,8 @@ def actions(x: Floats, policies: Floats, cells: Ints, found: Floats) -> None:
     for state in range(len(x)):
         for first in range(0, p, 4):
             row, last = p * cells[state] + first, p * cells[state] + p - 1
-            four = (
-                _dots(policies, row, last, x, state)
-                if row >= 0
-                else (np.nan, np.nan, np.nan, np.nan)
-            )
+            four = np.nan, np.nan, np.nan, np.nan
+            if row >= 0:
+                four = _dots(policies, row, last, x, state)
             for action in range(first, min(first + 4, p)):
                 found[state, action] = four[action - first]

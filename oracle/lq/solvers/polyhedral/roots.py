@@ -93,11 +93,9 @@ def _substitute(roots: Floats, parents: Ints, variable: int, rules: Floats, resu
             for row in range(roots.shape[1]):
                 before = roots[parent, row, k]
                 after = before + roots[parent, row, along] * rule
-                result[block, row, k], size, terms = (
-                    after,
-                    size + after * after,
-                    terms + before * before,
-                )
+                result[block, row, k] = after
+                size += after * after
+                terms += before * before
             if not size > CANCELLATION**2 * terms:
                 for row in range(roots.shape[1]):
                     result[block, row, k] = 0.0

@@ -73,10 +73,8 @@ class RayBackend(SortedBackend):
     def function(self, stage: int, mode: int) -> Piecewise:
         lows = np.unique(np.append(self._checkpoints.edges(stage, mode), 0.0))
         modes = np.full(len(lows), mode)
-        values, actions = (
-            self._checkpoints.at(stage, modes, lows),
-            self.table.at(stage, modes, lows),
-        )
+        values = self._checkpoints.at(stage, modes, lows)
+        actions = self.table.at(stage, modes, lows)
         pieces = np.column_stack([lows, np.append(lows[1:], np.inf), values.T, actions[:, 3:5]])
         return lower_envelope(pieces, 0.0, np.inf)
 
