@@ -16,6 +16,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints, with_constant
 from exactgym.baselines.moments import mean_at_start
 from exactgym.baselines.normal_form import distinct_rows, normal_form
+from exactgym.baselines.planning.maxima import CutProgram, RandomMaxima
 from exactgym.baselines.planning.quadratic import QuadraticProgram
 from exactgym.baselines.planning.scenarios import PathGroups
 from exactgym.baselines.planning.structure import (
@@ -28,6 +29,8 @@ from exactgym.baselines.tolerances import CANCELLED, GROWTH, ROUNDING
 from exactgym.envs.lq.ranges import reachable_modes
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.helpers import helper_weights
+from exactgym.oracle.lq.problem.kinks import Kinks
 from exactgym.oracle.lq.process import start_of
 from exactgym.oracle.lq.riccati import action_columns, action_values, state_columns
 
@@ -42,9 +45,11 @@ class Plan:
     parameters: int
     is_complete: bool
     """Whether the constraints are those of every path."""
+    maxima: list[RandomMaxima]
 
-    def program(self) -> QuadraticProgram:
-        return QuadraticProgram(self.cost, self.inequalities, self.equalities, self.parameters)
+    def program(self) -> QuadraticProgram | CutProgram:
+        parts = self.cost, self.inequalities, self.equalities, self.parameters
+        return CutProgram(*parts, self.maxima) if self.maxima else QuadraticProgram(*parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,22 +65,21 @@ class Planner:
 
     A robust plan meets the constraints in every scenario. With `recourse`, its last action is not
     fixed: there is one for each scenario. The other kind of plan fixes every action, and meets the
-    constraints on average. A kink's helper is planned like an action, so the first kind charges a
-    kink at its worst scenario and the second at the mean one.
+    constraints on average. A kink's helper is planned like an action.
     """
 
-    _has_kinks = False
+    _kinks: Kinks | None = None
 
     def __init__(self, problem: Problem, recourse: bool | None) -> None:
         if recourse is not None and not isinstance(recourse, bool | np.bool_):
             raise InputError(f"recourse must be True, False or None, not {recourse!r}")
         self.units, self.problem = normal_form(without_implied_signs(problem))
-        self._has_kinks = problem.kinks is not None
+        self._kinks = problem.kinks
         _check_growth(self.problem)
         self.recourse = needs_recourse(self.problem) if recourse is None else bool(recourse)
         self._action_rows, self._idle_values = _idle_costs(self.problem)
         self._matter = states_that_matter(self.problem, self.recourse)
-        self._programs: dict[tuple[int, int, bool], QuadraticProgram] = {}
+        self._programs: dict[tuple[int, int, bool], QuadraticProgram | CutProgram] = {}
 
     @property
     def kinds(self) -> tuple[bool, ...]:
@@ -91,14 +95,14 @@ class Planner:
         if np.isnan(w).any():
             return None
         fixed = w[1 : 1 + (problem.n_stages - self.recourse) * problem.n_actions]
-        # Three points stand for a uniform start: enough for a quadratic, but not for recourse.
-        is_sampled = self.recourse and (start.low < start.high)[self._matter[0]].any()
+        # Three points stand for a uniform start: enough for a quadratic, but for nothing else.
+        is_quadratic = not self.recourse and self._kinks is None
+        is_sampled = not is_quadratic and (start.low < start.high)[self._matter[0]].any()
         cost = float(mean_at_start(start, self._idle_values) + w @ plan.cost @ w)
         y = np.append(np.abs(start.box).max(axis=0), 1.0)
         terms = (y @ np.abs(self._idle_values[start.modes]) @ y).max()
         terms += np.abs(w) @ np.abs(plan.cost) @ np.abs(w)
         is_exact = plan.is_complete and not is_sampled and abs(cost) >= CANCELLED * terms
-        is_exact &= not self._has_kinks or has_sure_constraints(problem, self._matter)
         return Schedule(
             self._physical(fixed.reshape(-1, problem.n_actions)),
             self.units.cost * cost if is_exact else None,
@@ -123,6 +127,7 @@ class Planner:
     def _plan(self, first: int, scenarios: PathGroups, robust: bool) -> Plan:
         problem, parameters = self.problem, scenarios.maps.shape[-1]
         costs, inequalities, equalities = [], [], []  # Rows in w, which grows stage by stage.
+        maxima, tells_paths_apart = [], robust or self._kinks is not None
         for stage in range(first, problem.n_stages):
             last = stage == problem.n_stages - 1
             shared = not (last and robust and self.recourse)
@@ -131,11 +136,18 @@ class Planner:
             gains *= scenarios.chances[:, None, None]
             costs.append(gains.sum(axis=0) if shared else np.vstack(list(gains)))
             place, chances = (stage, scenarios.modes), None if robust else scenarios.chances
-            inequalities.append(_constraints(problem.inequalities[place], to_z, chances))
-            equalities.append(_constraints(problem.equalities[place], to_z, chances))
+            rows = [problem.inequalities[place], problem.equalities[place]]
+            if shared and (random := self._random_maxima(stage, scenarios, to_z)):
+                maxima.append(random)
+                helpers = slice(-1 - len(random.squared), -1)
+                rows = [it * ~it[..., helpers].any(axis=-1, keepdims=True) for it in rows]
+                by_piece = np.moveaxis(random.pieces, 2, 0) * scenarios.chances[:, None, None]
+                inequalities.extend(random.floors(by_piece))
+            inequalities.append(_constraints(rows[0], to_z, chances))
+            equalities.append(_constraints(rows[1], to_z, chances))
             if not last:
                 following = scenarios.following(problem, stage, to_z)
-                scenarios = following.merged(self._matter[stage + 1] & robust)
+                scenarios = following.merged(self._matter[stage + 1] & tells_paths_apart)
         width = costs[-1].shape[1]
         half = _stacked([np.zeros((parameters, 0)), *costs], width)
         if not np.isfinite(half).all():
@@ -143,7 +155,20 @@ class Planner:
                 "without feedback the state grows until a plan's cost overflows"
             )
         at_most, equal = (distinct_rows(_stacked(it, width)) for it in (inequalities, equalities))
-        return Plan(half + half.T, at_most, equal, parameters, robust and scenarios.is_complete)
+        is_complete = robust and scenarios.is_complete
+        return Plan(half + half.T, at_most, equal, parameters, is_complete, maxima)
+
+    def _random_maxima(self, stage: int, groups: PathGroups, to_z: Floats) -> RandomMaxima | None:
+        """None if the scenarios do not differ in them."""
+        if (kinks := self._kinks) is None:
+            return None
+        units, own = self.units, np.r_[: kinks.pieces.shape[-1] - 1, -1]
+        sizes = helper_weights(kinks.pieces)[stage, 0] * units.helpers
+        pieces = kinks.pieces[stage, groups.modes] * np.r_[units.states, units.actions, 1.0]
+        random = RandomMaxima(
+            groups.chances, pieces / sizes[:, None, None], to_z[:, own], kinks.squared
+        )
+        return random if np.ptp(pieces @ random.to_z[:, None], axis=0).any() else None
 
 
 def _constraints(rows: Floats, to_z: Floats, chances: Floats | None) -> Floats:

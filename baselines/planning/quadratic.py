@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints, unit_rows
+from exactgym._support.arrays import Bools, Floats, Ints, unit_rows
 from exactgym.baselines.planning.active_set import active_set
 from exactgym.baselines.tolerances import DESCENT, RIDGE, SLACK
 from exactgym.errors import NotApplicableError
@@ -52,14 +52,19 @@ class QuadraticProgram:
         Raises:
             NotApplicableError: The cost has no lower bound.
         """
+        v, runs_off = self.relaxed(y)
+        if runs_off.any():
+            raise NotApplicableError("a plan's expected cost is unbounded below")
+        return v
+
+    def relaxed(self, y: Floats) -> tuple[Floats, Bools]:
+        """The minimisers, and which of them only the ridge holds back."""
         sizes = np.abs(y).max(axis=1, keepdims=True)
         y = y / sizes  # The program is homogeneous, and this makes the tolerances relative.
         r = self._convex.minimise(y) if self.is_convex else self._descend(y)
         v = np.hstack([y, r]) @ self._lift.T
         v[(y @ self._domain.T > SLACK).any(axis=1)] = np.nan
-        if self._has_ridge and (np.abs(r[~np.isnan(v[:, 0])]) > _FAR).any():
-            raise NotApplicableError("a plan's expected cost is unbounded below")
-        return v * sizes
+        return v * sizes, self._has_ridge & (np.abs(r) > _FAR).any(axis=1) & ~np.isnan(v[:, 0])
 
     def _descend(self, y: Floats) -> Floats:
         """The convex-concave procedure: replace the concave part by its tangent, and repeat."""

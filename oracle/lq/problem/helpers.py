@@ -24,7 +24,7 @@ def with_helpers(problem: Problem) -> Problem:
         return np.insert(array, [first] * count, 0.0, axis=axis)
 
     costs = widened(widened(problem.costs), -2)
-    weights = _weights(kinks.pieces)
+    weights = helper_weights(kinks.pieces)
     costs[..., own, own] = kinks.squared * weights**2
     costs[..., own, -1] = costs[..., -1, own] = ~kinks.squared * weights / 2
     itself = np.eye(first + count + 1)[own]
@@ -46,7 +46,7 @@ def with_helpers(problem: Problem) -> Problem:
     )
 
 
-def _weights(pieces: Floats) -> Floats:
+def helper_weights(pieces: Floats) -> Floats:
     """[stage, 1, term]: a power of two near each term's size, as a share of its largest stage's.
 
     It goes into the helper's cost. In the helper's bounds, a discount would make the rows of late
