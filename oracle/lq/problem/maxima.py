@@ -18,6 +18,9 @@ from exactgym.oracle.lq.problem.size import MAX_PIECES
 from exactgym.oracle.lq.problem.terms import Maximum, Monomial, Terms, label, matrix_of, row_of
 from exactgym.oracle.lq.tolerances import CANCELLATION, SAME_KINK_DIGITS
 
+_DRIFT = 1e-10
+"""How far rounding may move a coefficient of a sum of kinks. Relative to one plus its size."""
+
 
 class Kink(NamedTuple):
     """`weight` times the largest of `pieces` [piece, z], or times its square."""
@@ -121,18 +124,23 @@ def _along_one_direction(kinks: Sequence[Kink]) -> Kink:
     lead = _lead(kinks[0].pieces[1] - kinks[0].pieces[0])
     leftmost = np.zeros(kinks[0].pieces.shape[1])
     bends: dict[float, list[tuple[Floats, str]]] = {}
+    envelopes = []
     for kink in kinks:
         envelope = _envelope(kink.pieces, lead)
         leftmost += kink.weight * envelope[0]
+        own = []
         for step in np.diff(envelope, axis=0):
-            place = float(_rounded(-step[-1] / step[lead]))
-            bends.setdefault(place, []).append((kink.weight * step, kink.text))
-    steps = [
-        np.sum([step for step, _ in bends[place]], axis=0)
-        for place in sorted(bends)
-        if _net([(step[lead], text) for step, text in bends[place]])
-    ]
-    return Kink(highest(np.cumsum([leftmost, *steps], axis=0)), 1.0, False, kinks[0].text)
+            own.append(float(_rounded(-step[-1] / step[lead])))
+            bends.setdefault(own[-1], []).append((kink.weight * step, kink.text))
+        envelopes.append((own, kink.weight * envelope))
+    places = [at for at in sorted(bends) if _net([(step[lead], text) for step, text in bends[at]])]
+    steps = [np.sum([step for step, _ in bends[place]], axis=0) for place in places]
+    rows = np.cumsum([leftmost, *steps], axis=0)
+    # Past a huge penalty that running sum has lost the gentle slopes. Elsewhere it is kept, since
+    # a problem's fingerprint rests on its last digits.
+    direct = sum(it[np.searchsorted(own, [-np.inf, *places], "right")] for own, it in envelopes)
+    rows = np.where(np.isclose(rows, direct, _DRIFT, _DRIFT), rows, direct)
+    return Kink(highest(rows), 1.0, False, kinks[0].text)
 
 
 def _envelope(pieces: Floats, lead: int) -> Floats:
