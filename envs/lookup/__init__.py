@@ -15,12 +15,14 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
+from exactgym._support.clock import clock
 from exactgym._support.formatting import at_most
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import WrappedTask, changes_in, wrapped_task
 from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
 from exactgym.errors import InputError, TooLargeError
+from exactgym.oracle.lq.effort import time_limit
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.file import read_problem
 from exactgym.oracle.lq.problem.file.writer import document_from_problem
@@ -84,8 +86,8 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
             method: "partition" works out every region in advance, and "tree" solves the scenario
                 tree afresh for each query; both are exact. "cuts" gives `bounds` and a policy for
                 convex problems of any size. "auto", the default, prefers an exact method.
-            time_limit: Seconds, after compilation. Cuts then stop, and an exact method gives up.
-                Without it, cuts stop after a fixed amount of work, about a minute's.
+            time_limit: Seconds for the call and `bounds`, less compilation. Cuts then stop, and an
+                exact method gives up. Without it, cuts do about a minute's work at most.
             seed: Chooses the paths along which cuts are added.
             cache: Whether to look for the solution on disk, and to keep it there.
             resume: Whether cuts that fell short of the tolerance go on from the cached ones.
@@ -103,14 +105,17 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
     """
     from exactgym.oracle import solve as solver
 
-    if isinstance(target, solver.FiniteProblem):
+    if isinstance(target, solver.FiniteProblem | Problem):
         return solver.solve(target, tolerance=tolerance, **options)
-    if isinstance(target, Problem) or is_problem_file(target):
-        problem = target if isinstance(target, Problem) else read_problem(target)
-        return solver.solve(problem, tolerance=tolerance, **options)
+    within_limit = time_limit(options.get("time_limit"), since=clock())
+    if is_problem_file(target):
+        with within_limit:
+            return solver.solve(read_problem(target), tolerance=tolerance, **options)
     task = task_of(target)
     own = tolerance is None and task.tolerance is not None
-    solution = solver.solve(task.problem, tolerance=task.tolerance if own else tolerance, **options)
+    tolerance = task.tolerance if own else tolerance
+    with within_limit:
+        solution = solver.solve(task.problem, tolerance=tolerance, **options)
     if own and 0 < solution.error_bound < math.inf and task.name not in OWN_IDS:
         _say_bounded(task.name, task.tolerance, solution.error_bound)
     return solution

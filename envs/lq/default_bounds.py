@@ -6,15 +6,19 @@ The numbers here are part of the frozen behaviour of `LQ-v0` and `LQ-v1`.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
+from exactgym._support.notices import say_once
+from exactgym._support.progress import shown_if_watched
 from exactgym.envs.lq.layout import Bounds
 from exactgym.envs.lq.machine import LARGEST
 from exactgym.envs.lq.ranges import power_of_two
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
+from exactgym.oracle.core.cache import kept_array
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.definition import ARRAY_FIELDS
 from exactgym.oracle.lq.problem.scenarios import count_nodes
@@ -34,6 +38,8 @@ _TAIL, _TAIL_MEMORY = 3, 500_000_000
 """If so few last stages take a quarter of the oracle's memory, four times as many will not fit."""
 _TOO_MANY_NODES = 1e8
 """No scenario tree of this size is solved."""
+_SLOW_NODES = 1e5
+"""With more in the trees of all the starts, the user is told why making takes long."""
 
 
 def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | None) -> Bounds:
@@ -42,20 +48,37 @@ def solved(bounds: Bounds, problem: Problem, start: Start, tolerance: float | No
     Raises:
         TooLargeError: The problem is too large to solve exactly, or to its tolerance.
     """
-    from exactgym.oracle.lq.solve import solve
-
-    solution = None
-    if problem.n_stages >= 4 * _TAIL and count_nodes(problem) > _TOO_MANY_NODES:
-        # The whole solve can take a minute to find that it is too large.
-        with suppress(InputError, UnsolvableError):
-            tail, most = _tail(problem), _TAIL_MEMORY
-            solve(tail, method="partition", tolerance=tolerance or 0, cache=False, max_memory=most)
-    if tolerance and problem.n_actions == 1:  # No other partition makes use of a tolerance.
-        with suppress(TooLargeError, UnsolvableError):
-            solution = solve(problem, method="partition", tolerance=tolerance)
-    solution = solution or solve(problem, tolerance=0)
-    sizes = np.max([*_sizes_along(problem, start, solution.action, _OPTIMAL_PATHS)], axis=0)
+    compute = partial(_optimal_sizes, problem, start, tolerance)
+    sizes = kept_array(replace(problem, start=start), f"sizes {tolerance}", compute)
+    if not sizes.size:
+        raise TooLargeError("the problem is too large to solve exactly")
     return bounds.filled(power_of_two(sizes[problem.n_states : -1] * 2**1.5)[:, None] * [-1, 1])
+
+
+def _optimal_sizes(problem: Problem, start: Start, tolerance: float | None) -> Floats:
+    """[z]: the largest on optimal paths. It is empty if the problem is too large."""
+    from exactgym.oracle.lq.solve import afresh
+    from exactgym.oracle.lq.solvers.method import Limits, Options
+
+    exactly, roughly = (Options(Limits(), it, only_sizes=True) for it in (0, tolerance or 0))
+    solution, nodes = None, count_nodes(problem)
+    with suppress(TooLargeError), shown_if_watched():
+        if problem.n_stages >= 4 * _TAIL and nodes > _TOO_MANY_NODES:
+            # The whole solve can take a minute to find that it is too large.
+            with suppress(InputError, UnsolvableError):
+                small = replace(roughly, limits=Limits(max_memory=_TAIL_MEMORY))
+                afresh(_tail(problem), "partition", small)
+        if problem.n_actions > 1 and nodes * min(start.count, _OPTIMAL_PATHS) > _SLOW_NODES:
+            say_once(
+                "An action has no bound, so its range is chosen by an exact solve. That can take "
+                "minutes, once. LQ-v1 needs no solve, and neither do bounded actions."
+            )
+        if tolerance and problem.n_actions == 1:  # No other partition makes use of a tolerance.
+            with suppress(TooLargeError, UnsolvableError):
+                solution = afresh(problem, "partition", roughly)
+        solution = solution or afresh(problem, "auto", exactly)
+        return np.max([*_sizes_along(problem, start, solution.action, _OPTIMAL_PATHS)], axis=0)
+    return np.empty(0)
 
 
 def estimated(

@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 from exactgym._support.arrays import as_floats
+from exactgym._support.clock import clock
 from exactgym._support.formatting import at_most, between, within
 from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
@@ -89,8 +90,10 @@ def solve(
       exactgym solve InventoryLong-v0 --set orders=30 --method cuts --time-limit 10
       exactgym solve Electricity-v0 --export model.toml
     """
+    began = clock()
     with working():
         from exactgym.envs.lookup import solve as solve_task
+        from exactgym.oracle.lq import effort
         from exactgym.oracle.lq.problem.file import write_problem
 
         for path in filter(None, (export, save)):
@@ -106,7 +109,8 @@ def solve(
         given = {"tolerance": tolerance, "max_regions": max_regions, "max_memory": memory}
         given |= {"time_limit": time_limit, "seed": seed}
         options: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
-        solution = solve_task(subject, method=method, cache=cache, resume=resume, **options)
+        with effort.time_limit(time_limit, since=began):
+            solution = solve_task(subject, method=method, cache=cache, resume=resume, **options)
         if save:
             solution.save(save, overwrite=force)
             logger.info("Wrote the solution to %s.", save)
@@ -167,7 +171,7 @@ def _summary(solution: Solution) -> dict[str, Any]:
         "method": solution.method,
         "exact": solution.exact,
         "error_bound": solution.error_bound,
-        "upper_is_proven": None if bracket is None else bracket.is_proven,
+        "upper_is_proven": None if bracket is None else solution.upper_is_proven,
         "optimal_cost": cost,
         "optimal_interval": interval,
     }
@@ -205,7 +209,8 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     optimum = _optimal_cost(data["optimal_cost"], data["optimal_interval"], bound)
     if math.isinf(bound):
         accuracy = "not exact: values are lower bounds, and actions only near the optimal ones"
-        how = "both proven" if data["upper_is_proven"] else "the lower proven, the upper 97.5% sure"
+        estimate = "the lower proven; the upper an estimate, which can miss a rare loss"
+        how = "both proven" if data["upper_is_proven"] else estimate
         if math.isfinite(data["optimal_cost"]):
             optimum = f"{between(data['optimal_interval'])} ({how})"
     sizes = counted(data["stages"], "stage"), counted(data["modes"], "mode")

@@ -9,8 +9,11 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import platformdirs
 
+from exactgym._support.arrays import Floats
+from exactgym._support.files import writing
 from exactgym._support.locks import first_or_after
 from exactgym.errors import InputError
 from exactgym.oracle.core.protocols import BaseSolution
@@ -38,13 +41,33 @@ def find(problem: Any, name: str, load: Callable[[Path], _Kept]) -> _Kept | None
     return solution
 
 
-def keep(solution: BaseSolution, name: str) -> None:
-    if (path := _path(solution.problem, name)) is not None:
-        _remember(path, solution)
-        with suppress(InputError, MemoryError):
-            solution.save(path, overwrite=True)
+def keep(solution: BaseSolution, name: str) -> bool:
+    """Returns whether it has reached the disk."""
+    if (path := _path(solution.problem, name)) is None:
+        return False
+    _remember(path, solution)
+    try:
+        solution.save(path, overwrite=True)
+    except (InputError, MemoryError):
+        return False
+    finally:
         with suppress(OSError):
             _trim(path.parent)
+    return True
+
+
+def kept_array(problem: Any, name: str, compute: Callable[[], Floats]) -> Floats:
+    """What `compute` gives, which is worked out once for all processes."""
+    if (path := _path(problem, name)) is None:
+        return compute()
+    with nullcontext() if os.path.isfile(path) else first_or_after(path):
+        with suppress(Exception), path.open("rb") as stored:  # It is missing or damaged.
+            return np.asarray(np.load(stored)["array"])
+        array = compute()
+        with suppress(InputError, OSError), writing(path, overwrite=True) as file:
+            np.savez(file, array=array)
+            _trim(path.parent)
+    return array
 
 
 def turn(problem: Any, name: str) -> AbstractContextManager[None]:

@@ -1,4 +1,4 @@
-"""Giving up an exact method: at the time limit, or early if another method would be quicker.
+"""Giving up: at the time limit, or early if another method would be quicker.
 
 The second is decided by counted work and never by the clock, so every machine chooses alike. Work
 is in about the nanoseconds that two cores take.
@@ -12,15 +12,41 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from exactgym._support.compiled import clock
+from exactgym._support.clock import clock
 from exactgym.errors import TooLargeError
+from exactgym.oracle.core.options import as_seconds
 
-_TRIAL = 1.5e9
-"""The work after which an attempt must promise to end sooner than the next method would."""
 _LEEWAY = 3.0
-"""By what factor that promise may be overrun."""
+"""By what factor an attempt may overrun the work that it projected."""
+_GRACE = 0.5
+"""Seconds past a time limit after which work that has no part-way result is given up."""
 
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _current: ContextVar["Attempt | None"] = ContextVar("attempt", default=None)
+
+
+@contextmanager
+def time_limit(seconds: object, since: float | None = None) -> Iterator[float]:
+    """Count a block, and the time `since`, against a limit or None, which it gives as a number.
+
+    Of blocks within each other the earliest end holds, so a limit counts from the outermost call.
+    """
+    limit, began = as_seconds(seconds), clock() if since is None else since
+    token = _deadline.set(min(_deadline.get(), began + limit))
+    try:
+        yield limit
+    finally:
+        _deadline.reset(token)
+
+
+def seconds_left() -> float:
+    return max(_deadline.get() - clock(), 1e-9)
+
+
+def check_time(doing: str) -> None:
+    """Raise `TooLargeError` if the time limit is well past."""
+    if clock() > _deadline.get() + _GRACE:
+        raise TooLargeError(f"time_limit passed while {doing}. Use fewer periods, or raise it.")
 
 
 @dataclass
@@ -30,10 +56,14 @@ class Attempt:
     Attributes:
         patience: Gives the seconds that the next method would take, or `inf` if there is none.
         seconds: The time that is left. Half of it is kept for the next method, if there is one.
+        trial: The work after which it must promise to end sooner than the next method would.
+        is_impatient: Whether it was given up only because it made no such promise.
     """
 
     patience: Callable[[], float]
-    seconds: float = math.inf
+    seconds: float
+    trial: float
+    is_impatient: bool = False
     _began: float = field(default_factory=clock)
     _by_stage: list[float] = field(default_factory=lambda: [0.0])
     _spent: float = 0.0
@@ -50,15 +80,16 @@ class Attempt:
     def spend(self, work: float) -> None:
         self._spent += work
         self._by_stage[-1] += work
-        used = (clock() - self._began) / self.seconds
+        used = (clock() + work / 1e9 - self._began) / self.seconds
         if used > 1 or (used > 0.5 and math.isfinite(self.patience())):
             raise TooLargeError(
                 "it would pass time_limit. Use fewer periods, modes or actions, or raise the limit."
             )
-        if self._spent > _TRIAL:
+        if self._spent > self.trial:
             allowed = 1e9 * self.patience()
             is_overrun = self._spent > _LEEWAY * self._projected and math.isfinite(allowed)
             if is_overrun or self._projected > allowed:
+                self.is_impatient = True
                 raise TooLargeError("it would take too long.")
 
     def end_stage(self, stages_left: int) -> None:

@@ -2,7 +2,8 @@
 
 import functools
 import logging
-import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import cast
 
@@ -15,11 +16,11 @@ from exactgym._support.progress import shown_if_watched
 from exactgym.errors import InputError
 from exactgym.oracle.core import cache as stored
 from exactgym.oracle.core.cache import keep, turn
-from exactgym.oracle.core.options import as_seconds, as_tolerance
-from exactgym.oracle.lq import solvers
+from exactgym.oracle.core.options import as_tolerance
+from exactgym.oracle.lq import effort, solvers
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.stiffness import refuse_cancelled
-from exactgym.oracle.lq.problem.units import natural_units
+from exactgym.oracle.lq.problem.units import natural_units, refuse_steep
 from exactgym.oracle.lq.solution import Solution, bracket_of, is_lookup
 from exactgym.oracle.lq.solvers.backend import Backend, Bracketing
 from exactgym.oracle.lq.solvers.method import Limits, Options
@@ -48,28 +49,38 @@ def solve(
         as_integer(max_regions, "max_regions", 1), as_integer(max_memory, "max_memory", 1)
     )
     seed = as_integer(seed, "seed", 0)
-    options = Options(limits, as_tolerance(tolerance), as_seconds(time_limit), seed)
-    with shown_if_watched():
+    with effort.time_limit(time_limit) as seconds, shown_if_watched():
+        options = Options(limits, as_tolerance(tolerance), seconds, seed)
         if cache:
             solution, of_cache = _through_cache(problem, method, options, resume)
         else:
-            solution, of_cache = _afresh(problem, method, options), ""
+            solution, of_cache = afresh(problem, method, options), ""
     if notice := _notice(solution, method, options, of_cache, can_resume=cache and resume):
         (_warn if resume else say_once)(notice)
     return solution
 
 
-def find(problem: Problem, name: str) -> Solution | None:
-    return stored.find(problem, name, Solution.load)
-
-
-def _afresh(problem: Problem, method: str, options: Options) -> Solution:
+def afresh(problem: Problem, method: str, options: Options) -> Solution:
+    """Solve without the cache."""
     units = natural_units(problem)
-    solution = Solution(problem, units, solvers.solve_by(method, units.rescale(problem), options))
-    if (start := problem.start) is not None:
-        x = (start.low + start.high) / 2 + start.cases[2][0]
-        z = with_constant(x, np.zeros(problem.n_actions))
-        refuse_cancelled(problem.costs, z, lambda: solution.value(0, start.modes[0], x))
+    scaled, start = units.rescale(problem), problem.start
+    middle = None if start is None else (start.low + start.high) / 2 + start.cases[2][0]
+    solution_of = functools.cache(functools.partial(Solution, problem, units))
+
+    def value_at_start(solution: Solution) -> float:
+        return 0.0 if start is None else float(solution.value(0, start.modes[0], middle))
+
+    def check(backend: Backend, is_hurried: bool) -> None:
+        solution = solution_of(backend)
+        if is_hurried and start is not None:
+            _ = solution.bounds
+        if not options.only_sizes and not getattr(backend, "simplex", None):
+            refuse_steep(scaled, lambda: value_at_start(solution) / units.cost)
+
+    solution = solution_of(solvers.solve_by(method, scaled, replace(options, check=check)))
+    if middle is not None:
+        z = with_constant(middle, np.zeros(problem.n_actions))
+        refuse_cancelled(problem.costs, z, lambda: value_at_start(solution))
     return solution
 
 
@@ -79,61 +90,44 @@ def _through_cache(
     """The solution, and a sentence on any other cuts in the cache.
 
     The cache holds what these options give from scratch, and apart from it the best cuts of this
-    seed. An exact method's answer serves for every seed and time limit.
+    seed. A partition serves for every seed and time limit.
     """
     general = f"{method} {options.tolerance} {options.limits}"
     asked, furthest = f"{general} {options.seconds} {options.seed}", f"furthest {options.seed}"
-    known = find(problem, general) or find(problem, asked)
-    if known is not None or (resume and find(problem, furthest) is not None):
-        return _from_known(problem, method, options, resume, known, (general, asked, furthest))
-    with turn(problem, asked):  # Workers that start together share one solve from scratch.
-        if (shared := find(problem, general) or find(problem, asked)) is not None:
-            return shared, ""
-        return _from_known(problem, method, options, resume, None, (general, asked, furthest))
+    find = functools.partial(stored.find, problem, load=Solution.load)
+    known = find(general) or find(asked)
+    best = functools.cache(lambda: find(furthest) or known)
+    earlier = best if resume else lambda: None
 
-
-def _from_known(
-    problem: Problem,
-    method: str,
-    options: Options,
-    resume: bool,
-    known: Solution | None,
-    names: tuple[str, str, str],
-) -> tuple[Solution, str]:
-    """Solve or go on, unless the `known` solution will do, and keep the result."""
-    general, asked, furthest = names
-    best = functools.cache(lambda: find(problem, furthest) or known)
-
-    def earlier() -> Backend | None:
-        return old._backend if resume and (old := best()) else None
-
-    def keep_if_best(solution: Solution) -> None:
+    def keep_if_best(solution: Solution) -> bool:
         old = best()
-        if old is None or (
-            solution._backend is not old._backend and solution.bounds[0] >= old.bounds[0]
-        ):
-            keep(solution, furthest)
+        is_better = old is None or solution.bounds[0] >= old.bounds[0]
+        return keep(solution if is_better else old, furthest)
 
     def keep_unfinished(backend: Backend) -> None:
-        keep_if_best(Solution(problem, natural_units(problem), backend))
-        _warn("The cuts so far are in the cache, and the next `solve` goes on from them.")
+        if keep_if_best(Solution(problem, natural_units(problem), backend)):
+            _warn("The cuts so far are in the cache, and the next `solve` goes on from them.")
+        else:
+            _warn("The cache cannot be written, so the cuts so far end with this process.")
 
-    solution = known
-    if solution is None or (resume and _falls_short(solution, options)):
-        method = method if known is None else known.method
-        solution = _afresh(problem, method, replace(options, earlier=earlier, keep=keep_unfinished))
+    if known is not None and not (resume and _falls_short(known, options)):
+        return known, _of_closer_cuts(known, options, best)
+    # Workers that start together share one solve from scratch.
+    with turn(problem, asked) if earlier() is None else nullcontext():
+        if known is None and (shared := find(general) or find(asked)) is not None:
+            return shared, ""
+        resumed = replace(
+            options, earlier=lambda: getattr(earlier(), "_backend", None), keep=keep_unfinished
+        )
+        solution = afresh(problem, method if known is None else known.method, resumed)
         if bracket_of(solution) is None:
-            # Only the clock may have passed over a partition, which a later call must then get.
-            is_general = is_lookup(solution) or math.isinf(options.seconds)
-            keep(solution, general if is_general else asked)
+            keep(solution, general if is_lookup(solution) else asked)
             return solution, ""
         keep_if_best(solution)
         if earlier() is not None:
             return solution, "This builds on cached cuts; resume=False starts afresh."
         keep(solution, asked)
-    if not resume and _falls_short(solution, options) and _is_closer(best(), solution):
-        return solution, "The cache holds closer cuts, which only `solve` itself goes on from."
-    return solution, ""
+    return solution, _of_closer_cuts(solution, options, best)
 
 
 def _falls_short(solution: Solution, options: Options) -> bool:
@@ -141,8 +135,13 @@ def _falls_short(solution: Solution, options: Options) -> bool:
     return bracket_of(solution) is not None and not backend.meets(options.tolerance)
 
 
-def _is_closer(other: Solution | None, solution: Solution) -> bool:
-    return other is not None and bool(np.ptp(other.bounds) < np.ptp(solution.bounds))
+def _of_closer_cuts(
+    solution: Solution, options: Options, best: Callable[[], Solution | None]
+) -> str:
+    other = best() if _falls_short(solution, options) else None
+    if other is None or np.ptp(other.bounds) >= np.ptp(solution.bounds):
+        return ""
+    return "The cache holds closer cuts, which only `solve` itself goes on from."
 
 
 def _notice(
@@ -165,4 +164,6 @@ def _notice(
     sentences += filter(None, [of_cache])
     if sentences:
         sentences += [f"The optimal cost lies from {between(solution.bounds)}."]
+        if not solution.upper_is_proven:
+            sentences += ["The upper end is an estimate, which can miss a rare loss."]
     return " ".join(sentences)

@@ -84,6 +84,15 @@ MAX_STIFFNESS = 2e9
 Where the two are kept as one quadratic, its relative error is about this ratio times 1e-16.
 """
 
+MAX_PENALTY = 1e6
+"""How much steeper than the gentlest cost, and than the optimal cost, a linear one may be.
+
+The relative error of a partition or an interior point is about 1e-14 times that ratio.
+"""
+
+SIMPLEX_VALUE = 1e-6
+"""The error that the simplex method may leave in a value. Relative to it, or to the least price."""
+
 FINEST_TOLERANCE = 1e-11
 """Rounding would outweigh a finer error bound, so the solve is exact. Relative to the cost."""
 

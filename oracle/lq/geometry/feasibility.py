@@ -9,6 +9,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.errors import TooLargeError
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.geometry import cones
 from exactgym.oracle.lq.geometry.domain import Domain
 from exactgym.oracle.lq.geometry.pools import Pools
@@ -112,6 +113,7 @@ def _sweep(problem: Problem, patient: bool) -> tuple[Units, list[_Feasible], Int
     which = np.empty((problem.n_stages, problem.n_modes), dtype=np.int64)
     later = None
     for stage in reversed(range(problem.n_stages)):
+        check_time("finding the feasible states")
         effort.stages_left = stage + 1
         for mode in range(problem.n_modes):
             rows = stage_rows(problem, stage, mode, later)

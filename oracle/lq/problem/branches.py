@@ -110,8 +110,12 @@ def _moves(placed: Placed, which: Ints, chain: Floats | None) -> tuple[Floats, I
     sizes = states, width - states - 1, constraints
     check_problem_size(1, modes, *sizes, shares.shape[1] * modes)
     stay = np.eye(modes)
-    by_stage = []
+    by_stage: list[tuple[Floats, Ints]] = []
+    repeats = (which[1:] == which[:-1]).all(axis=1) & (chain is None or chain.ndim == 2)
     for time in range(stages):
+        if time and repeats[time - 1]:
+            by_stage.append(by_stage[-1])
+            continue
         step = stay
         if chain is not None and (chain.ndim == 2 or time < len(chain)):
             step = chain if chain.ndim == 2 else chain[time]

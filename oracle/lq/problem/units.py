@@ -5,15 +5,17 @@ counts in shares or in millions of shares. The units come from the problem's own
 robust least-squares fit of their logarithms, and are powers of two: rescaling rounds nothing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym.errors import UnsolvableError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.helpers import with_helpers
 from exactgym.oracle.lq.problem.start import Start
-from exactgym.oracle.lq.tolerances import FAR
+from exactgym.oracle.lq.tolerances import FAR, MAX_PENALTY
 
 _COST, _DYNAMICS, _RATIO, _START = range(4)
 _WEIGHTS = np.array([1.0, 0.7, 0.8, 2.0])
@@ -89,6 +91,36 @@ def natural_units(problem: Problem) -> Units:
         units = _fit(problem, rows, reach)
     states, actions, helpers = np.split(units[:-1], ends)
     return Units(states, actions, float(units[-1]), tuple(helpers.tolist()))
+
+
+def in_own_sizes(problem: Problem) -> tuple[Units, float, float]:
+    """Units that no cost has a say in, and in those the steepest linear cost and the gentlest cost.
+
+    The problem has no kinks. `natural_units` can hide a penalty in the unit of what it fines.
+    """
+    units = natural_units(replace(problem, costs=np.zeros_like(problem.costs)))
+    z = np.r_[units.states, units.actions, 1.0]
+    costs = np.abs(problem.costs * np.outer(z, z))[:, :, :-1]
+    is_flat = MAX_PENALTY * np.diagonal(costs, axis1=2, axis2=3) <= costs[..., -1]
+    sizes = costs.max(axis=(0, 1, 3))
+    # A kink's helper moves nothing, and is as steep as the steepest row that holds it up.
+    rows = np.abs(problem.inequalities * z)[..., :-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levers = (rows.max(axis=3, keepdims=True) / rows).max(axis=2, where=rows > 0, initial=1)
+    levers[..., problem.dynamics[..., :-1].any(axis=(0, 1, 2, 3))] = 1
+    steepest = (costs[..., -1] * levers).max(where=is_flat, initial=0)
+    return units, 2 * float(steepest), 2 * float(sizes.min(where=sizes > 0, initial=np.inf))
+
+
+def refuse_steep(problem: Problem, value: Callable[[], float]) -> None:
+    """Check the `value` at the start against a linear penalty, whose rounding it carries."""
+    _, steepest, gentlest = in_own_sizes(problem)
+    if steepest > MAX_PENALTY * gentlest and steepest > MAX_PENALTY * abs(value()):
+        raise UnsolvableError(
+            f"a penalty is {steepest / gentlest:.0e} times another cost, and this method would "
+            'lose the optimum in its rounding. Use method="auto" on a problem with a start, '
+            "or make the penalty a constraint."
+        )
 
 
 def trusted_range(problem: Problem, units: Units) -> float:

@@ -1,13 +1,11 @@
 """The solution methods, one to a folder, and the choice among them."""
 
 import math
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
 
-from exactgym._support.compiled import clock
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
-from exactgym.oracle.lq.effort import Attempt
+from exactgym.oracle.lq.effort import Attempt, seconds_left
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers import cuts, polyhedral, sorted_partition, tree
 from exactgym.oracle.lq.solvers.backend import Backend
@@ -18,6 +16,8 @@ METHODS = (sorted_partition.METHOD, polyhedral.METHOD, tree.METHOD, cuts.METHOD)
 AUTO = "auto"
 NAMES = (AUTO, *dict.fromkeys(method.name for method in METHODS))
 BACKENDS = {backend.kind: backend for method in METHODS for backend in method.backends}
+_TRIALS = {True: 1.5e9, False: 4e9}
+"""The work that a partition may try out, and that a tree may take to read its `bounds`."""
 
 
 def method_of(backend: Backend) -> Method:
@@ -36,22 +36,40 @@ def solve_by(name: str, problem: Problem, options: Options) -> Backend:
         )
     waiting.sort(key=lambda method: (not method.is_exact, method.cost(problem)))
     refusals: dict[Method, TooLargeError | UnsolvableError] = {}
-    deadline = clock() + options.seconds
+    put_off: set[Method] = set()
     while waiting:
         method = waiting.pop(0)
         if refusals and not method.is_exact and not method.applies(problem, options.limits):
             continue
         # A refusal speaks for all the methods of one name: they would build the same answer.
         others = [other for other in waiting if other.name != method.name]
-        patience = cache(partial(_cost_of_first, others, problem, options.limits))
-        seconds = max(deadline - clock(), 1e-9)
+        # A partition is never quicker than a tree that was tried before it.
+        rivals = [
+            it for it in others if it not in put_off and (method.is_lookup or not it.is_exact)
+        ]
+        patience = cache(partial(_cost_of_first, rivals, problem, options.limits))
+        attempt = Attempt(patience, seconds_left(), _TRIALS[method.is_lookup])
         try:
-            with Attempt(patience, seconds).running() if method.is_exact else nullcontext():
-                if backend := method.solve(problem, replace(options, seconds=seconds)):
-                    return backend
+            if backend := _try(method, problem, replace(options, seconds=attempt.seconds), attempt):
+                return backend
         except (TooLargeError, UnsolvableError) as refusal:
             refusals[method], waiting = refusal, others
+            if attempt.is_impatient and not options.only_sizes:
+                put_off.add(method)
+                waiting.append(method)  # In case the quicker methods refuse.
     raise _telling(refusals, name, problem, options.limits) from None
+
+
+def _try(method: Method, problem: Problem, options: Options, attempt: Attempt) -> Backend | None:
+    if not method.is_exact:
+        return method.solve(problem, options)
+    with attempt.running():
+        if backend := method.solve(problem, options):
+            is_hurried = (
+                not method.is_lookup and min(attempt.seconds, attempt.patience()) < math.inf
+            )
+            options.check(backend, is_hurried)
+    return backend
 
 
 def _cost_of_first(methods: list[Method], problem: Problem, limits: Limits) -> float:

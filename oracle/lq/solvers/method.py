@@ -33,6 +33,11 @@ class Options:
     """Gives what a method that is not exact may go on from."""
     keep: Callable[[Backend], None] = lambda backend: None
     """Takes what such a method has so far, if it is interrupted."""
+    check: Callable[[Backend, bool], None] = lambda backend, is_hurried: None
+    """May refuse an exact method's answer. It is told whether slow queries are a reason to."""
+    only_sizes: bool = False
+    """Whether only the sizes of the actions count. Frozen action ranges rest on those, so the
+    methods are then tried just once, and take no special care of steep penalties."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -103,7 +103,7 @@ def test_a_cached_exact_solution_serves_any_seed_and_time_limit():
 
 
 def test_what_a_time_limit_chose_is_not_given_to_a_call_without_one():
-    assert solve("Inventory-v0", time_limit=1e-9).method == "tree"
+    assert solve("Inventory-v0", time_limit=1e-9).method != "partition"
     assert solve("Inventory-v0").method == "partition"
 
 

@@ -11,25 +11,39 @@ from scipy.optimize import linprog
 from scipy.sparse import lil_array
 
 from exactgym import ExactGymError, Noise, Problem, Stage, maximum, solve, vector
-from exactgym.oracle.lq.problem.helpers import with_helpers
 
 ACCURACY = 1e-7
 """Relative to the optimal cost, or to one."""
+_SCALES = 1e3, 1
+"""Of the costs: the first that HiGHS can take. At small ones it overlooks those of rare nodes."""
 
 
-def shop(seed, penalty):
-    """Stocks whose shortage is fined. It may be rare or unavoidable, and purchases unbounded."""
+def shop(seed, penalty, curvature=0, *, plain=False):
+    """Stocks whose shortage is fined. It may be rare or unavoidable, and purchases unbounded.
+
+    If `plain`, each maximum is written as an action, so that the penalty is only in the objective.
+    """
     rng = np.random.default_rng(seed)
     n, days, form = rng.integers(1, 3), rng.integers(2, 5), rng.integers(4)
     stock, buy, short = vector("stock", n), vector("buy", n), vector("short", n)
     rare = rng.choice([0.2, 0.1, 1e-3, 1e-6])
     chances, seen = [(1 - rare) / 2, (1 - rare) / 2, rare], "after" if form == 1 else "before"
-    demand = Noise("demand", rng.uniform(0, [[9], [9], [16]], (3, n)).round(1), chances, seen)
-    left, actions, rules = stock + buy - demand, [buy], [buy >= 0]
+    demands = rng.uniform(0, [[9], [9], [16]], (3, n)).round(1)
+    left, actions, rules = stock + buy - Noise("demand", demands, chances, seen), [buy], [buy >= 0]
+
+    def positive(terms):
+        if not plain:
+            return maximum(0, terms)
+        actions.append(above := vector(f"above{len(actions)}", len(terms)))
+        rules.extend([above >= 0, above >= terms])
+        return above
+
     if rng.random() < 0.7:
         rules += [buy.sum() <= n * rng.choice([8, 12, 17])]
     if form == 1:
-        fine, held = maximum(0, -left).sum(), maximum(0, left)
+        ends = list(zip(chances, stock + buy - demands, strict=True))
+        fine = sum(chance * positive(-end).sum() for chance, end in ends)
+        held = sum(chance * positive(end) for chance, end in ends)
     elif form == 2:
         new = vector("new", n)
         rules += [new == left + short, short >= 0, new >= 0]
@@ -38,8 +52,9 @@ def shop(seed, penalty):
         left, actions = left + short, [buy, short]
         fine, held, rules = short.sum(), left, [*rules, short >= 0, left >= 0]
     if form == 3:
-        fine += maximum(0, left[0] - left[-1] / 2 - 6)
+        fine += positive(left[:1] - left[-1] / 2 - 6).sum()
     holding = held @ rng.uniform(0.05, 0.3, n)
+    holding += curvature * sum(action @ action for action in actions[: 1 + seed % 2])
     stages = [
         Stage(cost=buy @ price + holding + penalty * fine, subject_to=rules, next_state=left)
         for price in rng.uniform(1, 3, (days, n))
@@ -49,7 +64,6 @@ def shop(seed, penalty):
 
 def by_highs(problem):
     """The optimal cost from the start. Every node has its own z = (x, u, 1)."""
-    problem = with_helpers(problem)
     n, width = problem.n_states, problem.costs.shape[-1]
     starts = zip(*problem.start.outcomes(), strict=True)
     nodes = [(0, mode, chance, None, x) for chance, mode, x in starts]
@@ -76,25 +90,38 @@ def by_highs(problem):
             equal[top : top + n, parent * width : (parent + 1) * width] = move
     zeros = np.zeros(at_most.shape[0]), np.zeros(equal.shape[0])
     options = dict.fromkeys(["primal_feasibility_tolerance", "dual_feasibility_tolerance"], 1e-9)
-    given = costs.ravel(), at_most, zeros[0], equal, zeros[1], bounds.reshape(-1, 2)
-    found = linprog(*given, method="highs-ds", options=options)
-    return found.fun if found.status == 0 else np.nan
+    given = at_most, zeros[0], equal, zeros[1], bounds.reshape(-1, 2)
+    for scale in _SCALES:
+        if (found := linprog(scale * costs.ravel(), *given, "highs-ds", options=options)).success:
+            return found.fun / scale
+    return np.nan
 
 
-def error_of(problem, optimum, method):
-    solution = solve(problem, method=method, cache=False, max_regions=2000)
-    lower, upper = solution.bounds
-    return max(lower - optimum, optimum - upper) / max(abs(optimum), 1)
+def error_of(solution, optimum, penalty):
+    """The larger error: of the optimal cost, or of what the policy costs on the whole tree.
+
+    A shortage in the last digit of a stock is fined too, and is no error.
+    """
+    problem = solution.problem
+    (weights, modes, x), paid = problem.start.outcomes(), 0.0
+    for stage in range(problem.n_stages):
+        u = solution.action(stage, modes, x)
+        paid += weights @ problem.cost(stage, modes, x, u)
+        rows, chances, modes, x = problem.successors(stage, modes, x, u)
+        weights = weights[rows] * chances
+    errors = np.abs(np.subtract([*solution.bounds, paid], optimum)) - [0, 0, 1e-14 * penalty]
+    return errors.max() / max(abs(optimum), 1)
 
 
 if __name__ == "__main__":
     counts = Counter()
     for seed in range(int(sys.argv[1])):
         penalty = 10.0 ** (2 + seed % 11)
-        optimum = by_highs(problem := shop(seed, penalty))
+        optimum = by_highs(shop(seed, penalty, plain=True))
         for method in sys.argv[2:] or ["partition", "tree"]:
             try:
-                error = error_of(problem, optimum, method)
+                solution = solve(shop(seed, penalty), method=method, cache=False, max_regions=2000)
+                error = error_of(solution, optimum, penalty)
                 verdict = "right" if error <= ACCURACY else "WRONG" if error > 0 else "no reference"
             except ExactGymError as refusal:
                 error, verdict = refusal, "refused"

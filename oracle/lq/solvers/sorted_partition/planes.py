@@ -13,6 +13,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import innermost
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.geometry.cones import product
 from exactgym.oracle.lq.solvers.sorted_partition.frames import DeclinedError, Frames
 from exactgym.oracle.lq.solvers.sorted_partition.rounding import difference, settled
@@ -44,6 +45,7 @@ def find_planes(stages: Stages, *, slabs: bool) -> tuple[Frames, Floats, Floats]
         planes[:, 0, -2], pivots[:, 0] = 1.0, width - 2
     matrices = stages.costs.copy()
     for time in reversed(range(count)):
+        check_time("preparing the partition")
         forms = [stages.constraints[time]]
         if time + 1 < count:
             ahead = product(planes[time + 1, :, :-1], stages.dynamics[time])

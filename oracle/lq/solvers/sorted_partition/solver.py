@@ -34,14 +34,14 @@ def solve_sorted(problem: Problem, limits: Limits, tolerance: float | None) -> B
     """
     tolerance = tolerance or 0.0
     # An edge may overflow to infinity, which is its meaning. A value that does is declined.
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"), suppress(DeclinedError):
+        reduced = reduce_to_plane(problem)
         try:
-            reduced = reduce_to_plane(problem)
             return _solve(reduced, problem, limits, tolerance)
-        except DeclinedError:
-            return None
         except TooLargeError as error:
-            raise TooLargeError(f"{error}. {_advice(reduced, problem, tolerance)}") from None
+            advice = _advice(reduced, problem, tolerance)
+            raise TooLargeError(f"{str(error).rstrip('.')}. {advice}") from None
+    return None
 
 
 def _solve(reduced: Reduced, problem: Problem, limits: Limits, tolerance: float) -> Backend:

@@ -16,6 +16,7 @@ an answer counts only once those conditions have been checked. The files, in rea
     riccati            Newton's equations
     pieces, active_set the quick solver
     interior           the thorough one, for what does not settle there
+    simplex            linear problems with a steep penalty
     backend            queries and storage
 """
 
@@ -38,7 +39,7 @@ METHOD = Method(
     name="tree",
     applies=_applies,
     cost=lambda problem: min(10 + count_nodes(problem) / 100, 60),
-    solve=lambda problem, options: solve_tree(problem, options.limits),
+    solve=solve_tree,
     backends=(TreeBackend,),
     is_exact=True,
     is_lookup=False,

@@ -14,6 +14,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost
+from exactgym.oracle.lq.effort import spend
 from exactgym.oracle.lq.solvers.tree.forest import Forest, Tree, child_places, grow, places
 from exactgym.oracle.lq.solvers.tree.optimality import Point, check
 from exactgym.oracle.lq.solvers.tree.pieces import (
@@ -57,6 +58,7 @@ def solve_by_active_sets(
     point = Point.zeros(model, forest)
     values, z = np.empty(len(roots)), np.empty((len(roots), model.width))
     for turn in range(turns):
+        spend(0)
         part, count = slice(turn, None, turns), len(roots[turn::turns])
         point.z[: model.n, :count] = roots[part].T
         pieces = _settle_with_room(model, forest, pieces, chosen, point, most)

@@ -1,7 +1,8 @@
 """Answering a batch of queries: each distinct one once, by the quickest method that succeeds."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,23 +12,28 @@ from numpy.typing import NDArray
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.threads import in_slices, thread_count
 from exactgym.errors import NotApplicableError, TooLargeError, UnsolvableError
+from exactgym.oracle.lq.effort import spend
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.scenarios import nodes_below
+from exactgym.oracle.lq.problem.units import in_own_sizes
 from exactgym.oracle.lq.solvers.backend import Region
-from exactgym.oracle.lq.solvers.method import Limits
+from exactgym.oracle.lq.solvers.method import Options
 from exactgym.oracle.lq.solvers.tree.active_set import solve_by_active_sets
 from exactgym.oracle.lq.solvers.tree.cells import Reduction, made_elastic, without_equalities
 from exactgym.oracle.lq.solvers.tree.convexity import certify_convexity
 from exactgym.oracle.lq.solvers.tree.forest import Tree, grow
 from exactgym.oracle.lq.solvers.tree.interior import batch_size, node_bytes, solve_by_interior_point
 from exactgym.oracle.lq.solvers.tree.pieces import MAX_ROWS
+from exactgym.oracle.lq.solvers.tree.simplex import TOO_STEEP, Simplex
 from exactgym.oracle.lq.solvers.tree.sparse import Sparse, as_sparse
-from exactgym.oracle.lq.tolerances import FEASIBILITY, LAST_DIGITS
+from exactgym.oracle.lq.tolerances import FEASIBILITY, LAST_DIGITS, MAX_PENALTY
 
 _TRIAL_NODES = 10_000
 """A tree up to this size is quick enough to try out before the first query."""
 _RUNAWAY = 1e6
 """An undecided action this many times the size of the state was on its way to infinity."""
+_QUICK_WORK, _THOROUGH_WORK = 10, 400
+"""For each entry of a node's z and each of its rows: by active sets, and by interior points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +49,30 @@ class TreeBackend:
     """[stage, mode]. The size of the tree that begins there."""
     strictly_convex: bool
     memory: int
+    is_steep: bool
+    """Whether a linear penalty dwarfs another cost."""
+    simplex: Simplex | None
+    """For a linear problem: it answers what the other methods cannot."""
 
     def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        return self._answers(stage, modes, x)[0]
+        return self._by_newton_or_simplex(lambda *at: self._answers(*at)[0], 0, stage, modes, x)
 
     def actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
+        return self._by_newton_or_simplex(self._actions, 1, stage, modes, x)
+
+    def _by_newton_or_simplex(self, newton: Callable[..., Floats], part: int, *at: Any) -> Floats:
+        if self.simplex is None:
+            return newton(*at)
+        if self.is_steep:
+            return self.simplex.answers(*at)[part]
+        try:
+            return newton(*at)
+        except UnsolvableError:
+            with suppress(UnsolvableError):
+                return self.simplex.answers(*at)[part]
+            raise
+
+    def _actions(self, stage: int, modes: Ints, x: Floats) -> Floats:
         values, z = self._answers(stage, modes, x)
         actions = np.empty((len(x), self.reduction.to_action.shape[1]))
         for mode in np.unique(modes):
@@ -82,7 +107,11 @@ class TreeBackend:
         reduction = without_equalities(problem)
         _check_size(nodes.max(), node_bytes(*reduction.model.rows.shape[1:]), memory)
         strict = certify_convexity(reduction.model, problem.n_modes)
-        return cls(reduction, as_sparse(reduction.model), nodes.astype(np.int64), strict, memory)
+        is_linear = not problem.costs[..., :-1, :-1].any()
+        units, steepest, gentlest = in_own_sizes(problem)
+        simplex = Simplex(problem, units, gentlest) if is_linear and steepest else None
+        model, is_steep = as_sparse(reduction.model), steepest > MAX_PENALTY * gentlest
+        return cls(reduction, model, nodes.astype(np.int64), strict, memory, is_steep, simplex)
 
     @cached_property
     def _elastic(self) -> Sparse:
@@ -105,11 +134,14 @@ class TreeBackend:
 
     def _solve(self, tree: Tree, roots: Floats) -> tuple[Floats, Floats]:
         """`_answers` for each y = (1, x) in one cell. NaN marks a query that is still open."""
+        numbers = tree.nodes * (self.model.width + self.model.rows)
+        spend(_QUICK_WORK * numbers * len(roots))
         values, z = self._by_active_sets(tree, roots)
         if (domain := self.reduction.domains[tree.root]).any():
             off = np.abs(roots @ domain.T).max(axis=1) > FEASIBILITY * np.abs(roots).max(axis=1)
             values[off] = np.inf
         (left,), size = np.isnan(values).nonzero(), batch_size(self.model, tree)
+        spend(_THOROUGH_WORK * numbers * len(left))
         for first in range(0, len(left), size):
             rows = left[first : first + size]
             values[rows], points = solve_by_interior_point(
@@ -138,6 +170,8 @@ class TreeBackend:
 
     def _undecided(self, tree: Tree, last_point: Floats) -> UnsolvableError:
         """Why a query has no answer, judging by the last point [entry, node] that was tried."""
+        if self.is_steep:
+            return UnsolvableError(TOO_STEEP)
         actions, root = np.abs(last_point[self.model.n :]).max(axis=0), last_point[:, 0]
         if self.strictly_convex or actions.max() < _RUNAWAY * np.abs(root[: self.model.n]).max():
             return UnsolvableError(
@@ -155,14 +189,16 @@ class TreeBackend:
         return "at stage {} in mode {}".format(*divmod(cell, self.nodes.shape[1]))
 
 
-def solve_tree(problem: Problem, limits: Limits) -> TreeBackend:
+def solve_tree(problem: Problem, options: Options) -> TreeBackend:
     """Prepare to answer queries over their scenario trees.
 
     Raises:
-        TooLargeError: One query would take more memory than `limits` allow.
+        TooLargeError: One query would take more memory than the limits allow.
         UnsolvableError: The expected cost is not convex, or is seen to be unbounded.
     """
-    backend = TreeBackend.prepare(problem, limits.max_memory)
+    backend = TreeBackend.prepare(problem, options.limits.max_memory)
+    if options.only_sizes:
+        backend = replace(backend, simplex=None)
     if not backend.strictly_convex and backend.nodes.max() <= _TRIAL_NODES:
         start = problem.start
         state = np.zeros(problem.n_states) if start is None else start.low

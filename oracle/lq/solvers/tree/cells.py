@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints, unit_rows
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.geometry.cones import product
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.tolerances import CANCELLATION, TREE_RANK
@@ -53,6 +54,7 @@ def without_equalities(problem: Problem) -> Reduction:
     to_action = np.tile(np.eye(width)[n:], (cells, 1, 1))
 
     for cell in reversed(range(cells)):
+        check_time("preparing the tree")
         inherited = product(domains[next_cells[cell]], dynamics[cell])[chances[cell] > 0]
         paired = _opposed(rows[cell])
         binding = np.vstack([equalities[cell], rows[cell, paired], *unit_rows(inherited)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats
 from exactgym.errors import UnsolvableError
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.solvers.tree.cells import Cells
 from exactgym.oracle.lq.tolerances import CANCELLATION, TREE_RANK
 
@@ -21,6 +22,7 @@ def certify_convexity(model: Cells, modes: int) -> bool:
     values = np.zeros((cells, n, n))
     strict = True
     for first in reversed(range(0, cells, modes)):
+        check_time("preparing the tree")
         stage = slice(first, first + modes)
         q, terms = _action_values(model, stage, values)
         scale = _scale(np.diagonal(terms, axis1=1, axis2=2)[:, n:])[:, :, None]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exactgym._support.arrays import Floats
+from exactgym.oracle.lq.effort import spend
 from exactgym.oracle.lq.solvers.tree.forest import Forest, Tree, flat, grow
 from exactgym.oracle.lq.solvers.tree.optimality import Point, check
 from exactgym.oracle.lq.solvers.tree.riccati import factorise, newton_step
@@ -91,6 +92,7 @@ def _minimise(
     ceiling = _DIVERGED * _largest(now.multipliers)
     passes, running = np.zeros(len(roots)), np.arange(len(roots))
     for softness in _SOFTNESS:
+        spend(0)
         forest = grow(model, tree, len(running))
         point = Point(*map(flat, [*now[:3], leeway.take(running, axis=2)]))
         checked, residuals = check(model, forest, point)

@@ -1,0 +1,44 @@
+"""A huge penalty gives the right value or a refusal, and up to 1e9 the right value."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from exactgym import Noise, Problem, Stage, UnsolvableError, maximum, solve, variables
+from tests.oracle.solvers.big_penalties import ACCURACY, by_highs, error_of, shop
+
+SEEDS = [*range(11), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(11, 66))]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_tree_agrees_with_highs(seed):
+    penalty = 10.0 ** (2 + seed % 11)
+    optimum = by_highs(shop(seed, penalty, plain=True))
+    with suppress(*[UnsolvableError] * (penalty > 1e9)):
+        solution = solve(shop(seed, penalty), method="tree", cache=False)
+        assert error_of(solution, optimum, penalty) <= ACCURACY
+
+
+def test_auto_passes_over_a_partition_that_rounding_has_spoilt():
+    """The partition's value is 52% off."""
+    with pytest.raises(UnsolvableError, match="a penalty is"):
+        solve(shop(32, 1e12), method="partition", cache=False)
+    solution = solve(shop(32, 1e12), cache=False)
+    assert solution.exact
+    assert error_of(solution, by_highs(shop(32, 1e12, plain=True)), 1e12) <= ACCURACY
+
+
+@pytest.mark.parametrize("seed", [31, 63, 79, 94])
+def test_beside_a_quadratic_cost_the_tree_names_the_penalty_that_it_cannot_take(seed):
+    with pytest.raises(UnsolvableError, match="penalty"):
+        _ = solve(shop(seed, 1e12, curvature=0.05), method="tree", cache=False).bounds
+
+
+def test_a_gentle_slope_keeps_its_digits_beside_a_penalty_along_the_same_direction():
+    x, u = variables("x", "u")
+    left = x + u - Noise("demand", [1.1, 2.3, 4.7], [0.3, 0.3, 0.4], seen="after")
+    day = Stage(cost=1e12 * maximum(0, -left) + 0.137 * maximum(0, left))
+    problem = Problem.from_stages([day], states=[x], actions=[u])
+    cost = problem.cost(0, np.array([0]), np.array([[6.0]]), np.array([[0.0]]))
+    assert cost == pytest.approx(0.137 * (6 - 2.9), rel=1e-12)
