@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import Field, InstanceOf
 
 from exactgym.envs.lq.interface import Interface
-from exactgym.envs.models.base import Model
+from exactgym.envs.models.base import Model, Positive
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.file import read_problem
@@ -52,20 +52,24 @@ class OwnProblem(Model):
     ------
 
     States and rewards are scaled by powers of two, which are found from 256 fixed random episodes.
-    Under unstable dynamics those episodes run far off, and a good policy's observations and rewards
-    are then tiny. The score is not affected, but a learner needs them normalised. An episode whose
-    numbers outgrow floating point ends in `TooLargeError`.
+    Over a long horizon or under unstable dynamics those run far off, and a good policy's
+    observations and rewards are then tiny. The score is not affected, but for a learner, normalise
+    the observations and set `cost_scale`. An episode whose numbers outgrow floating point ends in
+    `TooLargeError`.
 
     Args:
         problem: A `Problem` with a start, the path of a `.toml` or `.json` file, or that file's
             content as a dictionary.
         parameters: Values to use in place of those in the file's `parameters` table.
         tolerance: The relative error that a solve accepts. By default it is exact.
+        cost_scale: A reward is minus the cost over this. For rewards near one, give a good
+            policy's cost per step.
     """
 
     problem: InstanceOf[Problem] | str | dict[str, Any]
     parameters: dict[str, Any] | None = None
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    cost_scale: Positive | None = None
 
     def build(self) -> Problem:
         problem = self.problem
@@ -85,6 +89,9 @@ class OwnProblem(Model):
     def default_tolerance(self) -> float | None:
         return self.tolerance
 
+    def interface(self, problem: Problem) -> Interface:
+        return Interface(cost_scale=self.cost_scale)
+
 
 class OwnProblemV1(OwnProblem):
     """Your own problem, with wider ranges for the actions that it leaves unbounded.
@@ -94,4 +101,4 @@ class OwnProblemV1(OwnProblem):
     """
 
     def interface(self, problem: Problem) -> Interface:
-        return Interface(patient=False, solves_for_box=False)
+        return Interface(patient=False, solves_for_box=False, cost_scale=self.cost_scale)

@@ -130,3 +130,22 @@ def test_the_ranges_of_lq_v1_hold_the_optimal_actions_and_are_not_far_wider(buil
         oracle = exactgym.baseline("oracle", envs.task)
         largest = np.abs(rollout(oracle, envs.task, episodes=32, seed=0).actions).max()
         assert envs.task.reach.actions[1, 0] < 32 * largest
+
+
+def test_lq_v0_works_out_its_ranges_once(monkeypatch, tmp_path):
+    monkeypatch.setenv("EXACTGYM_CACHE", str(tmp_path))
+
+    def widest():
+        task = task_of("LQ-v0", problem=overshoot())
+        return task.to_physical(0, np.array([0]), np.zeros((1, 1)), np.ones((1, 1))).item()
+
+    first = widest()
+    monkeypatch.setattr("exactgym.oracle.lq.solve.afresh", None)
+    assert widest() == first
+
+
+@pytest.mark.parametrize("name", ["LQ-v0", "LQ-v1"])
+def test_a_reward_is_minus_the_cost_over_the_given_scale(name):
+    env = make(name, problem=suppliers(), action_mode="physical", cost_scale=50)
+    env.reset(seed=0)
+    assert env.step(np.array([100.0, 0.0, 0.0]))[1] == -2
