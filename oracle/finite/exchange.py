@@ -33,10 +33,11 @@ def from_arrays(
             f"{shapes[0]} or {shapes[1]}, not {transitions.shape}"
         )
     allowed = costs != np.inf
-    matrix = sparse.coo_matrix(transitions.reshape(shapes[1])).tocsr().tocoo()
-    kept = allowed.ravel()[matrix.row] & (matrix.data != 0)
-    entries = matrix.row[kept], matrix.col[kept], matrix.data[kept]
-    next_state, chances = _padded(costs.shape, *entries)
+    matrix = sparse.csr_matrix(transitions.reshape(shapes[1]))
+    entries = (
+        each[: matrix.nnz] for each in (matrix.indices, _as_numbers(matrix.data, "transitions"))
+    )
+    next_state, chances = _padded(costs.shape, np.diff(matrix.indptr), *entries)
     ended = np.zeros(states, dtype=bool)
     return _tables(next_state, chances, costs[..., None], allowed, ended, start, horizon, discount)
 
@@ -76,7 +77,8 @@ def from_gym(env: Any, start: Any, horizon: int | None, discount: float) -> Tabl
     if (is_unclear := ends & is_live[after]).any():
         after[is_unclear], shape = shape[0], (shape[0] + 1, shape[1])
         ended, start = np.append(ended, True), np.append(start, 0.0)
-    next_state, chances, costs = _padded(shape, row, after, chance, -reward)
+    lengths = np.bincount(row, minlength=shape[0] * shape[1])
+    next_state, chances, costs = _padded(shape, lengths, after, chance, -reward)
     return _tables(next_state, chances, costs, np.ones(shape), ended, start, horizon, discount)
 
 
@@ -123,15 +125,15 @@ def _reached(is_start: Bools, sources: Ints, targets: Ints) -> Bools:
     return np.asarray(np.isfinite(distances))
 
 
-def _padded(shape: tuple[int, ...], rows: Ints, *columns: Any) -> list[Any]:
-    """[state, action, outcome] for each column of entries, whose `rows` ascend. Zeros pad it."""
-    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    count, width = shape[0] * shape[1], int(places.max(initial=0)) + 1
+def _padded(shape: tuple[int, ...], lengths: Ints, *columns: Any) -> list[Any]:
+    """[state, action, outcome] for each column of entries, from rows of these `lengths`."""
+    count, width = len(lengths), max(int(lengths.max()), 1)
     refuse_entries(count * width, f"{count:,} rows, each as long as the longest, of {width:,},")
-    arrays = [np.zeros((count, width), dtype=column.dtype) for column in columns]
+    is_entry = (np.arange(width) < lengths[:, None]).reshape(*shape, width)
+    arrays = [np.zeros(is_entry.shape, dtype=column.dtype) for column in columns]
     for array, column in zip(arrays, columns, strict=True):
-        array[rows, places] = column
-    return [array.reshape(*shape, width) for array in arrays]
+        array[is_entry] = column
+    return arrays
 
 
 def _tables(
@@ -144,14 +146,14 @@ def _tables(
     horizon: int | None,
     discount: float,
 ) -> Tables:
-    """The noise picks one of a row's outcomes. Its values are all zero, for it has no mean."""
+    """The noise's values are all zero, for it has no mean."""
     states, actions, outcomes = next_state.shape
     grids = Grid(("state",), (range(states),)), Grid(("action",), (range(actions),))
     return checked(
         Axes(*grids, {LISTED: np.zeros(outcomes, dtype=np.int64)}, horizon),
         next_state=[next_state[None]],
         costs={"cost": costs[None]},
-        chances=[chances[None].astype(np.float64)],
+        chances=[chances[None]],
         allowed=allowed[None, ..., None],
         final_cost=np.zeros((1, 1, 1, 1)),
         ended=ended.reshape(1, -1, 1, 1),

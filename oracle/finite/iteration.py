@@ -17,7 +17,7 @@ from exactgym._support.clock import clock
 from exactgym.oracle.finite.matrix import Budget, Matrix
 from exactgym.oracle.finite.sweeps import Change, Sweeper
 
-_STEP = 0.8
+_STEP = 0.9
 """The share of TV − V that a sweep adds. With all of it, a periodic chain never settles."""
 _MOST_QUICK = 15
 """Quick sweeps between two full ones."""

@@ -213,14 +213,6 @@ def with_discount(problem: FiniteProblem, discount: float) -> FiniteProblem:
     return FiniteProblem(replace(problem._tables, discount=as_discount(discount)))
 
 
-def with_mean_noise(problem: FiniteProblem) -> FiniteProblem:
-    """Every noise is sure to take the possible value nearest its mean. The choices stay the same.
-
-    A problem from arrays has no values of a noise, and takes its likeliest transition.
-    """
-    return FiniteProblem(problem._tables.at_mean_noise())
-
-
 def fully_seen(problem: FiniteProblem) -> FiniteProblem:
     """The same tables with nothing hidden."""
     return FiniteProblem(replace(problem._tables, hidden=()))

@@ -16,12 +16,10 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost
 from exactgym._support.threads import in_threads, thread_count
 from exactgym.oracle.finite.matrix import Matrix
-from exactgym.oracle.finite.vectors import finish, lower
+from exactgym.oracle.finite.vectors import finish, least, prefetch
 
 ROUNDING = 2.0**-53
 """The relative error of one operation."""
-_TILE = 16
-"""The cores whose best values stay in the nearest cache while every action is tried."""
 _LEAST_WORK, _MOST_WORK = 500_000, 50_000_000
 """A part is worth a thread from the first, and short enough to hear Ctrl-C up to the second. One
 unit is an entry of the matrix used once: about a nanosecond."""
@@ -55,10 +53,11 @@ class _Update(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """The layout of a block: [shift, column, p], for the distinct shifts and columns."""
+    """The layout of a block: [column, shift, p], for the distinct shifts and columns."""
 
     shifts: Ints
     columns: Ints
+    column_size: int
     of_choice: Ints
     of_entry: NDArray[np.uint32]
 
@@ -75,10 +74,9 @@ class Sweeper:
         if matrix.width > 1:
             shifts, of_choice = np.unique(matrix.shifts, return_inverse=True)
             columns, of_entry = np.unique(matrix.columns, return_inverse=True)
-            of_choice, of_entry = of_choice * len(columns) * matrix.width, of_entry * matrix.width
-            self._blocks = _Blocks(
-                shifts, columns.astype(np.int64), of_choice, of_entry.astype(np.uint32)
-            )
+            size = (len(shifts) | 1) * matrix.width  # An odd size spreads over the cache's sets.
+            places = of_choice * matrix.width, (of_entry * size).astype(np.uint32)
+            self._blocks = _Blocks(shifts, columns.astype(np.int64), size, *places)
         self._windows = np.zeros(
             (-(-len(matrix.sources) // matrix.width), len(matrix.cores), 2), np.int32
         )
@@ -118,8 +116,8 @@ class Sweeper:
             if width == 1:
                 _sweep_singly(self.matrix, update, part, extremes)
             else:
-                block = _aligned(len(self._blocks.shifts) * len(self._blocks.columns) * width)
-                scratch = block, _aligned(_TILE * width), np.empty(width, dtype=np.uint64)
+                block = _aligned(len(self._blocks.columns) * self._blocks.column_size)
+                scratch = block, _aligned(width), np.empty(width, dtype=np.uint64)
                 _sweep_blocks(self.matrix, self._blocks, update, part, extremes, *scratch)
             return extremes
 
@@ -189,65 +187,53 @@ def _sweep_blocks(
     at = np.uint64
     values, width, windows = update.values, len(targets), update.windows
     per_core = (len(matrix.ends) - 1) // len(matrix.cores)
+    low, high, size = np.inf, -np.inf, 0.0
     for p in range(part[2], part[3], width):
         lanes, b = min(width, part[3] - p), at(p // width)
         for lane in range(width):
             targets[lane] = matrix.targets[p + min(lane, lanes - 1)]
-        first, last = _window(update, b, part[0], part[1], len(matrix.rows))
+        first, last = 0, len(matrix.rows) - 1
+        if not update.is_full:
+            first, last = last, first
+            for core in range(at(part[0]), at(part[1])):
+                first, last = min(first, windows[b, core, 0]), max(last, windows[b, core, 1])
         _copy_block(blocks, update, first, last, targets, block)
-        is_run = matrix.sources[p + lanes - 1] - matrix.sources[p] == width - 1 == lanes - 1
-        for tile in range(part[0], part[1], _TILE):
-            stop = min(tile + _TILE, part[1])
-            for k in range(len(best)):
-                best[k] = np.inf
-            first, last = _window(update, b, tile, stop, len(matrix.rows))
-            for choice in range(first, last + 1):
-                for core in range(tile, stop):
-                    cost = matrix.costs[at(core), at(choice)]
-                    is_inside = windows[b, at(core), 0] <= choice <= windows[b, at(core), 1]
-                    if cost == np.inf or not (update.is_full or is_inside):
-                        continue
-                    row = core * per_core + matrix.rows[at(choice)]
-                    entries = matrix.ends[at(row)], matrix.ends[at(row + 1)]
-                    places = (core - tile) * width, blocks.of_choice[at(choice)]
-                    arrays = best, block, blocks.of_entry, matrix.chances
-                    if width == 32:
-                        lowered = lower(32, cost, arrays, places, entries)
-                    else:
-                        lowered = lower(16, cost, arrays, places, entries)
-                    if update.is_full and lowered:
-                        windows[b, at(core), 1] = choice
-                        if lowered == (1 << width) - 1:
-                            windows[b, at(core), 0] = choice
-            for core in range(tile, stop):
-                base, least = matrix.cores[at(core)], (core - tile) * width
-                if is_run and width == 32:
-                    numbers = update.step, update.level
-                    finish(
-                        (best, values, update.new, extremes),
-                        (least, base + matrix.sources[p]),
-                        numbers,
-                    )
-                    continue
-                for lane in range(lanes):
-                    state = at(base + matrix.sources[at(p + lane)])
-                    old, new = values[state], best[at(least + lane)]
-                    extremes[0, 0] = min(extremes[0, 0], new - old)
-                    extremes[1, 0] = max(extremes[1, 0], new - old)
-                    extremes[2, 0] = max(extremes[2, 0], abs(old))
-                    update.new[state] = update.step * new + (1 - update.step) * old - update.level
-
-
-@inlined
-def _window(update: _Update, block: int, start: int, stop: int, count: int) -> tuple[int, int]:
-    """The first and the last choice that any of these cores tries."""
-    if update.is_full:
-        return 0, count - 1
-    first, last = count, 0
-    for core in range(np.uint64(start), np.uint64(stop)):
-        first = min(first, update.windows[block, core, 0])
-        last = max(last, update.windows[block, core, 1])
-    return first, last
+        source = matrix.sources[p]
+        is_run = width == lanes == 32 and matrix.sources[p + 31] == source + 31
+        for core in range(part[0], part[1]):
+            if is_run:
+                ahead = matrix.cores[at(min(core + 2, part[1] - 1))] + source
+                for line in range(7, 39, 8):
+                    prefetch(values, ahead + line)
+                    prefetch(update.new, ahead + line)
+            if not update.is_full:
+                first, last = windows[b, at(core), 0], windows[b, at(core), 1]
+            arrays = best, block, blocks.of_entry, matrix.chances
+            rows = (
+                matrix.costs[at(core)],
+                matrix.ends[core * per_core :],
+                matrix.rows,
+                blocks.of_choice,
+            )
+            if width == 32:
+                window = least(32, arrays, rows, (first, last + 1))
+            else:
+                window = least(16, arrays, rows, (first, last + 1))
+            if update.is_full:
+                windows[b, at(core), 0], windows[b, at(core), 1] = window
+            base = matrix.cores[at(core)]
+            if is_run:
+                finish(
+                    (best, values, update.new, extremes), base + source, (update.step, update.level)
+                )
+                continue
+            for lane in range(lanes):
+                state = at(base + matrix.sources[at(p + lane)])
+                old, new = values[state], best[at(lane)]
+                low, high, size = min(low, new - old), max(high, new - old), max(size, abs(old))
+                update.new[state] = update.step * new + (1 - update.step) * old - update.level
+    extremes[0, 0], extremes[1, 0] = min(extremes[0, 0], low), max(extremes[1, 0], high)
+    extremes[2, 0] = max(extremes[2, 0], size)
 
 
 @inlined
@@ -256,13 +242,13 @@ def _copy_block(
 ) -> None:
     """The discounted values to which the choices from `first` to `last` can lead."""
     at, width = np.uint64, len(targets)
-    low, high, size = len(block), 0, len(blocks.columns) * width
+    low, high = len(block), 0
     for choice in range(first, last + 1):
         low, high = min(low, blocks.of_choice[choice]), max(high, blocks.of_choice[choice])
-    shifts = range(low // size, high // size + 1)
+    shifts = range(low // width, high // width + 1)
     for column in range(len(blocks.columns)):
         for shift in shifts:
             source = at(blocks.columns[at(column)] + blocks.shifts[at(shift)])
-            to = at(shift * size + column * width)
+            to = at(column * blocks.column_size + shift * width)
             for lane in range(at(width)):
                 block[to + lane] = update.discount * update.values[source + targets[lane]]

@@ -23,7 +23,7 @@ action, are in range and finite, but mean nothing.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -236,19 +236,6 @@ class Tables:
 
     def final_costs(self, states: Ints) -> Floats:
         return self.final_cost.at(self.points(0, states))[:, 0]
-
-    def at_mean_noise(self) -> "Tables":
-        """Each noise is sure to take the possible value nearest its mean, or the likelier one."""
-        sure = []
-        for k, values in enumerate(self.noise_values):
-            axis = self.noise_axes.start + k
-            chances = self.chances.array(k, self.sizes)
-            chances = np.moveaxis(chances, axis, -1) * np.ones(len(values))
-            distance = np.where(chances > 0, abs(values - (chances @ values)[..., None]), np.inf)
-            is_nearest = np.isclose(distance, distance.min(axis=-1, keepdims=True))
-            taken = np.argmax(chances * is_nearest, axis=-1, keepdims=True)
-            sure.append(np.moveaxis(np.arange(len(values)) == taken, -1, axis))
-        return replace(self, chances=Lookup.of(sure, np.float64))
 
 
 def as_integers(grid: Grid, given: ArrayLike, what: str) -> Floats:

@@ -98,7 +98,7 @@ def from_functions(
     """`FiniteProblem.from_step` describes the arguments."""
     laws = _as_laws(noise)
     values = {name: law[0] for name, law in laws.items()} or {"none": np.zeros(1, dtype=np.int64)}
-    axes = Axes(as_grid(states, "states"), as_grid(actions, "actions"), values, horizon)
+    axes = Axes(_as_grid(states, "states"), _as_grid(actions, "actions"), values, horizon)
     if final_cost is not None and horizon is None:
         raise InputError("final_cost needs a horizon")
 
@@ -129,7 +129,7 @@ def from_functions(
     )
 
 
-def as_grid(ranges: Any, what: str) -> Grid:
+def _as_grid(ranges: Any, what: str) -> Grid:
     if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(n, str) for n in ranges):
         raise InputError(f"{what} must be a dictionary such as {{'stock': range(10)}}")
     return Grid(tuple(ranges), tuple(_as_range(r, f"{what}[{n!r}]") for n, r in ranges.items()))
@@ -343,7 +343,9 @@ def checked(
             with np.errstate(invalid="ignore"):
                 inside &= (array - np.float64(each.start)) % each.step == 0
         array = valid(array, inside, f"the next {name}", f"a whole number in {each}")
-        digits.append(((array.astype(np.int64) - each.start) // each.step).clip(0, len(each) - 1))
+        if (each.start, each.step) != (0, 1):
+            array = ((array.astype(np.int64) - each.start) // each.step).clip(0, len(each) - 1)
+        digits.append(array)
     finite = "finite. To forbid an action, use `allowed`"
     parts = [valid(c, abs(c) < 1e100, f"the cost {name!r}", finite) for name, c in costs.items()]
     final_cost = np.where(ended, 0.0, final_cost)
@@ -416,7 +418,10 @@ def _as_truth(array: Array, name: str) -> Array:
 def _as_chances(axes: Axes, k: int, chances: Array, is_open: Array) -> Floats:
     axis = axes.first_noise + k
     total = chances.sum(axis=axis, keepdims=True)
-    is_valid = (abs(total - 1) <= _CHANCE_ERROR) & (chances >= 0).all(axis=axis, keepdims=True)
+    is_valid = abs(total - 1) <= _CHANCE_ERROR
+    if chances.min() >= 0 and is_valid.all():
+        return np.asarray(chances / total)
+    is_valid &= (chances >= 0).all(axis=axis, keepdims=True)
     if (point := _first(~is_valid, is_open)) is not None:
         row = np.moveaxis(chances, axis, -1)[tuple(np.delete(point % chances.shape, axis))]
         where = f" at {axes.describe(point, axes.first_noise)}" if total.size > 1 else ""

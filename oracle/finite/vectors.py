@@ -1,5 +1,6 @@
 """The two innermost loops of a sweep, in LLVM's vectors. Numba would keep their sums in memory."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -34,46 +35,73 @@ class _Lanes:
         product = self.builder.fmul(a, b, flags=["contract"])
         return self.builder.fadd(total, product, flags=["contract"])
 
-    def extreme(self, sign: str, a: Any, b: Any) -> Any:
-        return self.builder.select(self.builder.fcmp_ordered(sign, a, b), a, b)
+    def extreme(self, which: str, a: Any, b: Any) -> Any:
+        """The "min" or "max". A comparison would become a masked store, which is slow on AMD."""
+        kind, name = ir.FunctionType(self.type, [self.type] * 2), f"v{self.type.count}f64"
+        function = cgutils.get_or_insert_function(
+            self.builder.module, kind, f"llvm.{which}num.{name}"
+        )
+        return self.builder.call(function, [a, b], fastmath=["nnan", "nsz"])
 
     def _pointer(self, data: Any, index: Any) -> Any:
         return self.builder.bitcast(self.builder.gep(data, [index]), self.type.as_pointer())
 
 
 @intrinsic(prefer_literal=True)
-def lower(typing: Any, width: Any, cost: Any, arrays: Any, places: Any, entries: Any) -> Any:
-    """With `arrays` as best, block, slots and chances, and `places` as i and j, on `width` lanes:
+def least(typing: Any, width: Any, arrays: Any, rows: Any, choices: Any) -> Any:
+    """The least Q of one core in each of `width` lanes, over a range of `choices`.
 
-        best[i:] = min(best[i:], cost + sum(chances[e] * block[j + slots[e] :] for e in entries))
+    `arrays` are best, block, slots and chances, and `rows` are costs, ends, rows and shifts:
 
-    It returns a bit for each lane that fell.
+        best = min over c of costs[c] + sum of chances[e] * block[shifts[c] + slots[e] :]
+
+    where e runs from ends[rows[c]] to ends[rows[c] + 1]. It returns the last choice that lowered
+    every lane, and the last that lowered any. The best choice of each lane lies between them.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = _Lanes(context, builder, width.literal_value)
-        best, block, slots, chances = lanes.data(arrays, arguments[2])
-        (i, j), (first, stop) = (cgutils.unpack_tuple(builder, each) for each in arguments[3:])
-        total, block = cgutils.alloca_once(builder, lanes.type), builder.gep(block, [j])
-        builder.store(lanes.repeated(arguments[1]), total)
-        with cgutils.for_range(builder, stop, start=first) as loop:
-            slot = builder.zext(builder.load(builder.gep(slots, [loop.index])), first.type)
-            chance = lanes.repeated(builder.load(builder.gep(chances, [loop.index])))
-            more = lanes.plus_product(builder.load(total), chance, lanes.load(block, slot))
-            builder.store(more, total)
-        old, new = lanes.load(best, i), builder.load(total)
-        lanes.store(lanes.extreme("<", new, old), best, i)
-        bits = builder.bitcast(builder.fcmp_ordered("<", new, old), ir.IntType(lanes.type.count))
-        return builder.zext(bits, first.type)
+        best, block, slots, chances = lanes.data(arrays, arguments[1])
+        costs, ends, row_of, shifts = lanes.data(rows, arguments[2])
+        first, stop = cgutils.unpack_tuple(builder, arguments[3])
+        infinity, zero, one = ir.DoubleType()(math.inf), first.type(0), first.type(1)
+        total = cgutils.alloca_once(builder, lanes.type)
+        window = [cgutils.alloca_once_value(builder, first) for _ in range(2)]
 
-    return types.int64(width, cost, arrays, places, entries), generate
+        def item(data: Any, index: Any) -> Any:
+            return builder.load(builder.gep(data, [index]))
+
+        lanes.store(lanes.repeated(infinity), best, zero)
+        with cgutils.for_range(builder, stop, start=first) as choice:
+            cost, row = item(costs, choice.index), item(row_of, choice.index)
+            with builder.if_then(builder.fcmp_ordered("<", cost, infinity), likely=True):
+                shifted = builder.gep(block, [item(shifts, choice.index)])
+                builder.store(lanes.repeated(cost), total)
+                start, end = item(ends, row), item(ends, builder.add(row, one))
+                with cgutils.for_range(builder, end, start=start) as entry:
+                    values = lanes.load(shifted, builder.zext(item(slots, entry.index), first.type))
+                    chance = lanes.repeated(item(chances, entry.index))
+                    builder.store(lanes.plus_product(builder.load(total), chance, values), total)
+                old, new = lanes.load(best, zero), builder.load(total)
+                lanes.store(lanes.extreme("min", new, old), best, zero)
+                bits = ir.IntType(lanes.type.count)
+                fell = builder.bitcast(builder.fcmp_ordered("<", new, old), bits)
+                tests = (
+                    builder.icmp_signed("==", fell, bits(-1)),
+                    builder.icmp_signed("!=", fell, bits(0)),
+                )
+                for test, end in zip(tests, window, strict=True):
+                    builder.store(builder.select(test, choice.index, builder.load(end)), end)
+        return context.make_tuple(builder, signature.return_type, list(map(builder.load, window)))
+
+    return types.UniTuple(types.int64, 2)(width, arrays, rows, choices), generate
 
 
 @intrinsic
-def finish(typing: Any, arrays: Any, places: Any, numbers: Any) -> Any:
+def finish(typing: Any, arrays: Any, state: Any, numbers: Any) -> Any:
     """With `arrays` as best, old, new and extremes, and `numbers` as step and level, on 32 lanes:
 
-        new[j:] = old[j:] + step * (best[i:] - old[j:]) - level
+        new[state:] = old[state:] + step * (best - old[state:]) - level
 
     The rows of `extremes` take in the least and greatest difference, and the greatest abs(old).
     """
@@ -81,14 +109,29 @@ def finish(typing: Any, arrays: Any, places: Any, numbers: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         lanes = _Lanes(context, builder, 32)
         best, values, new, extremes = lanes.data(arrays, arguments[0])
-        (i, j), (step, level) = (cgutils.unpack_tuple(builder, each) for each in arguments[1:])
+        j, (step, level) = arguments[1], cgutils.unpack_tuple(builder, arguments[2])
         old = lanes.load(values, j)
-        change = builder.fsub(lanes.load(best, i), old)
+        change = builder.fsub(lanes.load(best, j.type(0)), old)
         kept = builder.fsub(old, lanes.repeated(level))
         lanes.store(lanes.plus_product(kept, lanes.repeated(step), change), new, j)
-        size = lanes.extreme(">", old, builder.fneg(old))
-        for row, (sign, vector) in enumerate([("<", change), (">", change), (">", size)]):
-            at = i.type(32 * row)
-            lanes.store(lanes.extreme(sign, vector, lanes.load(extremes, at)), extremes, at)
+        size = lanes.extreme("max", old, builder.fneg(old))
+        for row, (which, vector) in enumerate([("min", change), ("max", change), ("max", size)]):
+            at = j.type(32 * row)
+            lanes.store(lanes.extreme(which, vector, lanes.load(extremes, at)), extremes, at)
 
-    return types.void(arrays, places, numbers), generate
+    return types.void(arrays, state, numbers), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Begin to load the cache line of `array[index]`. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 2, 1)]  # To read, to keep near, and data.
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, *flags])
+
+    return types.void(array, index), generate
