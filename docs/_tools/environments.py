@@ -9,13 +9,16 @@ import numpy as np
 
 from docs._tools import leaderboard
 from docs._tools.docstrings import Docstring, code, with_equations
+from exactgym.envs.finite.task import FiniteTask
 from exactgym.envs.lookup import task_of
 from exactgym.envs.lq.machine import LARGEST
 from exactgym.envs.lq.task import Task
-from exactgym.envs.registry import IDS, OWN_IDS, manual, model_class, summary
+from exactgym.envs.registry import FINITE_IDS, IDS, OWN_IDS, manual, model_class, summary
 
-OWN_PROBLEM = "examples/battery.toml"
-"""What the pages of the ids that need a problem show."""
+
+def own_problem(name: str) -> str:
+    """What the page of an id that needs a problem shows."""
+    return "examples/queueing.py:admission" if name in FINITE_IDS else "examples/battery.toml"
 
 
 def pages() -> dict[str, str]:
@@ -24,9 +27,13 @@ def pages() -> dict[str, str]:
     return {"environments/index.md": _catalogue(tasks), **each}
 
 
-def _catalogue(tasks: dict[str, Task]) -> str:
+def _catalogue(tasks: dict[str, Any]) -> str:
     listed = "\n".join(f"- [{name}]({name}.md): {summary(name)}" for name in IDS)
     header = ["Id", "Decisions", "Modes", "Observation", "Action", "Optimum"]
+    finite_header = ["Id", "Criterion", "States", "Observation", "Actions", "Optimum"]
+    rows: dict[str, list[Any]] = {"lq": [], "finite": []}
+    for name, task in tasks.items():
+        rows[task.kind].append((name, *_sizes(name, task)))
     return f"""\
 # The environments
 
@@ -42,27 +49,41 @@ The *mode* is the part of the state that chance alone moves, such as a price lev
 The table counts its values, and the entries of an observation and of an action.
 [The oracle](../oracle.md) explains how an optimum is found.
 
-{_table(header, [(name, *_sizes(name, task)) for name, task in tasks.items()])}
+{_table(header, rows["lq"])}
+
+The [finite problems](../environments.md#finite-problems) have whole numbers for states and actions.
+
+{_table(finite_header, rows["finite"])}
 """
 
 
-def _sizes(name: str, task: Task) -> list[Any]:
+def _sizes(name: str, task: Any) -> list[Any]:
     known = re.search(r"optimum is ([a-z ]+)[.,]", " ".join(manual(name).split()))
     assert known, f'the docstring of {name} needs a sentence such as "The optimum is exact."'
+    if task.kind == "finite":
+        states, entries = f"{task.tables.states.count:,}", task.observation_space.shape[0]
+        return [_criterion(task), states, entries, task.action_space.n, known[1]]
     widths = [*task.observation_space.shape, *task.action_space.shape]
     return [task.problem.n_stages, task.problem.n_modes, *widths, known[1]]
 
 
-def _page(name: str, task: Task | None) -> str:
+def _criterion(task: FiniteTask) -> str:
+    horizon, discount = task.problem.horizon, task.problem.discount
+    if horizon:
+        return f"{horizon} decisions"
+    return f"discount {discount}" if discount < 1 else "average cost"
+
+
+def _page(name: str, task: Any) -> str:
     docstring = Docstring.parse(manual(name))
     prose = re.sub(r"Chen,\sKou\sand\sWang", r"[\g<0>](../paper.md)", docstring.prose)
     introduction, *sections = re.split(r"\n\n(?=## )", with_equations(prose))
     model = "".join(f"{section}\n\n" for section in sections)
-    problem = "" if task else f', problem="{OWN_PROBLEM}"'
-    ending = (
-        _spaces(task) if task else "[Your own problem](../own-problem.md) shows how to write one."
-    )
+    problem = "" if task else f', problem="{own_problem(name)}"'
+    is_finite = name in FINITE_IDS
+    ending = f"[Your own problem](../{'finite' if is_finite else 'own-problem'}.md) shows how to write one."
     if task:
+        ending = _finite_spaces(task) if is_finite else _spaces(task)
         ending += f"\n\n## Leaderboard\n\n{leaderboard.rows(name).strip()}\n\n"
         ending += "[The leaderboard](../leaderboard.md) explains the agents and the method."
     return f"""\
@@ -89,8 +110,7 @@ These are the keyword arguments of `gym.make`, with their defaults.
 
 {_arguments(name, docstring)}
 
-Like every id, it also takes [`action_mode`](../environments.md#actions),
-[`dtype`](../environments.md#observations) and [`render_mode`](../environments.md#rendering).
+It also takes the [arguments that ids share](../environments.md#shared-arguments).
 
 {ending}
 """
@@ -109,6 +129,23 @@ def _literal(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_literal, value))}]"
     return "None" if value is None else json.dumps(value).removesuffix(".0")
+
+
+def _finite_spaces(task: FiniteTask) -> str:
+    problem = task.problem
+    ending = "ends" if problem.horizon else "is truncated"
+    seen = {name: it for name, it in problem.states.items() if name not in problem.hidden}
+    return f"""\
+## Spaces
+
+With the default arguments, an episode {ending} after {task.episode_length} steps, and the reward is
+minus the cost divided by {_number(task.cost_scale)}. The action space is `{task.action_space}`, for
+{_ranges(problem.actions)}. The observation holds {"the time left, " * bool(problem.horizon)}\
+{_ranges(seen)}, [scaled](../environments.md#finite-problems)."""
+
+
+def _ranges(ranges: dict[str, range]) -> str:
+    return ", ".join(f"`{name}` ({_number(it[0])} to {it[-1]})" for name, it in ranges.items())
 
 
 def _spaces(task: Task) -> str:

@@ -8,8 +8,8 @@ from matplotlib import pyplot
 from PIL import Image
 
 import exactgym
-from docs._tools.environments import OWN_PROBLEM
-from exactgym.envs.registry import OWN_IDS
+from docs._tools.environments import own_problem
+from exactgym.envs.registry import LQ_IDS, OWN_IDS
 
 _PANELS = {
     "Electricity-v0": ["demand", "position", "power"],
@@ -24,10 +24,11 @@ _COLOURS = 48
 
 
 def draw(name: str, path: Path) -> None:
-    env = gym.make(f"exactgym/{name}", **({"problem": OWN_PROBLEM} if name in OWN_IDS else {}))
+    env = gym.make(f"exactgym/{name}", **({"problem": own_problem(name)} if name in OWN_IDS else {}))
     solution = exactgym.solve(env, resume=False)
     problem = solution.problem
-    panels = _PANELS.get(name, ["mode", problem.state_names[0], problem.action_names[0]])
+    mode = ["mode"] if name in LQ_IDS else []
+    panels = _PANELS.get(name, [*mode, problem.state_names[0], problem.action_names[0]])
     agents = {"oracle": solution, "naive": exactgym.baseline("naive", env)}
     figure = pyplot.figure(figsize=(6.4, 4.8), layout="constrained")
     exactgym.plot.episodes(agents, env, show=[*panels, "cost"], figure=figure)

@@ -1,7 +1,8 @@
 """The simulator in torch and in JAX. Importing this package loads neither.
 
-`step` holds the one step that both run, over the arrays that `tables` takes from the compiled
-simulator. `torch_env` and `jax_env` give it the calls that each library's users expect.
+`step` holds the one step that both run, over the arrays that `arrays` takes from the compiled
+simulator. `torch_env` and `jax_env` give it the calls that each library's users expect. A finite
+problem has no gradients: torch takes its compiled step, and `jax_finite` reads its tables.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ def make_torch_env(
     default dtype, unless `dtype` names another.
 
     Args:
-        env: An id, a `Problem`, a problem file, or an environment, whose wrappers are left out.
+        env: An id, a problem, a problem file, or an environment, whose wrappers are left out.
         n_envs: The number of episodes side by side.
         device: Where all tensors are kept; by default, torch's default device.
         autoreset_mode: "NextStep", "SameStep" or "Disabled", as in Gymnasium.
@@ -66,7 +67,7 @@ def make_jax_env(
     float64 if `jax_enable_x64` is set when this is called, unless `dtype` names one.
 
     Args:
-        env: An id, a `Problem`, a problem file, or an environment, whose wrappers are left out.
+        env: An id, a problem, a problem file, or an environment, whose wrappers are left out.
         legacy_step: Whether `step` joins `terminated` and `truncated` into one `done`, as gymnax
             did before 1.0 and as PureJaxRL's scripts expect.
         **arguments: The environment's keyword arguments.
@@ -81,7 +82,9 @@ def make_jax_env(
     """
     require_extra("jax", "make_jax_env")
     from exactgym.envs.differentiable.jax_env import JaxEnv, default_dtype
+    from exactgym.envs.differentiable.jax_finite import FiniteJaxEnv
 
     warn_if_wrapped(env, "make_jax_env")
-    made = JaxEnv(task_of(env, **{"dtype": default_dtype()} | arguments), legacy_step)
+    task = task_of(env, **{"dtype": default_dtype()} | arguments)
+    made = {"lq": JaxEnv, "finite": FiniteJaxEnv}[task.kind](task, legacy_step)
     return made, made.default_params

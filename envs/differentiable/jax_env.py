@@ -19,8 +19,9 @@ from exactgym.errors import InputError
 
 try:  # gymnax's wrappers ask for its own classes of spaces.
     from gymnax.environments.spaces import Box as GymnaxBox
+    from gymnax.environments.spaces import Discrete as GymnaxDiscrete
 except (ImportError, AttributeError):  # It is missing, or was written for another JAX.
-    GymnaxBox = object
+    GymnaxBox = GymnaxDiscrete = object
 
 _MOST_UNROLLED = 32
 _ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
@@ -81,11 +82,28 @@ class Box(GymnaxBox):  # type: ignore[misc]
     dtype: Any
 
     def sample(self, key: jax.Array) -> jax.Array:
+        if jnp.issubdtype(self.dtype, jnp.integer):
+            return jax.random.randint(key, self.shape, self.low, self.high + 1, self.dtype)
         share = jax.random.uniform(key, self.shape, self.dtype)
         return (1 - share) * self.low + share * self.high
 
     def contains(self, x: jax.Array) -> jax.Array:
         return jnp.all((x >= self.low) & (x <= self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(GymnaxDiscrete):  # type: ignore[misc]
+    """The integers from 0 to n − 1, in the same way."""
+
+    n: int
+    shape = ()
+    dtype = jnp.int32
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.randint(key, (), 0, self.n, self.dtype)
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        return jnp.all((x >= 0) & (x < self.n))
 
 
 class _Unrolled:
@@ -116,13 +134,13 @@ def default_dtype() -> str:
 class JaxEnv:
     """An environment as pure functions. Each call is about one episode; `jax.vmap` makes a batch.
 
-    Gradients always flow through a step, from the action and the state to the observation, the
+    In an LQ problem, gradients flow through a step from the action and the state to the observation, the
     next state and the reward. Traced code cannot raise, so a NaN action gives NaN results.
 
     Attributes:
         default_params: The parameters. Their one field is `max_steps_in_episode`.
-        num_actions: The length of an action.
-        supports_transition_gradients, transition_gradients_enabled: True, for gymnax's sake.
+        num_actions: The length of an action, or the number of a finite problem's actions.
+        supports_transition_gradients, transition_gradients_enabled: For gymnax's sake.
 
     Example:
         >>> import jax
@@ -142,11 +160,15 @@ class JaxEnv:
     def __init__(self, task: Task, legacy_step: bool = False) -> None:
         if task.dtype == "float64" != default_dtype():
             raise InputError(f'dtype="float64" needs {_ENABLE_X64} to come first')
+        self.task, self.name, self._legacy_step = task, task.name, legacy_step
+        self.default_params = EnvParams(task.episode_length)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        task = self.task
         if task.dtype == "float32":
             warn_if_float32_is_coarse(task, f"Use float64, after {_ENABLE_X64}.")
-        self.task, self.name, self._legacy_step = task, task.name, legacy_step
         self.num_actions = task.problem.n_actions
-        self.default_params = EnvParams(task.problem.n_stages)
         with jax.ensure_compile_time_eval():  # Scripts make the environment inside `jit` too.
             tables = array_tables(task, self._array)
         self._arrays = ArrayStep(_Unrolled(), tables, task.problem.probabilities.shape[-1])
@@ -161,18 +183,18 @@ class JaxEnv:
         """The environment itself."""
         return self
 
-    def observation_space(self, params: EnvParams | None = None) -> Box:
-        """A box with `low`, `high`, `shape`, `dtype`, `sample(key)` and `contains(x)`."""
-        return self._box(self.task.observation_space)
+    def observation_space(self, params: EnvParams | None = None) -> Any:
+        """A space with `shape`, `dtype`, `sample(key)`, `contains(x)`, and `low` and `high` or `n`."""
+        return self._space(self.task.observation_space)
 
-    def action_space(self, params: EnvParams | None = None) -> Box:
-        """A box of the same kind as `observation_space`."""
-        return self._box(self.task.action_space)
+    def action_space(self, params: EnvParams | None = None) -> Any:
+        """A space of the same kind as `observation_space`."""
+        return self._space(self.task.action_space)
 
     @partial(jax.jit, static_argnums=0)
     def reset(self, key: jax.Array, params: EnvParams | None = None) -> tuple[jax.Array, EnvState]:
         """The first observation and state of an episode."""
-        state = self._start(self._uniforms(key)[1:])
+        state = self._start(self._uniforms(key)[1])
         return self.get_obs(state), state
 
     @partial(jax.jit, static_argnums=0)
@@ -184,19 +206,20 @@ class JaxEnv:
         When an episode ends, the observation and the state are those of the next one, and its own
         last observation is `info["final_observation"]`. `info["cost"]` is the physical cost.
         """
-        uniforms = self._uniforms(key)
-        following, cost = self._transition(state, action, uniforms[:1])
-        terminated = following.time >= self.task.problem.n_stages
+        for_step, for_start = self._uniforms(key)
+        following, cost = self._transition(state, action, for_step)
+        terminated = self._is_terminal(following)
         limit = (params or self.default_params).max_steps_in_episode
         truncated = (following.time >= limit) & ~terminated
         done = terminated | truncated
-        state = jax.tree.map(partial(jnp.where, done), self._start(uniforms[1:]), following)
+        state = jax.tree.map(partial(jnp.where, done), self._start(for_start), following)
         info = {
             "cost": cost,
             "discount": 1 - terminated.astype(cost.dtype),
             "terminated": terminated,
             "truncated": truncated,
             "final_observation": self.get_obs(following),
+            **self._info(state),
         }
         ends = (done,) if self._legacy_step else (terminated, truncated)
         return self.get_obs(state), state, cost / -self.task.cost_scale, *ends, info
@@ -227,6 +250,12 @@ class JaxEnv:
         mode, x = arrays.move(stage, modes, z, arrays.branch(stage, modes, uniform))
         return EnvState(stage + 1, mode[0], x[:, 0]), arrays.cost(stage, modes, z)[0]
 
+    def _is_terminal(self, state: EnvState) -> jax.Array:
+        return state.time >= self.task.episode_length
+
+    def _info(self, state: EnvState) -> dict[str, jax.Array]:
+        return {}
+
     def _guard_moves(self, stage: Any, modes: Any, bits: Any) -> NDArray[np.uint32]:
         guard, dtype = self.task.bounds.guard, self.task.dtype
         assert guard is not None
@@ -234,10 +263,11 @@ class JaxEnv:
         moves = guard_moves(guard, int(stage), np.asarray(modes), z)
         return moves.astype(dtype).view(np.uint32).reshape(bits.shape)
 
-    def _uniforms(self, key: jax.Array) -> jax.Array:
+    def _uniforms(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """One for a transition, and then those for a start. Drawing is a step's dearest part."""
         count = 1 + np.dot(self._is_random, [1, *2 * [self.task.problem.n_states]])
-        return jax.random.uniform(key, (int(count),), self.task.dtype)
+        uniforms = jax.random.uniform(key, (int(count),), self.task.dtype)
+        return uniforms[:1], uniforms[1:]
 
     def _start(self, uniforms: jax.Array) -> EnvState:
         start, (has_cases, has_width, has_zeros) = self.task.start, self._is_random
@@ -254,7 +284,7 @@ class JaxEnv:
     def _array(self, array: NDArray[Any]) -> jax.Array:
         return jnp.asarray(array, {"f": self.task.dtype, "i": "int32"}.get(array.dtype.kind))
 
-    def _box(self, space: spaces.Box) -> Box:
+    def _space(self, space: spaces.Box) -> Any:
         most = np.finfo(self.task.dtype).max
         low, high = (
             self._array(end.astype(float).clip(-most, most)) for end in (space.low, space.high)

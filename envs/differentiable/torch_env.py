@@ -39,15 +39,43 @@ def guarded(task: Task, stages: Any, modes: torch.Tensor, z: torch.Tensor) -> to
     return z + z.new_tensor(guard_moves(task.bounds.guard, stages, _on_host(modes), _on_host(z)))
 
 
-class TorchSimulator(Simulator):
+class _OnDevice(Simulator):
+    def __init__(self, task: Any, count: int, device: torch.device, *, record: bool) -> None:
+        super().__init__(task, count, record=record)
+        self.device, self._dtype = device, getattr(torch, task.dtype)
+        self._precision = torch.float32 if device.type == "mps" else torch.float64
+
+    def tensor(self, array: Any) -> torch.Tensor:
+        return torch.tensor(array, device=self.device)
+
+    def detach(self) -> None:
+        """Let gradients stop here, if there are any."""
+
+    def _numbers(self, array: Floats) -> torch.Tensor:
+        return torch.tensor(array, dtype=self._precision, device=self.device)
+
+
+class CopyingSimulator(_OnDevice):
+    """For a task without gradients: the compiled step, whose results are copied to the device."""
+
+    def checked(self, actions: Any, shape: tuple[int, ...]) -> Floats:
+        return super().checked(_on_host(actions), shape)
+
+    def begin(self, chosen: Bools | None = None, at: States | None = None) -> Any:
+        return torch.as_tensor(super().begin(chosen, at), device=self.device)
+
+    def step(self, actions: Floats) -> tuple[Any, Any]:
+        observations, costs = super().step(actions)
+        return torch.as_tensor(observations, device=self.device), self._numbers(costs)
+
+
+class TorchSimulator(_OnDevice):
     """A simulator whose states are tensors, with the graph of all that led to them."""
 
     task: Task
 
     def __init__(self, task: Task, count: int, device: torch.device, *, record: bool) -> None:
-        super().__init__(task, count, record=record)
-        self.device, self._dtype = device, getattr(torch, task.dtype)
-        self._precision = torch.float32 if device.type == "mps" else torch.float64
+        super().__init__(task, count, device, record=record)
         if self._precision is torch.float32:
             warn_if_float32_is_coarse(task, "Use a device that has float64.")
         self._arrays = torch_step(task, device, self._precision)
@@ -61,9 +89,6 @@ class TorchSimulator(Simulator):
         super().__setstate__(state)
         self._chance = routines.chance(self.task.problem)
         self._arrays = torch_step(self.task, self.device, self._precision)
-
-    def tensor(self, array: Any) -> torch.Tensor:
-        return torch.tensor(array, device=self.device)
 
     def detach(self) -> None:
         self._x = self._x.detach()
@@ -133,15 +158,12 @@ class TorchSimulator(Simulator):
             return tensor.to(self._precision).to(self.device)
         return tensor.to(self.device).to(self._precision)
 
-    def _numbers(self, array: Floats) -> torch.Tensor:
-        return torch.tensor(array, dtype=self._precision, device=self.device)
-
 
 class TorchVectorEnv(ExactVectorEnv):
     """The vector environment, with tensors for all its arrays.
 
-    Observations, rewards and `info["cost"]` are differentiable in the actions of the episode so
-    far. States and costs are float64, except on Apple's devices, which have none.
+    In an LQ problem, observations, rewards and `info["cost"]` are differentiable in the actions
+    of the episode so far. States and costs are float64, except on Apple's devices, which have none.
 
     Example:
         >>> import torch
@@ -153,7 +175,7 @@ class TorchVectorEnv(ExactVectorEnv):
         False
     """
 
-    _simulator: TorchSimulator
+    _simulator: _OnDevice
 
     def __init__(self, task: Any, *args: Any, device: Any = None, **arguments: Any) -> None:
         try:
@@ -177,17 +199,22 @@ class TorchVectorEnv(ExactVectorEnv):
         rewards: Any
         observations, rewards, terminated, truncated, info = super().step(actions)
         ends = self._exported(terminated), self._exported(truncated)
-        return observations, rewards.to(observations.dtype), *ends, self._exported(info)
+        return observations, rewards.to(self._simulator._dtype), *ends, self._exported(info)
+
+    def action_masks(self) -> Any:
+        return self._exported(super().action_masks())
 
     def detach(self) -> None:
         """Let gradients stop here, as after an update in mid-episode. The episodes go on."""
         self._simulator.detach()
 
     def _new_simulator(self, record: bool) -> Simulator:
-        return TorchSimulator(self.task, self.num_envs, self.device, record=record)
+        kind = TorchSimulator if self.task.kind == "lq" else CopyingSimulator
+        return kind(self.task, self.num_envs, self.device, record=record)
 
     def _final(self, observations: Any, done: Bools) -> Any:
-        return observations.where(self._exported(done)[:, None], 0.0)
+        rows = self._exported(done).reshape(-1, *[1] * (observations.ndim - 1))
+        return observations.where(rows, 0)
 
     def _exported(self, value: Any) -> Any:
         if isinstance(value, dict):

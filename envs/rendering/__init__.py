@@ -35,7 +35,7 @@ def render(simulator: Simulator, index: int, mode: str | None) -> Any:
 
 
 def _present(scene: Scene) -> list[str]:
-    """Each state with a bar for its observed size, and each book from its lowest price up."""
+    """Each state with a bar for its size, and each book from its lowest price up."""
     lines, width = [], max(map(len, scene.state_names))
     for name, value, size in zip(scene.state_names, scene.state, scene.sizes, strict=True):
         bar = ("#" if size > 0 else "-") * round(_BAR * abs(size) / scene.widest)
@@ -59,5 +59,7 @@ def _past(scene: Scene) -> list[str]:
         rows.append(
             [str(scene.first + step), str(scene.modes[step]), *(f"{n:.6g}" for n in numbers)]
         )
+    if not scene.has_modes:
+        rows = [[stage, *rest] for stage, _, *rest in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]

@@ -39,8 +39,8 @@ def picture(scene: Scene) -> NDArray[np.uint8]:
         grid = figure.add_gridspec(3, 2, width_ratios=[2, 3], hspace=0.5, wspace=0.25, **margins)
         (_books if len(scene.books) else _bars)(figure.add_subplot(grid[:, 0]), scene)
         states, actions, costs = (figure.add_subplot(grid[row, 1]) for row in range(3))
-        scaled = scene.states / scene.task.view.scales
-        _lines(states, scene, "State, as observed", scaled, scene.state_names)
+        scaled = scene.states / scene.scales
+        _lines(states, scene, "State, scaled", scaled, scene.state_names)
         _lines(actions, scene, "Action", scene.actions, scene.action_names)
         _lines(costs, scene, "Cost so far", np.append(0, scene.costs.cumsum()), [])
         costs.set_xlabel("stage")
@@ -81,7 +81,7 @@ def _bars(axes: Axes, scene: Scene) -> None:
 
 
 def _lines(axes: Axes, scene: Scene, title: str, values: Floats, names: list[str]) -> None:
-    stages = scene.task.problem.n_stages
+    stages = scene.task.episode_length
     style = {"marker": "o", "markersize": 3 if stages <= 50 else 0, "linewidth": 1.2}
     times = scene.first + np.arange(len(values))
     lines = axes.plot(times, values, clip_on=False, color=None if names else "black", **style)  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from exactgym.cli.options import AsJson, Settings, is_problem_file, task_from
+from exactgym.cli.options import AsJson, Settings, is_problem_file, parameters_in, task_from
 from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 from exactgym.envs.registry import IDS, OWN_IDS, manual, model_class, summary, without_namespace
@@ -15,7 +15,7 @@ from exactgym.experiments.tables import Table
 
 def list_environments(
     target: Annotated[
-        str | None, typer.Argument(metavar="ID", help="An id, task file or problem file.")
+        str | None, typer.Argument(metavar="ID", help="An id, task file, problem file or file.py:name.")
     ] = None,
     settings: Settings = None,
     as_json: AsJson = False,
@@ -41,21 +41,20 @@ def _description(
     if (name := without_namespace(target)) in OWN_IDS and not settings:
         return {"id": name, "manual": manual(name)}, [manual(name)]
     from exactgym.envs.fitting.task_file import FittedTask, is_task_file
+    from exactgym.envs.models.python_file import is_python_name
 
     task = task_from(target, settings)
     problem = task.problem
     data: dict[str, Any] = {
         "id": task.name,
-        "stages": problem.n_stages,
-        "modes": problem.n_modes,
+        **_sizes(task),
         "states": problem.state_names,
         "actions": problem.action_names,
     }
     shown = {key: ", ".join(it) if isinstance(it, tuple) else str(it) for key, it in data.items()}
-    if is_problem_file(target):
-        from exactgym.oracle.lq.problem.file import parameters_in
-
-        data["defaults"] = parameters_in(target)
+    if is_problem_file(target) or is_python_name(target):
+        # A function's defaults may be any objects.
+        data["defaults"] = json.loads(json.dumps(parameters_in(target), default=repr))
         return data, [fields(shown), _defaults_table("parameter", data["defaults"])]
     known = model_class(task.name).model_fields
     defaults = {name: field.default for name, field in known.items() if not field.is_required()}
@@ -63,6 +62,19 @@ def _description(
         defaults |= FittedTask.load(target).arguments
     data |= {"defaults": defaults, "manual": manual(task.name)}
     return data, [fields(shown), data["manual"], _defaults_table("argument", defaults)]
+
+
+def _sizes(task: Any) -> dict[str, Any]:
+    problem = task.problem
+    if task.kind == "lq":
+        return {"stages": problem.n_stages, "modes": problem.n_modes}
+    criterion = [f"{problem.horizon} stages"] if problem.horizon else []
+    criterion += [f"discount {problem.discount}"] if problem.discount < 1 else []
+    sizes = {
+        "criterion": ", ".join(criterion) or "average cost",
+        "size": f"{task.tables.states.count:,} states, {len(task.tables.choices):,} actions",
+    }
+    return sizes | ({"hidden": problem.hidden} if problem.hidden else {})
 
 
 def _defaults_table(what: str, defaults: dict[str, Any]) -> Table:
