@@ -62,6 +62,7 @@ class ExactVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [
             {"cost": cost, "TimeLimit.truncated": False} for cost in costs.tolist()
         ]
+        self._add_masks(infos)
         if dones.any():
             seconds = round(time.time() - self._began, 6)
             truncated, lengths = simulator.endings()[1].tolist(), simulator.elapsed.tolist()
@@ -75,8 +76,17 @@ class ExactVecEnv(VecEnv):
 
     def _begin(self, chosen: Bools, at: States | None = None) -> Floats:
         self._returns[chosen] = 0
-        self.reset_infos = [{"cost": 0.0} for _ in range(self.num_envs)]
-        return self._simulator.begin(chosen, at)
+        observations = self._simulator.begin(chosen, at)
+        infos = [{"cost": 0.0} for _ in range(self.num_envs)]
+        self._add_masks(infos)
+        for row in np.flatnonzero(chosen).tolist():
+            self.reset_infos[row] = infos[row]
+        return observations
+
+    def _add_masks(self, infos: list[dict[str, Any]]) -> None:
+        if not self.task.action_space.shape:
+            for info, mask in zip(infos, self._simulator.masks().view(np.int8), strict=True):
+                info["action_mask"] = mask
 
     def get_images(self) -> Sequence[Any]:
         check_not_idle(self._reset_under)

@@ -81,7 +81,8 @@ def _page(name: str, task: Any) -> str:
     model = "".join(f"{section}\n\n" for section in sections)
     problem = "" if task else f', problem="{own_problem(name)}"'
     is_finite = name in FINITE_IDS
-    ending = f"[Your own problem](../{'finite' if is_finite else 'own-problem'}.md) shows how to write one."
+    guide = "finite" if is_finite else "own-problem"
+    ending = f"[Your own problem](../{guide}.md) shows how to write one."
     if task:
         ending = _finite_spaces(task) if is_finite else _spaces(task)
         ending += f"\n\n## Leaderboard\n\n{leaderboard.rows(name).strip()}\n\n"

@@ -24,7 +24,9 @@ _COLOURS = 48
 
 
 def draw(name: str, path: Path) -> None:
-    env = gym.make(f"exactgym/{name}", **({"problem": own_problem(name)} if name in OWN_IDS else {}))
+    env = gym.make(
+        f"exactgym/{name}", **({"problem": own_problem(name)} if name in OWN_IDS else {})
+    )
     solution = exactgym.solve(env, resume=False)
     problem = solution.problem
     mode = ["mode"] if name in LQ_IDS else []

@@ -134,8 +134,9 @@ def default_dtype() -> str:
 class JaxEnv:
     """An environment as pure functions. Each call is about one episode; `jax.vmap` makes a batch.
 
-    In an LQ problem, gradients flow through a step from the action and the state to the observation, the
-    next state and the reward. Traced code cannot raise, so a NaN action gives NaN results.
+    In an LQ problem, gradients flow through a step from the action and the state to the
+    observation, the next state and the reward. Traced code cannot raise, so a NaN action gives NaN
+    results. A finite problem has no gradients, and has `action_masks(state)`.
 
     Attributes:
         default_params: The parameters. Their one field is `max_steps_in_episode`.
@@ -184,7 +185,7 @@ class JaxEnv:
         return self
 
     def observation_space(self, params: EnvParams | None = None) -> Any:
-        """A space with `shape`, `dtype`, `sample(key)`, `contains(x)`, and `low` and `high` or `n`."""
+        """A space with `shape`, `dtype`, `sample(key)`, `contains(x)`, and its bounds or `n`."""
         return self._space(self.task.observation_space)
 
     def action_space(self, params: EnvParams | None = None) -> Any:

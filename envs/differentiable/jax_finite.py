@@ -1,4 +1,4 @@
-"""A finite problem as pure JAX functions. `oracle/finite/tables.py` says how its tables are read."""
+"""A finite problem as pure JAX functions. `oracle/finite/tables.py` says how to read it."""
 
 from typing import Any
 
@@ -97,7 +97,9 @@ class FiniteJaxEnv(JaxEnv):
         return {} if is_physical else {"action_mask": self.action_masks(state)}
 
     def _uniforms(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        uniforms = jax.random.uniform(key, (len(self.task.tables.noise_values) + 1,), self.task.dtype)
+        uniforms = jax.random.uniform(
+            key, (len(self.task.tables.noise_values) + 1,), self.task.dtype
+        )
         return uniforms[:-1], uniforms[-1]
 
     def _start(self, uniforms: jax.Array) -> EnvState:

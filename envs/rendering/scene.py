@@ -89,9 +89,7 @@ class Scene:
     def highest_price(self) -> float:
         """How far above the fundamental value the books are shown."""
         spreads = slice(1, 1 + len(self.books))
-        return float(
-            max(2 * self.scales[spreads].max(), 1.2 * self.states[:, spreads].max())
-        )
+        return float(max(2 * self.scales[spreads].max(), 1.2 * self.states[:, spreads].max()))
 
 
 def _printable(names: Iterable[str]) -> list[str]:

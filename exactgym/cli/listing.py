@@ -15,7 +15,8 @@ from exactgym.experiments.tables import Table
 
 def list_environments(
     target: Annotated[
-        str | None, typer.Argument(metavar="ID", help="An id, task file, problem file or file.py:name.")
+        str | None,
+        typer.Argument(metavar="ID", help="An id, task file, problem file or file.py:name."),
     ] = None,
     settings: Settings = None,
     as_json: AsJson = False,

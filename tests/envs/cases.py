@@ -6,17 +6,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import FINITE_IDS, IDS, LQ_IDS, OWN_IDS
 
 BATTERY = str(Path(__file__).parents[2] / "examples" / "battery.toml")
+QUEUE = BATTERY.replace("battery.toml", "queueing.py:admission")
 SUPERSEDED = ".*exactgym/LQ-v0 is out of date"
 """What Gymnasium says of any id that has a later version."""
 
 every_id = pytest.mark.parametrize("name", IDS)
+every_lq_id = pytest.mark.parametrize("name", LQ_IDS)
+BUILT_IN = [name for name in IDS if name not in OWN_IDS]
 
 
 def needed(name):
-    return {"problem": BATTERY} if name in OWN_IDS else {}
+    return {"problem": QUEUE if name in FINITE_IDS else BATTERY} if name in OWN_IDS else {}
 
 
 def make(name, **arguments):
@@ -36,7 +39,8 @@ def episode(env, act, seed=None):
     """The observations and costs of one episode, in which `act(observation)` decides."""
     observations, costs, ended = [env.reset(seed=seed)[0]], [], False
     while not ended:
-        observation, _, ended, _, info = env.step(act(observations[-1]))
+        observation, _, terminated, truncated, info = env.step(act(observations[-1]))
+        ended = terminated or truncated
         observations.append(observation)
         costs.append(info["cost"])
     return np.array(observations), np.array(costs)
@@ -45,19 +49,25 @@ def episode(env, act, seed=None):
 def episodes(envs, act, seed=0):
     """As `episode` for a vector environment: [stage, episode, entry] and [stage, episode]."""
     observations, costs = [envs.reset(seed=seed)[0]], []
-    for _ in range(envs.unwrapped.task.problem.n_stages):
+    for _ in range(envs.unwrapped.task.episode_length):
         observation, _, _, _, info = envs.step(act(observations[-1]))
         observations.append(observation)
         costs.append(info["cost"])
     return np.array(observations), np.array(costs)
 
 
-def wildly(env, seed=0):
-    rng, shape = np.random.default_rng(seed), env.action_space.shape
+def wildly(env, seed=0, shape=None):
+    """Whole-number actions are uniform on their space, forbidden or not."""
+    rng, space = np.random.default_rng(seed), env.action_space
+    shape = shape or space.shape
+    if space.dtype.kind == "i":
+        counts = space.nvec if hasattr(space, "nvec") else space.n
+        return lambda observation: space.start + rng.integers(counts, size=shape)
     return lambda observation: wild(rng, shape)
 
 
 def constantly(env, value=0.0):
+    value = int(value) if env.action_space.dtype.kind == "i" else value
     return lambda observation: np.full(env.action_space.shape, value)
 
 
@@ -74,6 +84,8 @@ def optimally(task, solution):
 
 def random_arguments(name, rng):
     """Small instances of a model, with every keyword argument drawn at random."""
+    if name in FINITE_IDS:  # Each model's own tests vary its parameters.
+        return {"observe": rng.choice(["scaled", "state"]).item(), "cost_scale": rng.uniform(1, 9)}
 
     def chain(*shape):
         weights = rng.random(shape) ** 3

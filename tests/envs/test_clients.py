@@ -11,7 +11,17 @@ from gymnasium import wrappers
 import exactgym
 from exactgym import InputError, NotApplicableError
 from exactgym.envs.lookup import task_of
-from tests.envs.cases import SUPERSEDED, constantly, episode, every_id, make, make_vec, needed, wild
+from tests.envs.cases import (
+    SUPERSEDED,
+    constantly,
+    episode,
+    every_id,
+    make,
+    make_vec,
+    needed,
+    wild,
+    wildly,
+)
 
 ID = "exactgym:exactgym/LOB-v0"
 
@@ -26,14 +36,14 @@ def sb3():
 
 def assert_same_vector_steps(ours, stock, steps):
     assert np.array_equal(ours.reset(), stock.reset())
-    rng = np.random.default_rng(0)
+    act = wildly(ours, shape=(ours.num_envs, *ours.action_space.shape))
     for _ in range(steps):
-        actions = wild(rng, (ours.num_envs, *ours.action_space.shape)).astype(np.float32)
+        actions = act(None).astype(ours.action_space.dtype)
         (seen, rewards, dones, infos), theirs = ours.step(actions), stock.step(actions)
         assert np.array_equal(seen, theirs[0])
         assert rewards == pytest.approx(theirs[1], rel=1e-6)
         assert np.array_equal(dones, theirs[2])
-        assert ours.reset_infos == list(stock.reset_infos)
+        np.testing.assert_equal(ours.reset_infos, list(stock.reset_infos))
         for info, other in zip(infos, theirs[3], strict=True):
             assert info.keys() == other.keys()
             for key in other.keys() - {"episode"}:
@@ -55,7 +65,7 @@ def test_the_bridge_matches_sb3s_own_vector_step_for_step(name, sb3):
     ours = exactgym.make_sb3_vec_env(f"exactgym/{name}", n_envs=3, seed=0, **arguments)
     stock = sb3.common.env_util.make_vec_env(f"exactgym/{name}", 3, seed=0, env_kwargs=arguments)
     for _ in range(2):
-        assert_same_vector_steps(ours, stock, 2 * ours.task.problem.n_stages + 1)
+        assert_same_vector_steps(ours, stock, 2 * ours.task.episode_length + 1)
     assert task_of(ours).problem == task_of(stock).problem
 
 
@@ -173,4 +183,5 @@ def test_an_unknown_argument_is_the_type_error_that_torchrl_retries_on(name):
 def test_reset_gives_the_keys_of_a_step_and_takes_minaris_option(name):
     env = make(name)
     _, info = env.reset(seed=0, options={"minari_autoseed": False})
-    assert info == dict.fromkeys(env.step(env.action_space.sample())[4], 0.0)
+    assert info.keys() == env.step(env.action_space.sample())[4].keys()
+    assert info["cost"] == 0

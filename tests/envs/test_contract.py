@@ -16,13 +16,15 @@ from gymnasium.utils.env_checker import check_env
 from exactgym import InputError
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.base import as_plain
-from exactgym.envs.registry import IDS, model_class
+from exactgym.envs.registry import FINITE_IDS, LQ_IDS, model_class
 from tests.envs.cases import (
+    BUILT_IN,
     SUPERSEDED,
     constantly,
     episode,
     episodes,
     every_id,
+    every_lq_id,
     make,
     make_vec,
     needed,
@@ -34,6 +36,11 @@ from tests.envs.cases import (
 
 def same(first, second):
     return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
+
+
+def _steady(envs):
+    """One action for all. A finite problem's first often does nothing, which hides chance."""
+    return constantly(envs, getattr(envs.single_action_space, "n", 0) * 0.7)
 
 
 def visited(name, count=64, **arguments):
@@ -52,7 +59,7 @@ def test_gymnasiums_checker_passes_with_no_warning(name):
         check_env(make(name).unwrapped)
 
 
-@every_id
+@every_lq_id
 @pytest.mark.parametrize("action_mode", ["normalized", "physical"])
 def test_observations_lie_in_their_space_under_any_actions_and_arguments(name, action_mode):
     rng = np.random.default_rng(0)
@@ -70,16 +77,32 @@ def test_observations_lie_in_their_space_under_any_actions_and_arguments(name, a
             assert np.isfinite(costs).all()
 
 
+@pytest.mark.parametrize("name", FINITE_IDS)
+def test_a_finite_id_shows_its_state_and_masks_and_plays_indices_as_their_integers(name):
+    envs, physical = make_vec(name, 16), make_vec(name, 16, action_mode="physical", observe="state")
+    task, tables, act = envs.task, envs.task.tables, wildly(envs)
+    (observations, info), (states, _) = envs.reset(seed=0), physical.reset(seed=0)
+    for stage in range(task.episode_length):
+        assert observations in envs.observation_space
+        assert states in physical.observation_space
+        np.testing.assert_equal(task.seen(observations), physical.task.seen(states))
+        assert np.array_equal(info["action_mask"], tables.masks(stage, task.seen(observations)[1]))
+        actions = act(None)
+        observations, rewards, _, _, info = envs.step(actions)
+        states, same_rewards, *_ = physical.step(tables.choices[actions])
+        assert np.array_equal(rewards, same_rewards)
+
+
 @every_id
 def test_observations_are_of_order_one(name):
     envs = make_vec(name, 256)
     naive, _ = episodes(envs, constantly(envs))
     assert np.abs(naive).max() < 10
-    assert np.abs(naive).max(axis=(0, 1))[-envs.task.problem.n_states :].max() > 0.3
+    assert np.abs(naive).max(axis=(0, 1))[-len(envs.task.problem.state_names) :].max() > 0.3
     assert np.abs(episodes(envs, wildly(envs))[0]).mean(axis=(0, 1)).max() < 10
 
 
-@every_id
+@every_lq_id
 def test_an_observation_holds_the_time_left_and_determines_the_state(name):
     env = make(name).unwrapped
     stages, act, observation = env.task.problem.n_stages, wildly(env), env.reset(seed=0)[0]
@@ -92,7 +115,7 @@ def test_an_observation_holds_the_time_left_and_determines_the_state(name):
             observation = env.step(act(observation))[0]
 
 
-@every_id
+@every_lq_id
 def test_actions_map_monotonically_from_bound_to_bound_through_the_naive_choice(name):
     task, places = visited(name)
     assert task.action_space == gym.spaces.Box(-1, 1, (task.problem.n_actions,), np.float32)
@@ -107,7 +130,7 @@ def test_actions_map_monotonically_from_bound_to_bound_through_the_naive_choice(
             assert same(u[[0, 20, 40], :, k], [low, naive, high])
 
 
-@every_id
+@every_lq_id
 def test_every_executed_action_meets_the_problems_constraints(name):
     task, places = visited(name)
     rng, problem = np.random.default_rng(0), task.problem
@@ -119,7 +142,7 @@ def test_every_executed_action_meets_the_problems_constraints(name):
         assert (np.abs(problem.equalities[stage, modes] @ z) <= rounding).all()
 
 
-@every_id
+@every_lq_id
 def test_from_physical_undoes_the_action_map(name):
     task, places = visited(name)
     rng = np.random.default_rng(0)
@@ -129,7 +152,7 @@ def test_from_physical_undoes_the_action_map(name):
         np.testing.assert_allclose(again, u, rtol=1e-12, atol=1e-13 * np.abs(u).max())
 
 
-@every_id
+@every_lq_id
 def test_physical_actions_play_the_same_episode_as_their_normalized_ones(name):
     env, physical = make(name), make(name, action_mode="physical")
     task, act, taken = env.unwrapped.task, wildly(env), []
@@ -146,20 +169,21 @@ def test_physical_actions_play_the_same_episode_as_their_normalized_ones(name):
 
 
 @every_id
-def test_the_reward_is_the_scaled_cost_and_the_horizon_terminates(name):
+def test_the_reward_is_the_scaled_cost_and_only_a_horizon_terminates(name):
     env = make(name)
     task, act = env.unwrapped.task, wildly(env)
     assert env.spec.max_episode_steps is None
     env.reset(seed=0)
-    for stage in range(task.problem.n_stages):
+    for stage in range(task.episode_length):
         _, reward, terminated, truncated, info = env.step(act(None))
         assert reward == -info["cost"] / task.cost_scale
-        assert (terminated, truncated) == (stage == task.problem.n_stages - 1, False)
+        is_last, is_endless = stage == task.episode_length - 1, task.process.horizon is None
+        assert (terminated, truncated) == (is_last and not is_endless, is_last and is_endless)
     with pytest.raises(gym.error.ResetNeeded, match="reset"):
         env.step(act(None))
 
 
-@every_id
+@every_lq_id
 def test_one_seed_gives_every_agent_the_same_scenario(name):
     envs = make_vec(name, 32)
     task, scenarios = envs.task, []
@@ -175,14 +199,14 @@ def test_one_seed_gives_every_agent_the_same_scenario(name):
 def test_seeds_episodes_and_sub_environments_differ_and_zero_is_a_seed(name):
     envs = make_vec(name, 32)
     first, again, later, other = (
-        episodes(envs, constantly(envs), seed)[0] for seed in (0, 0, None, 32)
+        episodes(envs, _steady(envs), seed)[0] for seed in (0, 0, None, 32)
     )
     assert np.array_equal(first, again)
     assert not np.array_equal(first, later)
     assert not np.array_equal(first, other)
     assert len(np.unique(first, axis=1)[0]) > 4
     fresh = [make_vec(name, 32) for _ in range(2)]
-    assert not same(*(episodes(each, constantly(each), None) for each in fresh))
+    assert not same(*(episodes(each, _steady(each), None) for each in fresh))
 
 
 @every_id
@@ -207,11 +231,11 @@ def test_a_reset_in_mid_episode_leaves_nothing_behind(name):
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_keeps_the_episode_and_those_after_it(name, clone):
     env = make(name)
-    action = np.full(env.action_space.shape, 0.1)
+    action = constantly(env, 0.1)(None)
     env.reset(seed=0)
     env.step(action)
     twin = clone(env)
-    assert same(env.step(action), twin.step(action))
+    np.testing.assert_equal(env.step(action), twin.step(action))
     assert same(episode(env, wildly(env)), episode(twin, wildly(twin)))
 
 
@@ -233,7 +257,7 @@ def test_arguments_can_be_json_or_arrays(name):
     assert task_of(gym.make(env.spec.from_json(env.spec.to_json()))).problem == task_of(env).problem
 
 
-@pytest.mark.parametrize("name", IDS[:-2])
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if name in LQ_IDS])
 def test_each_argument_has_an_effect(name):
     draws = [as_plain(random_arguments(name, np.random.default_rng(i)), "") for i in range(30)]
     effective = set()
@@ -263,7 +287,7 @@ def test_a_misspelt_or_impossible_argument_is_refused_by_name(name):
         make(name, action_mode="raw")
 
 
-@every_id
+@every_lq_id
 def test_a_bad_action_is_refused_and_leaves_the_episode_as_it_was(name):
     env, twin = make(name).unwrapped, make(name)
     good = np.full(env.action_space.shape, 0.1)
@@ -275,7 +299,7 @@ def test_a_bad_action_is_refused_and_leaves_the_episode_as_it_was(name):
     assert same(env.step(good), twin.step(good))
 
 
-@every_id
+@every_lq_id
 @pytest.mark.parametrize("outside", [1.5, -1e300, np.inf])
 def test_an_action_outside_the_box_is_clipped(name, outside):
     envs = make_vec(name, 2)
@@ -294,7 +318,7 @@ def test_a_step_neither_changes_its_action_nor_reuses_an_observation():
 def test_making_and_stepping_a_built_in_environment_loads_no_solver():
     script = f"""
 import sys, gymnasium as gym
-for name in {IDS[:-2]}:
+for name in {BUILT_IN}:
     env = gym.make("exactgym:exactgym/" + name)
     env.reset()
     env.step(env.action_space.sample())

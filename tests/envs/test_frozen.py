@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from exactgym.envs.registry import IDS
+from exactgym.envs.registry import FINITE_IDS, IDS
 from tests.envs.cases import every_id, make
 
 PINNED = Path(__file__).with_name("frozen.json")
@@ -17,6 +17,8 @@ PINNED = Path(__file__).with_name("frozen.json")
 
 def behaviour(name):
     """The spaces, and sums over two episodes in which every step has a weight of its own."""
+    if name in FINITE_IDS:
+        return finite_behaviour(make(name))
     env, physical = make(name), make(name, action_mode="physical").action_space
     stages, actions = env.unwrapped.task.problem.n_stages, env.action_space.shape[0]
     record = {
@@ -28,6 +30,18 @@ def behaviour(name):
         for stage in range(stages):
             action = 0.4 * np.sin(1 + stage * actions + np.arange(actions))
             observation, reward, _, _, info = env.step(action)
+            total += np.append(observation, [reward, info["cost"]]) * (2 + np.cos(stage))
+        record[label] = total.tolist()
+    return record
+
+
+def finite_behaviour(env):
+    task, count = env.unwrapped.task, int(env.action_space.n)
+    record = {"sizes": [count, task.tables.states.count, task.episode_length]}
+    for label, seed in (("first_episode", 0), ("second_episode", None)):
+        total = np.append(env.reset(seed=seed)[0], [0, 0])
+        for stage in range(task.episode_length):
+            observation, reward, _, _, info = env.step(int(count * (0.5 + 0.499 * np.sin(stage))))
             total += np.append(observation, [reward, info["cost"]]) * (2 + np.cos(stage))
         record[label] = total.tolist()
     return record

@@ -45,7 +45,7 @@ def test_a_projection_that_blows_up_is_given_up(function, patient):
         function(masses(kicked=False), patient=patient)
 
 
-@pytest.mark.parametrize("name", OWN_IDS)
+@pytest.mark.parametrize("name", OWN_IDS[:2])
 @pytest.mark.parametrize("action_mode", ["normalized", "physical"])
 def test_masses_that_are_swung_up_come_to_their_limit_and_do_not_pass_it(name, action_mode):
     env = make(name, problem=masses(kicked=False), action_mode=action_mode)
@@ -94,7 +94,7 @@ def test_a_guard_allows_just_what_the_worst_scenario_does(unit):
 
 
 def test_lq_v0_takes_the_ranges_of_lq_v1_where_it_cannot_solve():
-    old, new = (make(name, problem=cascade(24, [0.5, 1, 1.5])) for name in OWN_IDS)
+    old, new = (make(name, problem=cascade(24, [0.5, 1, 1.5])) for name in OWN_IDS[:2])
     assert (old.unwrapped.task.reach.actions == new.unwrapped.task.reach.actions).all()
     old.action_space.seed(0)
     assert played(old, lambda env: env.action_space.sample())[0] <= 1e-9

@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as arrays
 import exactgym
 from exactgym import ExactGymError, InputError, TooLargeError
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, model_class
+from exactgym.envs.registry import LQ_IDS, model_class
 from tests.envs.cases import episodes, make, make_vec, wildly
 
 MODELS = ["LOB-v0", "MultiVenueLOB-v0", "Electricity-v0", "Inventory-v0", "RandomLQ-v0", "LQ-v0"]
@@ -83,7 +83,7 @@ def test_any_action_is_refused_or_feasible(action):
 
 
 @pytest.mark.parametrize("size", [10**6, 10**12, 10**30])
-@pytest.mark.parametrize("name", IDS[:-2])
+@pytest.mark.parametrize("name", LQ_IDS[:-2])
 def test_a_huge_size_is_refused_before_anything_is_built(name, size):
     counts = {"periods": size, "orders": size, "states": size, "modes": size, "lead_times": [size]}
     counts["months"] = size

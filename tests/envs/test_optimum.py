@@ -7,7 +7,7 @@ import pytest
 
 import exactgym
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, LARGE_IDS
+from exactgym.envs.registry import LARGE_IDS, LQ_IDS
 from tests.envs.cases import episodes, make_vec, needed, optimally, random_arguments, wildly
 from tests.reference.tree_qp import tree_value
 from tests.sizes import small_arguments
@@ -120,7 +120,7 @@ def test_many_periods_take_the_tolerance_route_and_say_so(caplog):
     assert "tolerance of 1e-06" in caplog.text
 
 
-@pytest.mark.parametrize("name", [name for name in IDS if name not in LARGE_IDS])
+@pytest.mark.parametrize("name", [name for name in LQ_IDS if name not in LARGE_IDS])
 @pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 60), marks=slow)])
 def test_values_agree_with_the_scenario_tree_on_random_parameters_and_states(name, seeds):
     for seed in seeds:
@@ -134,7 +134,7 @@ def test_values_agree_with_the_scenario_tree_on_random_parameters_and_states(nam
             assert solution.value(stage, mode, x) == close, (arguments, stage, mode, x)
 
 
-@pytest.mark.parametrize("name", IDS)
+@pytest.mark.parametrize("name", LQ_IDS)
 def test_the_mean_of_simulated_costs_is_the_solvers_value_and_a_reward_of_order_one(name):
     """Electricity's cost lies in rare scenarios, so it needs many episodes."""
     count = {"Electricity": 20_000, "MultiVenueLOBLarge": 24, "InventoryLong": 24}

@@ -11,7 +11,7 @@ import exactgym
 from exactgym import InfeasibleError, InputError, Problem, Stage, TooLargeError, variables
 from exactgym.envs.lookup import task_of
 from exactgym.envs.lq import resets
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import LQ_IDS, OWN_IDS
 from exactgym.oracle.lq.geometry.guard import Guard
 from tests.envs.cases import make, make_vec
 from tests.sizes import small_arguments
@@ -131,7 +131,7 @@ def test_sb3s_vector_takes_the_options_once():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
+    "name", [name for name in LQ_IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
 )
 def test_float32_rounds_the_observations_and_changes_nothing_else(name):
     wide, narrow = (

@@ -9,7 +9,8 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 from exactgym import InputError, NotApplicableError, TooLargeError, baseline, score
-from tests.envs.cases import every_id, make, make_vec, wild
+from exactgym.envs.registry import FINITE_IDS
+from tests.envs.cases import every_id, make, make_vec, wild, wildly
 
 COUNT = 3
 
@@ -29,6 +30,8 @@ def assert_same(ours, theirs):
 
 def pair_of(name, mode=AutoresetMode.NEXT_STEP, **arguments):
     arguments |= {"periods": 6} if name == "LOBHighFrequency-v0" else {}
+    if name in FINITE_IDS and make(name).unwrapped.task.process.horizon is None:
+        arguments |= {"episode_length": 6}
     makers = [lambda: make(name, **arguments)] * COUNT
     native = make_vec(name, COUNT, autoreset_mode=mode.value, **arguments)
     return native, gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
@@ -36,8 +39,11 @@ def pair_of(name, mode=AutoresetMode.NEXT_STEP, **arguments):
 
 def stepped(stock, actions):
     """A step of Gymnasium's vector, without the zero costs that its autoresets report."""
+    is_reset = stock._autoreset_envs & (stock.autoreset_mode is AutoresetMode.NEXT_STEP)
     observations, *rest, info = stock.step(actions)
-    info["_cost"] &= observations[:, 0] < 1
+    if stock.autoreset_mode is AutoresetMode.SAME_STEP:
+        is_reset = rest[1] | rest[2]
+    info["_cost"] &= ~is_reset
     if not info["_cost"].any():
         assert not info.pop("cost").any()
         del info["_cost"]
@@ -56,13 +62,13 @@ def test_it_matches_single_environments_step_for_step(name, mode):
     assert native.observation_space == stock.observation_space
     assert native.action_space == stock.action_space
     assert_same(native.reset(seed=7), stock.reset(seed=7))
-    rng, length = np.random.default_rng(0), native.task.problem.n_stages + 1
+    act, length = wildly(native), native.task.episode_length + 1
     for step in range(4 * length):
-        actions = wild(rng, native.action_space.shape).astype(np.float32)
+        actions = act(None).astype(native.action_space.dtype)
         result = native.step(actions)
         assert_same(result, stepped(stock, actions))
-        if mode is AutoresetMode.DISABLED and result[2].any():
-            reset_both(native, stock, result[2])
+        if mode is AutoresetMode.DISABLED and (done := result[2] | result[3]).any():
+            reset_both(native, stock, done)
         if step == 2 * length:  # From here on the episodes are out of step.
             reset_both(native, stock, np.array([True, False, False]))
         if step == 3 * length:

@@ -3,7 +3,7 @@
 import pytest
 
 from exactgym import Noise, Problem, Stage, Start, maximum, variables
-from exactgym.envs.registry import IDS
+from exactgym.envs.registry import LQ_IDS
 from tests.envs.cases import needed
 from tests.reference.large_problems import masses
 
@@ -28,10 +28,10 @@ def guarded():
 
 def target(name):
     """The id and keyword arguments that a name of `every_task` stands for."""
-    if name in IDS:
+    if name in LQ_IDS:
         return name, needed(name) | ({"periods": 30} if name.startswith("LOBHigh") else {})
     return "LQ-v1", {"problem": globals()[name]()}
 
 
-NAMES = [*IDS, "awkward"]
+NAMES = [*LQ_IDS, "awkward"]
 every_task = pytest.mark.parametrize("name", NAMES)

@@ -83,7 +83,7 @@ DECISIONS = [((0, 1, 5), (2, 2), 0), ((-4, 2, 5), (-2, 2), 2), ((2, 0, 5), (0, 3
 
 
 def tiger():
-    """A side that is hidden and stays, is heard right four times in five, and costs 1 if it is 1."""
+    """A hidden side that stays, is heard right four times in five, and costs 1 if it is 1."""
     return FiniteProblem.from_step(
         lambda state, action, noise: ([state[0], state[0] ^ noise[0]], state[0] + 0 * action[0]),
         states={"side": range(2), "heard": range(2)},

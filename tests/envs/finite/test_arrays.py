@@ -1,6 +1,5 @@
 """Finite problems in torch and in JAX."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -37,7 +36,7 @@ def test_torch_plays_the_same_episodes(observe, mode):
         assert torch.equal(ours.action_masks(), torch.as_tensor(theirs.action_masks()))
 
 
-@pytest.mark.parametrize("action_mode", ["index", "physical"])
+@pytest.mark.parametrize("action_mode", ["index", pytest.param("physical", marks=pytest.mark.slow)])
 def test_jax_draws_what_the_problems_functions_say(action_mode):
     jax = pytest.importorskip("jax")
     env, params = exactgym.make_jax_env(awkward(), observe="state", action_mode=action_mode)
@@ -49,20 +48,18 @@ def test_jax_draws_what_the_problems_functions_say(action_mode):
         given = np.int32(action if action_mode == "physical" else CHOICES.index(action))
         shown, _, _, terminated, truncated, info = step(keys, place, given)
         seen = np.asarray(info["final_observation"])
-        problems.assert_drawn_from(problems.outcomes(state, action, stage), seen[:, 1:], info["cost"])
+        problems.assert_drawn_from(
+            problems.outcomes(state, action, stage), seen[:, 1:], info["cost"]
+        )
         assert np.array_equal(terminated, (seen[:, 1] == 6) | (stage == HORIZON - 1))
         assert not truncated.any()
     starts = {(0, 0, tide, 5, 0): (1 + tide) / 6 for tide in range(3)}
     problems.assert_drawn_from(starts, shown, np.zeros(20_000))
 
 
-def jax_cases():
-    for name, observe in itertools.product([None, *FINITE_IDS], ["scaled", "index"]):
-        marks = [pytest.mark.slow] * (name is not None or observe == "index")
-        yield pytest.param(name, observe, marks=marks)
-
-
-@pytest.mark.parametrize(("name", "observe"), list(jax_cases()))
+@pytest.mark.slow
+@pytest.mark.parametrize("observe", ["scaled", "index"])
+@pytest.mark.parametrize("name", [None, *FINITE_IDS])
 def test_jax_plays_the_compiled_episodes_when_it_is_given_their_numbers(name, observe):
     jax = pytest.importorskip("jax")
     from exactgym.envs.finite.kernels import move

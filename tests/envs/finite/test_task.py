@@ -15,6 +15,8 @@ from tests.envs.finite import problems
 from tests.envs.finite.problems import CHOICES, DECISIONS, HORIZON, STATES, awkward
 from tests.envs.test_vector import assert_same
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*maximum and minimum values are equal")
+
 ID = "Finite-v0"
 EVERY_STATE = list(itertools.product(*STATES.values()))
 every_view = pytest.mark.parametrize("observe", ["scaled", "state", "index"])

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from exactgym.envs.models.base import as_plain
-from exactgym.envs.registry import IDS, model_class
+from exactgym.envs.registry import LQ_IDS, model_class
 from tests.envs.cases import episodes, make, make_vec, needed, random_arguments
 
 approx = pytest.approx
@@ -161,7 +161,7 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("name", IDS)
+@pytest.mark.parametrize("name", LQ_IDS)
 def test_every_cost_and_state_follows_the_scalar_equations(name):
     equations, size = next(it for prefix, it in EQUATIONS.items() if name.startswith(prefix))
     rng = np.random.default_rng(0)
@@ -239,7 +239,7 @@ def test_the_action_zero_is_the_even_split():
     assert x[1, 0, 1:] == approx(np.exp([-0.71, -0.86, -0.5]) * 100 / 12 / 10)
 
 
-@pytest.mark.parametrize("name", [name for name in IDS if "LOB" in name])
+@pytest.mark.parametrize("name", [name for name in LQ_IDS if "LOB" in name])
 def test_an_order_has_the_same_slope_on_both_sides_of_the_even_split(name):
     task = make(name).unwrapped.task
     actions = np.outer([-1e-7, 0, 1e-7], np.ones(task.problem.n_actions))

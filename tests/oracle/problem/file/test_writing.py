@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS
+from exactgym.envs.registry import LQ_IDS
 from exactgym.errors import InputError, TooLargeError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.file import SUFFIXES, read_problem, syntax, write_problem
@@ -65,7 +65,7 @@ def test_any_problem_comes_back_bit_for_bit(tmp_path_factory, seed, names, suffi
     np.testing.assert_equal(without_padding(read_problem(path)), without_padding(problem))
 
 
-@pytest.mark.parametrize("name", [name for name in IDS if not name.startswith("LQ")])
+@pytest.mark.parametrize("name", [name for name in LQ_IDS if not name.startswith("LQ")])
 def test_every_built_in_model_comes_back_bit_for_bit_from_a_few_megabytes(tmp_path, name):
     problem, path = task_of(name).problem, tmp_path / "model.toml"
     write_problem(problem, path)
