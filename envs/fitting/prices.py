@@ -9,7 +9,7 @@ from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import Chain, by_quantile, estimate
 from exactgym.envs.fitting.fitter import Fitter
-from exactgym.envs.fitting.options import DAY, HOUR, FitOptions, flag, shown, spelt
+from exactgym.envs.fitting.options import AS_A_FRAME, DAY, HOUR, FitOptions, flag, shown, spelt
 from exactgym.envs.fitting.periods import Periods, grid
 from exactgym.envs.fitting.tables.rows import Rows, read_series
 from exactgym.envs.models.battery import Battery
@@ -148,7 +148,7 @@ def _each_once(rows: Rows, account: Account) -> tuple[Floats, Floats]:
         raise InputError(
             f"{clashes.sum():,} rows have another price at the same time, such as "
             f"{shown(rows.clock[clashes.argmax()])}. Choose one market's rows with "
-            f"{flag('where')}, or name the column of times with {flag('time_column')}."
+            f"{flag('where')}, or name the column of times with {flag('time_column')}. {AS_A_FRAME}"
         )
     account.skip(is_copy.sum(), "row", "that repeat another", shown(rows.clock[is_copy.argmax()]))
     return rows.clock[~is_copy], prices[~is_copy]

@@ -23,7 +23,9 @@ ENDS = re.compile(
     r"\b(end(s|e|ed|ing)?|bis|to|until|fin|he)\b|(interval|period)end|settlement ?date"
 )
 STARTS = re.compile(r"start|begin|\b(von|from)\b")
-_INTERVALS = re.compile(r"^(\w+ ?)?(interval|periodo?|position|quarter|slot)( ?(id|no|number))?$")
+_INTERVALS = re.compile(
+    r"^(\w+ ?)?(interval|periodo?|position|quarter|slot|mtu)( ?(id|no|number))?$|^time$"
+)
 _DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
 _COUNTERS = re.compile(r"^(column \d+|unnamed.*|index|id|no|nr|row|)$")
 _ABOUT_A_VALUE = re.compile(

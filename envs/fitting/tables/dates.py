@@ -22,14 +22,15 @@ _CELL = (
 _CLOCKS_WITHOUT_COLON = {
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[T _]?([0-2]\d)([0-5]\d)([0-5]\d)(Z|[-+]\d+)?$": "$1 $2:$3:$4$5",
     r"^((?:19|20)\d\d[01]\d[0-3]\d)[T _]?([0-2]\d)([0-5]\d)(Z|[-+]\d+)?$": "$1 $2:$3$4",
-    r"^(20\d\d[01]\d[0-3]\d|\d{4}-\d\d-\d\d[T ])([0-2]\d)(Z?)$": "$1 $2:00$3",
+    r"^(20\d\d[01]\d[0-3]\d)([0-2]\d)(Z?)$": "$1 $2:00$3",
+    r"^(\d{4}-\d\d-\d\d|\d\d?[-./]\d\d?[-./]\d{4})[T ](?:HE? ?)?(\d\d?)(Z?)$": "$1 $2:00$3",
     r"(\d{4},?) (\d\d?)\.(\d\d)(?:\.\d\d)?$": "$1 $2:$3",
     r"(?i)(^| )(\d\d?) ?([ap]m)$": "$1$2:00 $3",
     r"(^|\d{4} |-\d\d )(\d\d?) ?[-–] ?(\d\d?)$": "$1$2:00 - $3:00",
     r"(?i)^(?:he?|hour) ?(\d\d?)$|^(\d\d?) ?[ab*]$": "$1$2",
 }
-_FORMATS = ("%Y %m %d", "%Y M%m %d", "%d M%m %Y", "M%m %d %Y", "%d M%m %y", "M%m %d %y")
-_FORMATS += ("%G W%V %u", "%Y %m")  # type: ignore[assignment]
+_NAMED = ("%Y M%m %d", "%d M%m %Y", "M%m %d %Y", "%d M%m %y", "M%m %d %y")
+_FORMATS = ("%Y %m %d", *_NAMED, "%G W%V %u", "%Y %m")
 """Of a date's numbers, in which M marks a month that was named. These show their own order."""
 _ORDERS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
 _MONTHS = (
@@ -191,6 +192,6 @@ def _numbers_in(text: str) -> tuple[str, int]:
 
 def _parsed(text: str, formats: tuple[str, ...]) -> datetime | None:
     for each in formats:
-        with suppress(ValueError):
+        with suppress(ValueError, re.error):
             return datetime.strptime(text, each)
     return None

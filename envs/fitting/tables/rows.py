@@ -23,6 +23,7 @@ from exactgym.errors import InputError
 
 _TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|ergebnis)"
 _SYMBOLS = re.compile(r"(sym|symbol|ticker|instrument|pair|isin|ric|venue|exchange)( id)?$")
+_ZONE_WORDS = re.compile(r"time ?zone|zeitzone|\btz\b")
 _MOST_VOTERS = 60
 _MOST_UNREAD, _FEW = 0.2, 10
 """The share of rows that may be unreadable, and a number that always may, as a footer's lines."""
@@ -170,7 +171,8 @@ def read_rows(
 
     is_chosen, has_value = flags["chosen"].to_numpy(), is_known(values)
     label = " ".join(_said_of_times(sheet, date + within))
-    instants, clock, zone = clocks(written, label, options, is_chosen & has_value)
+    title = f"{sheet.title} {sheet.header[columns[0]]}"
+    instants, clock, zone = clocks(written, label, title, options, is_chosen & has_value, account)
     drop(flags["empty"].to_numpy(), "with nothing in them")
     drop(flags["total"].to_numpy(), "of totals", date)
     others = np.unique(clock[left & ~is_chosen & np.isfinite(clock)])
@@ -254,9 +256,7 @@ def _cells(sheet: Sheet, row: int, columns: list[int]) -> tuple[Any, ...]:
 
 def _said_of_times(sheet: Sheet, times: list[int]) -> list[str]:
     """The names and first cells of the columns of times, and of any that names their zone."""
-    zones = [
-        c for c, it in enumerate(sheet.header) if re.fullmatch("time ?zone|tz", names.folded(it))
-    ]
+    zones = [c for c, it in enumerate(sheet.header) if _ZONE_WORDS.search(names.folded(it))]
     return [f"{sheet.header[c]} {sheet.sample[str(c)].head(2).to_list()}" for c in times + zones]
 
 
@@ -305,4 +305,6 @@ def _as_starts(written: Written, name: str, options: FitOptions, account: Accoun
         account.note(f"{name!r} marks the start of each period, so --stamps end was not used.")
         return written
     account.note("Each time was taken as the end of its period.")
-    return replace(written, times=written.times - apart)
+    # Some tables end a day with 00:00 under that day's own date.
+    wraps = (written.times % DAY == 0) & (np.diff(written.times, prepend=np.nan) == apart - DAY)
+    return replace(written, times=written.times + wraps * DAY - apart)

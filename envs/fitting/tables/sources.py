@@ -4,10 +4,10 @@ import csv
 import io
 import os
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,7 +28,7 @@ MAX_BYTES, MAX_WORKBOOK_BYTES = 4_000_000_000, 400_000_000
 
 _TOP, _SAMPLE = 300, 2000
 """The first rows, in which the header is sought and by which columns are recognised."""
-_BATCH_CELLS, _BLOCK_BYTES = 200_000, 4_000_000
+_BATCH_CELLS, _BLOCK_BYTES = 500_000, 4_000_000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 """A few names among numbers are too little text to tell one code page from another."""
@@ -51,6 +51,8 @@ class Sheet:
     first_row: int = 1
     """The number, in the file, of the first row of data."""
     has_header: bool = True
+    title: str = ""
+    """Whatever stands above the header."""
     separator: str | None = None
     encoding: str | None = None
 
@@ -211,20 +213,20 @@ def _from_rows(name: str, form: str, rows: Callable[[], Iterator[Sequence[str]]]
     header, end = find_header(top[:_TOP])
     check_limit(len(header), MAX_COLUMNS, "columns")
 
-    def framed(part: list[Sequence[str]], columns: Sequence[int]) -> pl.DataFrame:
-        cells = dict(enumerate(zip_longest(*part, fillvalue="")))
-        empty = [""] * len(part)
-        return pl.DataFrame([pl.Series(str(c), cells.get(c, empty), pl.String) for c in columns])
+    def framed(part: Iterable[Sequence[str]], columns: Sequence[int]) -> pl.DataFrame:
+        cells = [row[c] if c < len(row) else "" for row in part for c in columns]
+        named = {str(c): cells[i :: len(columns)] for i, c in enumerate(columns)}
+        return pl.DataFrame(named, dict.fromkeys(named, pl.String))
 
     def batches(columns: list[int]) -> Iterator[pl.DataFrame]:
         data = islice(rows(), end, None)
-        while part := list(islice(data, _BATCH_CELLS // len(header))):
-            yield framed(part, columns)
+        while len(batch := framed(islice(data, _BATCH_CELLS // len(columns)), columns)):
+            yield batch
 
     form += f", header in row {end}" if end else ", no header"
-    return Sheet(
-        name, form, header, framed(top[end:], range(len(header))), batches, end + 1, end > 0
-    )
+    sample = framed(top[end:], range(len(header)))
+    title = " ".join(cell for row in top[:end][:-1] for cell in row)
+    return Sheet(name, form, header, sample, batches, end + 1, end > 0, title)
 
 
 def _typed(name: str, form: str, table: pl.LazyFrame) -> Sheet:

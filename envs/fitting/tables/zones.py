@@ -8,13 +8,18 @@ import numpy as np
 import polars as pl
 
 from exactgym._support.arrays import Bools, Floats
+from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.options import DAY, HOUR, MINUTE, FitOptions, flag, shown
 from exactgym.envs.fitting.tables.dates import Written
 from exactgym.errors import InputError
 
-_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z/])(?: ?([-+−]) ?(\d\d?)(?::?(\d\d))?)?", re.I)
+_UTC = re.compile(
+    r"(?i)(?:(?<!o)utc(?![h/])|(?<!m)gmt(?!/)|[(\[](?=z[)\]]|[-+]\d\d:\d\d[)\]]))"
+    r"(?: ?([-+−]) ?(\d\d?)(?::?(\d\d))?)?"
+)
 _ZONES = {
-    "WES?T|BST|GMT/BST": "Europe/London",
+    "UTC|GMT": "UTC",
+    "WES?T|BST": "Europe/London",
     "CES?T|MES?Z": "Europe/Berlin",
     "EES?T": "Europe/Helsinki",
     "MSK": "Europe/Moscow",
@@ -29,7 +34,7 @@ _ZONES = {
 
 
 def offset_named(label: str) -> float | None:
-    """The offset in a text such as "Datetime (UTC)" or "Time (UTC+1)"."""
+    """The offset in a text such as "HourUTC", "Time (UTC+1)" or "time (+01:00)"."""
     if (found := _UTC.search(label)) is None:
         return None
     size = int(found[2] or 0) * HOUR + int(found[3] or 0) * MINUTE
@@ -37,12 +42,13 @@ def offset_named(label: str) -> float | None:
 
 
 def clocks(
-    written: Written, label: str, options: FitOptions, matters: Bools
+    written: Written, label: str, title: str, options: FitOptions, matters: Bools, account: Account
 ) -> tuple[Floats, Floats, str]:
     """Each row's instant, its time on the market's clock, and the zone that the table is in.
 
     That zone is "" if nothing tells it, and the times then stand as they are. `label` is what the
-    table says about its times. Only the rows that `matter` can show a zone to be wrong.
+    table says about its times. A zone in the `title` may be about something else, so it is only
+    checked. Only the rows that `matter` can show a zone to be wrong.
     """
     times, offsets = written.times, written.offsets
     named, zone = offset_named(label), options.file_timezone or options.timezone
@@ -55,7 +61,8 @@ def clocks(
         instants, zone = times - named, f"UTC{named / HOUR:+g}" if named else "UTC"
     elif zone:
         if not options.file_timezone:
-            _check_named_zone(label, zone)
+            hints = re.findall(r"(?<!\d )\b(?:[A-Z]{3,4}\b|[A-Z][a-z]+/\w+)", title)
+            _check_named_zone(" ".join([label, *hints]), zone, account)
         instants = _instants(times, zone, matters)
     else:
         return times, times, ""
@@ -65,16 +72,22 @@ def clocks(
     return instants, _floats(local.dt.replace_time_zone(None)), zone
 
 
-def _check_named_zone(label: str, zone: str) -> None:
+def _check_named_zone(label: str, zone: str, account: Account) -> None:
     days = datetime(2024, 1, 15), datetime(2024, 7, 15)
+    own = set(map(ZoneInfo(zone).tzname, days))
     for word in re.findall(r"[A-Z][a-z]+/[A-Z]\w+|[A-Za-z]+", label):
         named = [it for names, it in _ZONES.items() if re.fullmatch(names, word, re.IGNORECASE)]
+        if named and len(own) > 1:
+            account.note(
+                f"Times marked {word} were taken to follow the clocks of {zone}, in summer too. "
+                f"If they do not, give {flag('file_timezone')}."
+            )
         named += [word] if "/" in word and word in available_timezones() else []
         offsets = {frozenset(map(ZoneInfo(it).utcoffset, days)) for it in (zone, *named)}
-        if len(offsets) > 1:
+        if len(offsets) > 1 and word.upper() not in own:
             raise InputError(
-                f"its times are marked {word}, unlike the market's in {zone}. "
-                f"Give their zone, as in {flag('file_timezone', named[0])}."
+                f"it says {word}, but the market is in {zone}. Give the zone of its times, "
+                f"as in {flag('file_timezone', named[0])}."
             )
 
 

@@ -31,7 +31,7 @@ def prices(header, row, parts=1, values=PRICES, start=START):
         cells = {"t": t, "end": t + HOUR / parts, "p": price, "i": i, "he": t.hour + 1}
         cells |= {"part": i % parts + 1, "slot": i % (24 * parts) + 1, "noise": i * 7919 % 13}
         cells |= {"drifted": t - timedelta(milliseconds=5 * (i % 3)), "fixed": round(price * 1e9)}
-        rows.append(row.format(**cells, early=t - HOUR))
+        rows.append(row.format(**cells, early=t - HOUR, utc=t - 2 * HOUR))
     return "\n".join(rows) + "\n"
 
 
@@ -57,6 +57,14 @@ PLAIN = prices("time,price", "{t},{p}")
 BERLIN = {"timezone": "Europe/Berlin"}
 READ = {
     "an offset in the header": (prices("time (UTC+01:00),price", "{early},{p}"), BERLIN),
+    "a bare offset in the header": (prices("time (+01:00),price", "{early},{p}"), BERLIN),
+    "a zone within a word": (prices("HourUTC,HourDK,Price", "{utc},{t},{p}"), BERLIN),
+    "a column of zones": (prices("Datum,von,Zeitzone,Preis", "{utc:%F,%R},UTC,{p}"), BERLIN),
+    "the market's own abbreviation": (
+        prices("time (CST),price", "{t},{p}"),
+        {"timezone": "Asia/Shanghai"},
+    ),
+    "an hour in the date's cell": (prices("time,price", "{t:%F} HE{he},{p}"), {}),
     "drifting times": (prices("time,price", "{drifted},{p}"), {}),
     "a range of hours": (prices("Date,Hours,SE3", "{t:%d-%m-%Y},{t:%H} - {end:%H},{p}"), {}),
     "a range of clocks": (prices("Date,Period,SE3", "{t:%F},{t:%H:%M}-{end:%H:%M},{p}", 4), {}),
@@ -138,6 +146,18 @@ ASKED = {
         BERLIN,
         "--file-timezone Europe/London",
         {"file_timezone": "Europe/London"},
+    ),
+    "a zone in the title": (
+        prices("All times are in UTC\ntime,price", "{utc},{p}"),
+        BERLIN,
+        "--file-timezone UTC",
+        {"file_timezone": "UTC"},
+    ),
+    "a day that ends at its own 00:00": (
+        prices("date,hour ending,price", "{t:%F},{end:%R},{p}"),
+        {},
+        "--stamps",
+        {"stamps": "end"},
     ),
     "a curve without repeats": (CURVE, {}, "--absent previous", {"absent": "previous"}),
     "fixed-point prices": (
