@@ -124,7 +124,7 @@ def replay(
         seed: Seeds the agent, and draws whatever the data do not hold, such as lead times.
         batched: As for `score`. A batch holds one observation.
         **options: Those of `fit` that say how to read a table. The task remembers most of them;
-            "" sets one aside, as `{}` does `where`.
+            "" sets a text aside, as `{}` does `where`.
 
     Example:
         >>> days = np.datetime64("2024-01-01") + np.arange(60)
