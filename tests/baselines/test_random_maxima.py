@@ -60,7 +60,7 @@ def test_no_fixed_schedule_costs_less(seed):
 
     def mean_cost(orders):
         orders = orders.reshape(3, 2)
-        a, b = ([1, 2] + (yields[paths, None] * orders - demands[paths]).cumsum(axis=1)).T
+        a, b = np.add([1, 2], (yields[paths, None] * orders - demands[paths]).cumsum(axis=1)).T
         fines = np.maximum(0, np.maximum(-4 * a, -3 * b)) + abs(a - 1)
         return 0.5 ** np.arange(3) @ (0.1 * (orders**2).sum(axis=1) + fines.mean(axis=1))
 
