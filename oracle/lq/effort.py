@@ -18,10 +18,13 @@ from exactgym.oracle.core.options import as_seconds
 
 _LEEWAY = 3.0
 """By what factor an attempt may overrun the work that it projected."""
-_GRACE = 0.5
-"""Seconds past a time limit after which work that has no part-way result is given up."""
+_GRACE, _GRACE_SECONDS = 0.1, 0.5
+"""So far past a time limit, as a share of it and in seconds, unfinished work is given up."""
+_FEW_STAGES = 60
+"""A pass of cuts over so few is worth finishing, since it gives bounds."""
 
-_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_deadlines = ContextVar("deadlines", default=(math.inf, math.inf))
+"""Without the grace, and with it."""
 _current: ContextVar["Attempt | None"] = ContextVar("attempt", default=None)
 
 
@@ -32,20 +35,21 @@ def time_limit(seconds: object, since: float | None = None) -> Iterator[float]:
     Of blocks within each other the earliest end holds, so a limit counts from the outermost call.
     """
     limit, began = as_seconds(seconds), clock() if since is None else since
-    token = _deadline.set(min(_deadline.get(), began + limit))
+    ends = began + limit, began + limit * (1 + _GRACE) + _GRACE_SECONDS
+    token = _deadlines.set(min(_deadlines.get(), ends))
     try:
         yield limit
     finally:
-        _deadline.reset(token)
+        _deadlines.reset(token)
 
 
 def seconds_left() -> float:
-    return max(_deadline.get() - clock(), 1e-9)
+    return max(_deadlines.get()[0] - clock(), 1e-9)
 
 
-def check_time(doing: str) -> None:
-    """Raise `TooLargeError` if the time limit is well past."""
-    if clock() > _deadline.get() + _GRACE:
+def check_time(doing: str, stages: float = math.inf) -> None:
+    """Raise `TooLargeError` if the time limit is well past, unless a sweep has few `stages`."""
+    if stages > _FEW_STAGES and clock() > _deadlines.get()[1]:
         raise TooLargeError(f"time_limit passed while {doing}. Use fewer periods, or raise it.")
 
 

@@ -98,8 +98,15 @@ def test_a_tree_whose_bounds_would_pass_the_time_limit_is_refused():
         solve(three_stocks(), method="tree", time_limit=5, cache=False)
 
 
-@pytest.mark.parametrize("method", ["partition"])
-@pytest.mark.parametrize("hours", [3000, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("method", "hours"),
+    [
+        ("partition", 2000),
+        ("cuts", 2000),
+        pytest.param("auto", 2000, marks=pytest.mark.slow),
+        pytest.param("cuts", 100, marks=pytest.mark.slow),
+    ],
+)
 def test_a_time_limit_binds_a_long_horizon(method, hours, monkeypatch):
     solve(battery(3), method=method, cache=False)  # Imports are not the subject.
     problem = battery(hours)
@@ -121,7 +128,7 @@ def test_reading_the_file_counts_against_the_time_limit(monkeypatch, tmp_path):
     monkeypatch.setattr("exactgym.envs.lookup.read_problem", read_slowly)
     assert solve(path, method="partition", time_limit=11, cache=False).exact
     with pytest.raises(TooLargeError, match="time_limit"):
-        solve(path, method="partition", time_limit=9, cache=False)
+        solve(path, method="partition", time_limit=8, cache=False)
 
 
 def test_ctrl_c_says_so_if_the_cuts_could_not_be_kept(monkeypatch, tmp_path, caplog):

@@ -11,6 +11,7 @@ import numpy as np
 
 from exactgym._support.arrays import Bools, Floats
 from exactgym.errors import NotApplicableError, UnsolvableError
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.riccati import action_values, riccati, with_pairs_as_equalities
 from exactgym.oracle.lq.tolerances import CANCELLATION, LAST_DIGITS, LEVEL, RANK
@@ -47,6 +48,7 @@ def _completed_squares(problem: Problem) -> tuple[Floats, Floats, Bools]:
     values *= np.abs(values) > LAST_DIGITS * np.abs(problem.costs[..., :-1, :-1]).max()
     costs, failed = problem.costs.copy(), np.zeros(values.shape[:2], dtype=bool)
     for stage, cost in enumerate(costs):
+        check_time("preparing cuts", len(costs))
         terms = np.abs(cost)
         if stage + 1 < len(costs):
             cost[:] = action_values(problem, stage, values[stage + 1])

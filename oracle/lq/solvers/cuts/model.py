@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym._support.threads import in_threads
+from exactgym.oracle.lq.effort import check_time
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.cuts.active_set import solve_states
 from exactgym.oracle.lq.solvers.cuts.convexity import convex_costs
@@ -240,6 +241,7 @@ class CutModel:
         *,
         is_chained: bool,
     ) -> Solved:
+        check_time("adding cuts", self.problem.n_stages)
         modes, x = np.require(modes, np.int64, ["C", "W"]), np.require(x, np.float64, ["C", "W"])
         (count, states), width = x.shape, programs.linear.shape[1]
         order = np.argsort(modes, kind="stable") if is_ordered else chain(modes, x)
@@ -265,6 +267,7 @@ class CutModel:
         return out
 
     def _laid_out(self, stage: int) -> Programs:
+        check_time("preparing cuts", self.problem.n_stages)
         constraints = constraints_of(self.problem, stage, self.walls[stage + 1])
         programs = programs_of(
             self._costs[stage], self.successors[stage], constraints, self.steepest[stage]
@@ -281,6 +284,7 @@ def _successors_by_stage(problem: Problem) -> list[Branching]:
     by_stage: list[Branching] = []
     parts = problem.dynamics, problem.probabilities, problem.next_modes
     for stage in range(problem.n_stages):
+        check_time("preparing cuts", problem.n_stages)
         is_alike = stage > 0 and all(np.array_equal(p[stage], p[stage - 1]) for p in parts)
         by_stage.append(by_stage[-1] if is_alike else Branching.of(problem, stage))
     return by_stage

@@ -67,6 +67,9 @@ def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
     try:
         for _ in track(training.run(), "Adding cuts"):
             pass
+    except TooLargeError:  # The time limit has passed within a pass.
+        if training.latest.bracket.lower == -math.inf:
+            raise
     except KeyboardInterrupt:
         if training.latest is not earlier:
             options.keep(training.latest)
