@@ -146,6 +146,7 @@ def test_the_public_names_are_exactly_the_promised_ones():
     errors = {"ExactGym", "Agent", "Infeasible", "Input", "MissingExtra", "NotApplicable"}
     assert set(exactgym.__all__) == {
         *(f"{error}Error" for error in errors | {"TooLarge", "Unsolvable"}),
+        "FiniteProblem",
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
         *("fit", "FittedTask", "replay", "Replay"),

@@ -77,8 +77,10 @@ def make(target: Any, /, **arguments: Any) -> gym.Env[Any, Any]:
 def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> Solution:
     """The optimal policy and value, at every stage, mode and state.
 
+    A `FiniteProblem` has one method, which stops at `time_limit` with proven bounds, and can go on.
+
     Args:
-        target: An environment, an id, a `Problem`, a `FittedTask`, or a problem or task file.
+        target: An environment, an id, a problem, a `FittedTask`, or a problem or task file.
         tolerance: An error that is acceptable, relative to the optimal cost from the start. By
             default the solution is exact where that can be had, unless the environment has a
             tolerance of its own, and cuts stop at 1e-4. Zero insists on exactness.

@@ -58,7 +58,7 @@ def solve(
         str | None, typer.Option(metavar="SIZE", help="The most memory, such as 8GB.")
     ] = None,
     cache: Annotated[bool, typer.Option(help="Use the cache of solutions.")] = True,
-    resume: Annotated[bool, typer.Option(help="Go on from the cuts in the cache.")] = True,
+    resume: Annotated[bool, typer.Option(help="Go on from the work in the cache.")] = True,
     state: Annotated[
         str | None,
         typer.Option(
@@ -92,7 +92,10 @@ def solve(
     """
     began = clock()
     with working():
+        from exactgym.cli import solve_finite
         from exactgym.envs.lookup import solve as solve_task
+        from exactgym.oracle.finite.problem import FiniteProblem
+        from exactgym.oracle.finite.solution import FiniteSolution
         from exactgym.oracle.lq import effort
         from exactgym.oracle.lq.problem.file import write_problem
 
@@ -102,6 +105,9 @@ def solve(
             check_output(plot, force, PICTURE_SUFFIXES)
         check_distinct([("--export", export), ("--save", save), ("--plot", plot)])
         subject, problem = _subject(target, settings)
+        flags = {"--export": export, "--plot": plot, "--verify": verify, "--mode": mode is not None}
+        if isinstance(problem, FiniteProblem) and any(flags.values()):
+            raise InputError(f"{next(filter(flags.get, flags))} does not apply to a finite problem")
         if export:
             write_problem(problem, export, overwrite=force)
             logger.info("Wrote the problem to %s.", export)
@@ -115,9 +121,14 @@ def solve(
             solution.save(save, overwrite=force)
             logger.info("Wrote the solution to %s.", save)
         no_plot = _plot(solution, plot, force) if plot else ""
-        data = {"env": target, **_summary(solution), "at": _query(solution, stage, mode, state)}
-        data["verification"] = _verification(solution) if verify else None
-    show(as_json, data, fields(_lines(data)))
+        if isinstance(solution, FiniteSolution):
+            data = {"env": target, **solve_finite.summary(solution, stage, state)}
+            lines = solve_finite.lines(data)
+        else:
+            data = {"env": target, **_summary(solution), "at": _query(solution, stage, mode, state)}
+            data["verification"] = _verification(solution) if verify else None
+            lines = _lines(data)
+    show(as_json, data, fields(lines))
     if verify and not data["verification"]["passed"]:
         stop("The solution has failed its verification. Do not use it.", FAILED)
     if no_plot:
@@ -137,7 +148,7 @@ def _plot(solution: Solution, path: Path, force: bool) -> str:
     return ""
 
 
-def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Problem]:
+def _subject(target: str, settings: list[str] | None) -> tuple[Task | Problem, Any]:
     """What to solve. A file need not make an environment: it may have no start."""
     from exactgym.oracle.lq.problem.file import read_problem
 

@@ -1,4 +1,4 @@
-"""A solution's file, of any kind: an uncompressed `.npz` archive with a JSON header, and no pickle."""
+"""Any solution's file: an uncompressed `.npz` archive with a JSON header, and no pickle."""
 
 import hashlib
 import io
@@ -48,7 +48,7 @@ def write_archive(path: PathLike, header: Header, arrays: Arrays, *, overwrite: 
 
 
 def read_archive(path: PathLike, *formats: Format) -> Any:
-    """What the file's format assembles, or an `InputError` that says what is wrong with the file."""
+    """What the file's format assembles, or an `InputError` that says what is wrong."""
     path = as_path(path)
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:

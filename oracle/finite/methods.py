@@ -109,8 +109,19 @@ def backward(job: Job) -> Iterator[Result]:
         rounding = error = discount * rounding + change.rounding
         if stage > 0:
             error += dearest * stage + 2 * (change.size + max(-change.low, change.high))
-        proof = _proof(tables, job.at_start(values[stage]), error, stage == 0)
+        starts = job.at_start(values[stage])
+        proof = _proof(tables, starts, error, stage == 0)
+        if stage == 0 and not proof.is_exact and job.grid is None and _have_one_sign(tables):
+            # Nothing cancels, so each error is relative, and a huge penalty elsewhere adds none.
+            share = 2 * horizon * (sweeper.matrix.terms + 8) * ROUNDING
+            relative = _proof(tables, starts, share * abs(starts.sum()) + 1e-300, True)
+            proof = relative if relative.is_exact else proof
         yield Result(values[stage:], proof._replace(rounding=rounding))
+
+
+def _have_one_sign(tables: Tables) -> bool:
+    costs = tables.costs.values, tables.final_cost.values
+    return all(each.min() >= 0 for each in costs) or all(each.max() <= 0 for each in costs)
 
 
 def _proof(tables: Tables, parts: Floats, error: float, is_final: bool) -> Proof:

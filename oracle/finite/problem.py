@@ -245,7 +245,9 @@ def restored(header: Header, arrays: Arrays) -> FiniteProblem:
         fields[name] = Lookup(*(arrays[f"{name}.{part}"] for part in Lookup._fields))
     fields |= {name: tuple(header[name]) for name in _NAMES}
     fields["noise_values"] = tuple(arrays[f"noise.{k}"] for k in range(len(header["noise_names"])))
-    return FiniteProblem(Tables(**fields, horizon=header["horizon"], discount=header["discount"]))
+    tables = Tables(**fields, horizon=header["horizon"], discount=header["discount"])
+    tables.check_shapes()
+    return FiniteProblem(tables)
 
 
 _FORMAT = Format("exactgym-finite-problem", 1, restored)

@@ -275,7 +275,12 @@ def assembled(header: archive.Header, arrays: archive.Arrays) -> FiniteSolution:
     """A solution from its file's or its pickle's contents. Pickles name this function."""
     archive.format_of(header, FORMAT)
     proof = {n: kind(float(header["proof"][n])) for n, kind in _PROOF_TYPES.items()}
-    return FiniteSolution(restored(header["problem"], arrays), arrays["values"], Proof(**proof))
+    problem, values = restored(header["problem"], arrays), arrays["values"]
+    tables = tables_of(problem)
+    nodes = BeliefGrid(tables, proof["resolution"]) if problem.hidden else tables.states
+    if values.shape[1:] != (nodes.count,) or not 0 < len(values) <= (problem.horizon or 0) + 1:
+        raise ValueError("its values have the wrong shape")
+    return FiniteSolution(problem, values, Proof(**proof))
 
 
 _PROOF_TYPES: dict[str, Any] = dict.fromkeys(Proof._fields, float)

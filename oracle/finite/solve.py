@@ -57,7 +57,7 @@ def solve(
         advice = "Raise time_limit or max_memory"
         if solution._proof.is_final:
             advice = "Floating point can prove no closer bounds"
-        elif cache and resume:
+        elif cache and resume and not problem.hidden:
             advice += ", or solve again to go on from here"
         logging.getLogger("exactgym").warning(
             "The solve fell short of its tolerance: the optimal cost lies from "
@@ -82,9 +82,9 @@ def _run(job: Job, name: str | None) -> FiniteSolution:
     def statuses() -> Iterator[Status]:
         nonlocal latest
         saved = clock()
-        for latest in method(job):
-            proof = latest.proof
-            if clock() > job.budget.deadline or proof.is_final:
+        for step, latest in enumerate(method(job)):
+            proof, is_new = latest.proof, step > 0 or job.earlier is None or method is backward
+            if proof.is_final or (is_new and clock() > job.budget.deadline):
                 return
             if proof.meets(job.tolerance) and method is not backward:
                 return

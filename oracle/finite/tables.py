@@ -158,6 +158,34 @@ class Tables:
                 "cost per step would count the free steps after the end"
             )
 
+    def check_shapes(self) -> None:
+        """Of tables from a file, since compiled loops read them unchecked. It raises ValueError."""
+        counts = len(self.states.names), len(self.cost_names), len(self.noise_names), 1, 1, 1
+        lookups = (
+            self.next_state,
+            self.costs,
+            self.chances,
+            self.allowed,
+            self.final_cost,
+            self.ended,
+        )
+        for lookup, count in zip(lookups, counts, strict=True):
+            arrays = [lookup.array(k, self.sizes) for k in range(count)]
+            shapes = np.array([array.shape for array in arrays])
+            strides = [strides_of(shape) * (shape > 1) for shape in shapes]
+            if not np.array_equal(strides, lookup.strides) or lookup.offsets.shape != (count,):
+                raise ValueError("its tables have the wrong shape")
+            if lookup.offsets.min() < 0:
+                raise ValueError("its tables begin out of range")
+        digits = [self.next_state.array(k, self.sizes) for k in range(counts[0])]
+        pairs = *zip(digits, self.states.sizes, strict=True), (self.start_states, self.states.count)
+        is_inside = all(0 <= each.min() <= each.max() < size for each, size in pairs)
+        has_choices = self.choices.shape[1:] == self.actions.sizes.shape
+        if not (is_inside and has_choices and self.actions.holds(self.choices).all()):
+            raise ValueError("its states or actions are out of range")
+        if self.start_chances.shape != self.start_states.shape:
+            raise ValueError("its start has the wrong shape")
+
     @cached_property
     def sizes(self) -> tuple[int, ...]:
         """The length of every axis. Without a horizon, the stage's is one."""

@@ -101,7 +101,7 @@ def least(typing: Any, width: Any, arrays: Any, rows: Any, choices: Any) -> Any:
 def finish(typing: Any, arrays: Any, state: Any, numbers: Any) -> Any:
     """With `arrays` as best, old, new and extremes, and `numbers` as step and level, on 32 lanes:
 
-        new[state:] = old[state:] + step * (best - old[state:]) - level
+        new[state:] = step * best + (1 - step) * old[state:] - level
 
     The rows of `extremes` take in the least and greatest difference, and the greatest abs(old).
     """
@@ -111,9 +111,10 @@ def finish(typing: Any, arrays: Any, state: Any, numbers: Any) -> Any:
         best, values, new, extremes = lanes.data(arrays, arguments[0])
         j, (step, level) = arguments[1], cgutils.unpack_tuple(builder, arguments[2])
         old = lanes.load(values, j)
-        change = builder.fsub(lanes.load(best, j.type(0)), old)
-        kept = builder.fsub(old, lanes.repeated(level))
-        lanes.store(lanes.plus_product(kept, lanes.repeated(step), change), new, j)
+        found, rest = lanes.load(best, j.type(0)), builder.fsub(step.type(1), step)
+        kept = lanes.plus_product(lanes.repeated(builder.fneg(level)), lanes.repeated(rest), old)
+        lanes.store(lanes.plus_product(kept, lanes.repeated(step), found), new, j)
+        change = builder.fsub(found, old)
         size = lanes.extreme("max", old, builder.fneg(old))
         for row, (which, vector) in enumerate([("min", change), ("max", change), ("max", size)]):
             at = j.type(32 * row)

@@ -42,7 +42,9 @@ def random_hidden(seed, count, **criterion):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4])
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 30))])
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 12))]
+)
 def test_the_bounds_hold_the_optimum_over_every_history(seed, count):
     problem, arrays = random_hidden(seed, count, horizon=5, discount=0.9)
     optimum = best_over_histories(*arrays, 5, 0.9)

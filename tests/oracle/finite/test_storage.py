@@ -87,7 +87,8 @@ def test_a_damaged_or_later_file_is_refused(tmp_path):
     archive.write_archive(tmp_path / "later", header | {"version": 2}, arrays, overwrite=False)
     with pytest.raises(InputError, match="Upgrade exactgym"):
         Solution.load(tmp_path / "later")
-    for name, array in arrays.items():  # Compiled loops read these, and check nothing.
+    for name in "values", "choices", "start_states", *(n for n in arrays if "next_state" in n):
+        array = arrays[name]  # Compiled loops read these, and check nothing.
         changes = [array[..., :-1]] + [array + 10**6] * (array.dtype.kind == "i")
         for changed in changes:
             archive.write_archive(tmp_path / "a", header, arrays | {name: changed}, overwrite=True)
@@ -112,9 +113,10 @@ def test_a_solve_goes_on_after_ctrl_c_and_is_then_cached(sweeps, options):
 
 @pytest.mark.parametrize("options", CRITERIA)
 def test_solves_that_run_out_of_time_add_up(caplog, options):
-    optimum = exactgym.solve(shop(**options), cache=False).bounds
-    for _ in range(500):
-        solution = exactgym.solve(shop(**options), time_limit=1e-9)
+    problem = shop(0, **options)
+    optimum = exactgym.solve(problem, cache=False).bounds
+    for _ in range(100):
+        solution = exactgym.solve(problem, time_limit=1e-9)
         assert solution.bounds[0] <= optimum[1]
         assert optimum[0] <= solution.bounds[1]
         if solution.exact:

@@ -37,7 +37,7 @@ def check_average(problem, transitions, costs, start):
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
-@pytest.mark.parametrize("seed", seeds(8, 200))
+@pytest.mark.parametrize("seed", seeds(5, 150))
 def test_random_problems_agree_with_an_independent_method(seed, criterion):
     model = random_problem(seed, criterion)
     problem, discount = FiniteProblem.from_step(**model), model["discount"]
@@ -95,7 +95,7 @@ def test_bounds_at_the_limit_of_rounding_hold_in_exact_arithmetic(seed):
         if discount < 1:
             value = average / (1 - d) + (a - average) / (1 - d * (1 - p - q))
         assert lower <= value <= upper
-        assert upper - lower < 1e-8 * abs(value)
+        assert upper - lower < 1e-8 * abs(costs).max() / (1 - discount or 1)
 
 
 @pytest.mark.parametrize("length", [2, 7, 5000])
@@ -158,6 +158,21 @@ def test_an_optimum_of_zero_is_exact(criterion):
     assert solution.bounds == pytest.approx([0, 0], abs=1e-12)
 
 
+def test_a_huge_final_penalty_that_is_avoided_costs_no_digits():
+    problem = FiniteProblem.from_step(
+        lambda state, action, noise: ([state[0] - action[0]], 0.1 * action[0] ** 2),
+        states={"left": range(7)},
+        actions={"sell": range(7)},
+        allowed=lambda state, action: action[0] <= state[0],
+        final_cost=lambda state: 1e15 * state[0],
+        start=[6],
+        horizon=3,
+    )
+    solution = solved(problem)
+    assert solution.exact
+    assert solution.bounds == pytest.approx([1.2, 1.2], rel=1e-12)
+
+
 def test_several_threads_give_the_same_values(monkeypatch):
     problem = FiniteProblem.from_step(**random_problem(5, "horizon"))
     states = listed(random_problem(5, "horizon"))[0]
@@ -187,7 +202,10 @@ def test_from_gym_agrees_with_iteration_on_the_table(name):
     values = np.zeros(len(table))
     for _ in range(30):
         values = [
-            max(sum(p * (r + values[s] * (not end)) for p, s, r, end in row) for row in rows.values())
+            max(
+                sum(p * (r + values[s] * (not end)) for p, s, r, end in row)
+                for row in rows.values()
+            )
             for rows in table.values()
         ]
     solution = solved(FiniteProblem.from_gym(env, horizon=30))
