@@ -8,7 +8,7 @@ import numpy as np
 import exactgym
 
 
-def admission(room=20, arrivals=0.6, fare=8.0):
+def admission(room=20, arrivals=0.6, fare=12.0):
     def step(state, action, noise):
         (waiting, working), (admit, servers), (arrived, served) = state, action, noise
         joined = admit * arrived

@@ -69,6 +69,7 @@ class Menu(NamedTuple):
     state_strides: Ints
     choices: Floats
     """[choice, component]"""
+    last_stage: int
 
     @classmethod
     def of(cls, tables: Tables) -> "Menu":
@@ -80,7 +81,8 @@ class Menu(NamedTuple):
         ]
         row_strides = strides_of(shape) * (shape > 1)
         choices = tables.choices.astype(np.float64)
-        return cls(*map(frozen, (masks, row_strides, tables.states.strides, choices)))
+        strides, last_stage = tables.states.strides, tables.sizes[0] - 1
+        return cls(frozen(masks), frozen(row_strides), strides, frozen(choices), last_stage)
 
 
 @kernel
@@ -123,12 +125,12 @@ def _draw(physics: Physics, points: Floats, uniforms: Floats, at: Floats) -> Non
     """Fill in the noises. The first takes `uniforms`, and the others numbers hashed from those."""
     lookup, values = physics.thresholds, physics.thresholds.values
     first = len(points) - len(lookup.offsets)
-    drawn, found = np.empty(len(at)), np.empty(len(at), dtype=np.uint64)
+    drawn, found = uniforms.copy(), np.empty(len(at), dtype=np.uint64)
     for k in range(len(lookup.offsets)):
         _combine(lookup.offsets[k], lookup.strides[k], points, first, at)
+        for n in range(len(at) if k else 0):
+            drawn[n] = uniform(np.uint64(np.int64(uniforms[n] * 2.0**53)), np.int64(k))
         for n in range(len(at)):
-            key = np.uint64(np.int64(uniforms[n] * 2.0**53))
-            drawn[n] = uniform(key, np.int64(k)) if k else uniforms[n]
             found[n] = np.int64(at[n])
         left = physics.sizes[first + k]
         while left > 1:  # A binary search in every row at once, with no branch to mispredict.
@@ -160,15 +162,14 @@ def move(physics: Physics, stages: Ints, modes: Ints, u: Floats, uniforms: Float
         _add(physics.next_state, k, points, float(strides[k]), at, following)
     for k in range(len(physics.costs.offsets)):
         _add(physics.costs, k, points, 1.0, at, costs)
-    _add(physics.ended, 0, points, 1.0, at, has_ended)
-    is_any_last = False
+    if len(physics.ended.values) > 1 or physics.ended.values[0]:
+        _add(physics.ended, 0, points, 1.0, at, has_ended)
     for n in range(count):
         if has_ended[n]:
             costs[n] = 0.0
         else:
             modes[n] = np.int64(following[n])
-        is_any_last |= points[0, n] == physics.last_stage
-    if is_any_last:
+    if physics.last_stage in stages:
         points = points_of(stages, modes, strides, 1 + len(strides))
         _add(physics.final_cost, 0, points, physics.discount, at, final)
         for n in range(count):
@@ -178,10 +179,12 @@ def move(physics: Physics, stages: Ints, modes: Ints, u: Floats, uniforms: Float
 
 @kernel
 def rows_of(menu: Menu, stages: Ints, modes: Ints) -> Ints:
-    """[N]: into `menu.masks`."""
+    """[N]: into `menu.masks`. A stage past the last counts as the last."""
     rows, at = np.zeros(len(modes), dtype=np.int64), np.empty(len(modes))
     if len(menu.masks) > 1:
         points = points_of(stages, modes, menu.state_strides, len(menu.row_strides))
+        for n in range(len(modes)):
+            points[0, n] = min(points[0, n], menu.last_stage)
         _combine(0, menu.row_strides, points, len(points), at)
         for n in range(len(modes)):
             rows[n] = np.int64(at[n])

@@ -165,10 +165,11 @@ class FiniteTask(BaseTask):
 
     def masks(self, stage: int | Ints, modes: Ints) -> Bools:
         """At the end of an episode, they are those of the last stage."""
-        if len(self.menu.masks) == 1:
-            return self.menu.masks.repeat(len(modes), axis=0)
-        stages = np.minimum(stage, self.episode_length - 1)
-        return self.menu.masks.take(kernels.rows_of(self.menu, *self._batch(stages, modes)), axis=0)
+        menu = self.menu
+        if len(menu.masks) == 1:
+            return menu.masks.repeat(len(modes), axis=0)
+        stages, modes = np.array(stage, np.int64, ndmin=1), np.array(modes, np.int64)
+        return menu.masks.take(kernels.rows_of(menu, stages, modes), axis=0)
 
     def nearest(self, stage: int, modes: Ints, u: Any) -> Floats:
         """The allowed actions nearest to u [N, component]."""
@@ -263,8 +264,12 @@ class FiniteTask(BaseTask):
         if states.ndim == 2 and len(states) != count:
             raise InputError(f"state has {len(states)} rows, for {count} sub-environments")
         modes = np.array(np.broadcast_to(tables.states.index_of(states), count))
-        is_true = (modes - tables.visible(modes))[:, None] == tables.hidden_offsets
-        return States(stages, modes, 1.0 * is_true[:, : self.process.n_states])
+        return States(stages, modes, self.known_beliefs(modes))
+
+    def known_beliefs(self, modes: Ints) -> Floats:
+        """x, for one who is told the hidden values of these states."""
+        is_true = (modes - self.tables.visible(modes))[:, None] == self.tables.hidden_offsets
+        return 1.0 * is_true[:, : self.process.n_states]
 
     def in_physical_mode(self) -> Self:
         return replace(self, action_mode="physical")
@@ -314,7 +319,7 @@ class _Stepper:
     def step(self, stage: int | Ints, keys: Keys, modes: Ints, z: Floats, actions: Floats) -> Any:
         task, stages, u = self._task, np.array(stage, np.int64, ndmin=1), z[self._width : -1]
         task.execute(stages, modes, actions, u)
-        before = modes.copy()
+        before = modes.copy() if self._width else modes
         z[-1] = kernels.move(task.physics, stages, modes, u, kernels.uniforms_of(keys, stages))
         if self._width:
             x = z[: self._width].T

@@ -107,7 +107,9 @@ class Simulator:
         ended, process = self.ended, self._run_process
         if process.horizon is not None:
             return ended, np.zeros(len(ended), dtype=bool)
-        terminated = ended & process.ended(self.modes)
+        terminated = np.zeros_like(ended)
+        if self._ends_early:
+            terminated[ended] = process.ended(self.modes[ended])
         return terminated, ended & ~terminated
 
     def masks(self) -> Bools:

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from exactgym._support.arrays import as_integer
 from exactgym.errors import InputError
-from exactgym.experiments.plots import canvas
+from exactgym.experiments.plots import canvas, finite_policy
 from exactgym.experiments.plots.window import Window, as_solution, feasible_actions, index_of
+from exactgym.oracle.finite.solution import FiniteSolution
 from exactgym.oracle.lq.solution import Solution, is_lookup
 
 _LOOKED_UP, _SOLVED = 801, 41
@@ -19,7 +20,7 @@ _MODES_SHOWN = 6
 
 
 def policy(
-    solution: Solution,
+    solution: Solution | FiniteSolution,
     stage: int = 0,
     modes: int | Sequence[int] | None = None,
     *,
@@ -31,7 +32,8 @@ def policy(
 ) -> Figure:
     """Draw the optimal action against one state, a line for each mode.
 
-    A line is left out where the state is infeasible.
+    A line is left out where the state is infeasible. A finite problem gets a line for each of a
+    few values of the first other coordinate that `at` does not fix.
 
     Args:
         solution: From `exactgym.solve`.
@@ -40,14 +42,19 @@ def policy(
         state: The name of the state on the axis; by default the first.
         action: The name of the action; by default the first.
         limits: The state's range, by name; by default that on optimal paths.
-        at: The value of any other state, by name; by default its mean on optimal paths.
+        at: The value of any other state, by name; by default a usual one on optimal paths.
         ax: Where to draw; by default in a new figure.
 
     Example:
         >>> figure = exactgym.plot.policy(exactgym.solve("LOB-v0"), stage=2, at={"spread": 1.0})
     """
-    problem = as_solution(solution).problem
     canvas.check_axes(ax)
+    if isinstance(solution, FiniteSolution):
+        if modes is not None:
+            raise InputError("a finite problem has no modes; fix its other coordinates with `at`")
+        ax = finite_policy.draw(solution, stage, state, action, limits, at, ax)
+        return canvas.whole_figure(ax.figure)
+    problem = as_solution(solution).problem
     stage = as_integer(stage, "stage", 0, problem.n_stages - 1)
     chosen = _modes(modes, problem.n_modes)
     along = 0 if state is None else index_of(state, problem.state_names, "state")

@@ -36,8 +36,8 @@ class Window:
         problem, names = solution.problem, solution.problem.state_names
         units = natural_units(problem).states
         moving = [names[i] for i in shown]
-        ranges = _by_name(limits, "limits", moving, (2,), "a pair (low, high)")
-        fixed = _by_name(at, "at", [n for n in names if n not in moving], (), "one number")
+        ranges = by_name(limits, "limits", moving, (2,), "a pair (low, high)")
+        fixed = by_name(at, "at", [n for n in names if n not in moving], (), "one number")
         low, usual, high = _usual_states(solution, stage, units)
         for i, name in enumerate(names):
             if i not in shown:
@@ -97,7 +97,7 @@ def feasible_actions(solution: Solution, stage: int, mode: int, x: Floats) -> Fl
     return actions
 
 
-def _by_name(
+def by_name(
     given: Any, argument: str, allowed: list[str], shape: tuple[int, ...], kind: str
 ) -> dict[str, Floats]:
     if given is None:

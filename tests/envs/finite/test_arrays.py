@@ -81,11 +81,9 @@ def test_jax_plays_the_compiled_episodes_when_it_is_given_their_numbers(name, ob
         assert float(ours) == pytest.approx(cost[0], rel=1e-5, abs=1e-5)
 
 
-def test_jax_truncates_a_task_without_an_end_behind_gymnaxs_wrappers():
-    jax, gymnax = pytest.importorskip("jax"), pytest.importorskip("gymnax.wrappers")
-    env, params = exactgym.make_jax_env(cases.QUEUE, episode_length=2)
-    wrapped = gymnax.GymnaxToGymWrapper(gymnax.FlattenObservationWrapper(env), params)
-    assert wrapped.action_space == task_of(cases.QUEUE).action_space
+def test_jax_truncates_a_task_without_an_end():
+    jax = pytest.importorskip("jax")
+    env, _ = exactgym.make_jax_env(cases.QUEUE, episode_length=2)
     key = jax.random.key(0)
     state, ends = env.reset(key)[1], []
     for _ in range(2):

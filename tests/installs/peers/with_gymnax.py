@@ -58,4 +58,12 @@ assert is_naive(sum(vector.step(np.zeros(vector.action_space.shape))[1] for _ in
 stepped = GymnaxToDmEnvWrapper(env)
 timestep = stepped.step(keys[1, 0], stepped.reset(keys[0, 0], params), np.zeros(3), params)
 assert timestep.state.time == 1
+
+walk = exactgym.FiniteProblem.from_arrays(np.eye(2)[[[0, 1], [0, 1]]], [[1, 1], [2, 2]])
+finite, params = exactgym.make_jax_env(walk, episode_length=2)
+single = GymnaxToGymWrapper(LogWrapper(FlattenObservationWrapper(finite)), params)
+assert single.action_space.n == 2
+assert np.asarray(single.reset(seed=0)[0]) in single.observation_space
+ends = [[bool(flag) for flag in single.step(1)[2:4]] for _ in range(2)]
+assert ends == [[False, False], [False, True]]
 print("passed")
