@@ -16,7 +16,7 @@ from exactgym.envs.simulation.streams import mixed, uniform
 from exactgym.oracle.finite.tables import Lookup, Tables, strides_of
 
 
-class Physics(NamedTuple):
+class FinitePhysics(NamedTuple):
     """What an action costs, and where it leads."""
 
     next_state: Lookup
@@ -35,7 +35,7 @@ class Physics(NamedTuple):
     discount: float
 
     @classmethod
-    def of(cls, tables: Tables) -> "Physics":
+    def of(cls, tables: Tables) -> "FinitePhysics":
         sums = []
         for k, values in enumerate(tables.noise_values):
             chances = tables.chances.array(k, tables.sizes)
@@ -121,7 +121,7 @@ def _add(lookup: Lookup, table: int, points: Floats, weight: float, at: Floats, 
 
 
 @kernel
-def _draw(physics: Physics, points: Floats, uniforms: Floats, at: Floats) -> None:
+def _draw(physics: FinitePhysics, points: Floats, uniforms: Floats, at: Floats) -> None:
     """Fill in the noises. The first takes `uniforms`, and the others numbers hashed from those."""
     lookup, values = physics.thresholds, physics.thresholds.values
     first = len(points) - len(lookup.offsets)
@@ -143,7 +143,7 @@ def _draw(physics: Physics, points: Floats, uniforms: Floats, at: Floats) -> Non
 
 
 @kernel
-def move(physics: Physics, stages: Ints, modes: Ints, u: Floats, uniforms: Floats) -> Floats:
+def move(physics: FinitePhysics, stages: Ints, modes: Ints, u: Floats, uniforms: Floats) -> Floats:
     """The costs of allowed actions u [component, N]. `modes` become the next ones."""
     count, strides = len(modes), physics.state_strides
     points = points_of(stages, modes, strides, len(physics.sizes))
@@ -231,7 +231,7 @@ def execute(menu: Menu, stages: Ints, modes: Ints, indices: Floats, u: Floats) -
 
 @kernel
 def show(view: Any, stages: Ints, modes: Ints, out: Floats) -> None:
-    """Fill out [N, entry] as a `View` says."""
+    """Fill out [N, entry] as a `FiniteView` says."""
     points = points_of(stages, modes, view.state_strides, view.weights.shape[1])
     sums = np.empty(len(modes))
     for entry in range(len(view.offsets)):

@@ -11,7 +11,7 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.envs.finite import kernels
 from exactgym.envs.finite.model import FiniteModel
-from exactgym.envs.finite.view import Observe, View
+from exactgym.envs.finite.view import FiniteView, Observe
 from exactgym.envs.simulation.protocol import BaseTask, Keys
 from exactgym.envs.simulation.states import States, as_indices, rows_by_stage
 from exactgym.errors import InputError, NotApplicableError
@@ -79,12 +79,12 @@ class FiniteTask(BaseTask):
         return self.tables.can_end
 
     @cached_property
-    def view(self) -> View:
-        return View.of(self.tables, self.shows)
+    def view(self) -> FiniteView:
+        return FiniteView.of(self.tables, self.shows)
 
     @cached_property
-    def physics(self) -> kernels.Physics:
-        return kernels.Physics.of(self.tables)
+    def physics(self) -> kernels.FinitePhysics:
+        return kernels.FinitePhysics.of(self.tables)
 
     @cached_property
     def menu(self) -> kernels.Menu:
@@ -252,8 +252,8 @@ class FiniteTask(BaseTask):
             x = self.process.updated(stage, modes, x, u, following)
         return costs, tables.visible(following), x
 
-    def stepper(self, count: int) -> "_Stepper":
-        return _Stepper(self)
+    def stepper(self, count: int) -> "_FiniteStepper":
+        return _FiniteStepper(self)
 
     def chosen_states(self, drawn: States, options: Mapping[str, Any], used: Bools) -> States:
         tables, count = self.tables, len(drawn.stages)
@@ -300,7 +300,7 @@ class FiniteTask(BaseTask):
         return stages, modes
 
 
-class _Stepper:
+class _FiniteStepper:
     """Its modes hold the true hidden values, and its x the belief of one who does not see them."""
 
     def __init__(self, task: FiniteTask) -> None:

@@ -18,7 +18,7 @@ _MOST_IN_FLOAT32 = 2**22
 """Values of a scaled entry that float32 tells apart with room to spare."""
 
 
-class View(NamedTuple):
+class FiniteView(NamedTuple):
     """An observation is (offsets + weights @ (stage, the state's digits)) / divisors."""
 
     weights: Ints
@@ -30,7 +30,7 @@ class View(NamedTuple):
     state_strides: Ints
 
     @classmethod
-    def of(cls, tables: Tables, observe: Observe) -> "View":
+    def of(cls, tables: Tables, observe: Observe) -> "FiniteView":
         states, horizon = tables.states, tables.horizon or 0
         is_shown = np.append(horizon > 0, ~tables.is_hidden)
         sizes = np.where(is_shown, np.append(horizon + 1, states.sizes), 1)

@@ -29,7 +29,7 @@ _FACTOR_ERROR = 1e-9
 """The residual of each equation, relative to its terms."""
 
 
-class Chain(NamedTuple):
+class PolicyChain(NamedTuple):
     """The modes that a policy reaches, ascending, with its costs and its sparse matrix."""
 
     modes: Ints
@@ -79,7 +79,7 @@ def costs_by_stage(process: Process, move: Move, limit: int, error: float = 0.0)
     return by_stage
 
 
-def reached_chain(process: Process, move: Move, roots: Ints, limit: int) -> Chain:
+def reached_chain(process: Process, move: Move, roots: Ints, limit: int) -> PolicyChain:
     """All that can follow `roots` in a process without a horizon, found breadth first."""
     from scipy import sparse
 
@@ -102,10 +102,12 @@ def reached_chain(process: Process, move: Move, roots: Ints, limit: int) -> Chai
     modes, costs, sources, targets, chances = map(np.concatenate, zip(*parts, strict=True))
     entries = np.searchsorted(known, sources), np.searchsorted(known, targets)
     matrix = sparse.csr_array((chances, entries), shape=(len(known), len(known)))
-    return Chain(known, costs[np.argsort(modes)], matrix)
+    return PolicyChain(known, costs[np.argsort(modes)], matrix)
 
 
-def evaluate_chain(chain: Chain, discount: float, error: float = 0.0) -> tuple[Floats, Floats]:
+def evaluate_chain(
+    chain: PolicyChain, discount: float, error: float = 0.0
+) -> tuple[Floats, Floats]:
     """Each state's average cost per step and relative value; with a discount, zero and its value.
 
     Raises:
@@ -127,7 +129,7 @@ def evaluate_chain(chain: Chain, discount: float, error: float = 0.0) -> tuple[F
     return gains, values
 
 
-def _iterated(chain: Chain, discount: float, error: float) -> tuple[float, Floats] | None:
+def _iterated(chain: PolicyChain, discount: float, error: float) -> tuple[float, Floats] | None:
     """The cost per step and relative values, if the bounds meet. Damping breaks up cycles."""
     values = np.zeros(len(chain.modes))
     for _ in range(_SWEEPS):
@@ -139,7 +141,7 @@ def _iterated(chain: Chain, discount: float, error: float) -> tuple[float, Float
     return None
 
 
-def _factorised(chain: Chain, discount: float) -> tuple[Floats, Floats]:
+def _factorised(chain: PolicyChain, discount: float) -> tuple[Floats, Floats]:
     """An average is the cost between two visits to a state, over the time between them."""
     from scipy import sparse
     from scipy.sparse.linalg import splu

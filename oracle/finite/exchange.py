@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 from exactgym._support.arrays import Bools, Floats, Ints, as_floats, as_integer
 from exactgym.errors import InputError
 from exactgym.oracle.finite.expansion import Expansion
-from exactgym.oracle.finite.tables import LISTED, Grid, Tables
-from exactgym.oracle.finite.tabulate import Axes, checked, refuse_entries
+from exactgym.oracle.finite.tables import LISTED, Ranges, Tables
+from exactgym.oracle.finite.tabulate import TableAxes, checked, refuse_entries
 
 _CHUNK_ENTRIES = 500_000
 
@@ -148,9 +148,9 @@ def _tables(
 ) -> Tables:
     """The noise's values are all zero, for it has no mean."""
     states, actions, outcomes = next_state.shape
-    grids = Grid(("state",), (range(states),)), Grid(("action",), (range(actions),))
+    grids = Ranges(("state",), (range(states),)), Ranges(("action",), (range(actions),))
     return checked(
-        Axes(*grids, {LISTED: np.zeros(outcomes, dtype=np.int64)}, horizon),
+        TableAxes(*grids, {LISTED: np.zeros(outcomes, dtype=np.int64)}, horizon),
         next_state=[next_state[None]],
         costs={"cost": costs[None]},
         chances=[chances[None]],

@@ -18,7 +18,7 @@ from exactgym.oracle.core.protocols import Successors
 from exactgym.oracle.finite.beliefs import BeliefGrid
 from exactgym.oracle.finite.iteration import Iteration
 from exactgym.oracle.finite.matrix import Matrix, matrix_of
-from exactgym.oracle.finite.methods import Job, Result, backward, endless, proof_of
+from exactgym.oracle.finite.methods import Result, SolveJob, backward, endless, proof_of
 from exactgym.oracle.finite.process import FiniteProcess
 from exactgym.oracle.finite.solution import Proof
 from exactgym.oracle.finite.sweeps import ROUNDING, Sweeper
@@ -30,7 +30,7 @@ _NODE_BYTES = 200
 """For each successor of a node, while the upper bound is found."""
 
 
-def refined(job: Job) -> Iterator[Result]:
+def refined(job: SolveJob) -> Iterator[Result]:
     """A result for each grid, each twice as fine as the last, while they fit the budget."""
     latest, resolution = job.earlier, _COARSEST
     while True:
@@ -45,7 +45,7 @@ def refined(job: Job) -> Iterator[Result]:
             return
 
 
-def _on_grid(job: Job, grid: BeliefGrid, coarse: Result | None) -> Result:
+def _on_grid(job: SolveJob, grid: BeliefGrid, coarse: Result | None) -> Result:
     process = job.process
     job.budget.less(64 * grid.count, f"{grid.count:,} pairs of a state and a belief")
     job = job._replace(tolerance=_SHARE * job.tolerance, earlier=None, grid=grid)
@@ -69,7 +69,7 @@ def _on_grid(job: Job, grid: BeliefGrid, coarse: Result | None) -> Result:
     return Result(values, proof)
 
 
-def _cost_forward(job: Job, grid: BeliefGrid, values: Floats) -> float:
+def _cost_forward(job: SolveJob, grid: BeliefGrid, values: Floats) -> float:
     """With a horizon. `joint` is the chance of each node and hidden value at this stage."""
     process, tables = job.process, grid.tables
     budget = job.budget.less(values.nbytes, "the values")
@@ -95,7 +95,7 @@ def _cost_forward(job: Job, grid: BeliefGrid, values: Floats) -> float:
     return cost + ROUNDING * terms * float(size + abs(tables.final_cost.values).max())
 
 
-def _cost_for_ever(job: Job, grid: BeliefGrid, values: Floats) -> float:
+def _cost_for_ever(job: SolveJob, grid: BeliefGrid, values: Floats) -> float:
     """Without a horizon. The agent's node and the hidden value form a Markov chain."""
     process, tables, count = job.process, grid.tables, job.process.n_states
     matrix = matrix_of(tables, 0, job.budget, grid=grid)

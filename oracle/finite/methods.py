@@ -25,7 +25,7 @@ class Result(NamedTuple):
     proof: Proof
 
 
-class Job(NamedTuple):
+class SolveJob(NamedTuple):
     """What a method needs. With a `grid`, the states are its nodes."""
 
     process: FiniteProcess
@@ -49,7 +49,7 @@ class Job(NamedTuple):
         return wanted - math.fsum(self.at_start(result.values[0]))
 
 
-def endless(job: Job, only: Ints | None = None) -> Iterator[Result]:
+def endless(job: SolveJob, only: Ints | None = None) -> Iterator[Result]:
     """Without a horizon. The values are right up to a constant, and change with the next result."""
     tables, discount = job.process.tables, job.process.discount
     budget = job.budget.less(17 * job.count, f"the values of {job.count:,} states")
@@ -85,7 +85,7 @@ def proof_of(tables: Tables, iteration: Iteration, starts: Floats) -> Proof:
     return _proof(tables, np.append(starts, weight * middle), weight * change.span / 2, is_final)
 
 
-def backward(job: Job) -> Iterator[Result]:
+def backward(job: SolveJob) -> Iterator[Result]:
     """With a horizon. The stages not yet reached are bounded by the greatest cost."""
     tables, discount, horizon = job.process.tables, job.process.discount, job.process.horizon or 0
     what = f"the values of {job.count:,} states at {horizon:,} stages"
@@ -135,7 +135,7 @@ def _proof(tables: Tables, parts: Floats, error: float, is_final: bool) -> Proof
     return Proof(middle - error, middle + error, error, is_exact, is_final=is_final)
 
 
-def _reachable(job: Job) -> Ints:
+def _reachable(job: SolveJob) -> Ints:
     """The states to which some policy can lead from the start."""
     process, tables = job.process, job.process.tables
     is_reached, waiting = np.zeros(job.count, dtype=bool), tables.start_states

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from exactgym._support.arrays import Floats
 from exactgym.oracle.core.archive import Arrays, Format, Header, digest, format_of
-from exactgym.oracle.finite.tables import Grid, Lookup, Tables
+from exactgym.oracle.finite.tables import Lookup, Ranges, Tables
 from exactgym.oracle.finite.tabulate import as_discount, from_functions
 
 _LOOKUPS = "next_state", "costs", "chances", "allowed", "final_cost", "ended"
@@ -240,7 +240,7 @@ def restored(header: Header, arrays: Arrays) -> FiniteProblem:
     fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     for name in ("states", "actions"):
         rows = header[name]
-        fields[name] = Grid(tuple(row[0] for row in rows), tuple(range(*row[1:]) for row in rows))
+        fields[name] = Ranges(tuple(row[0] for row in rows), tuple(range(*row[1:]) for row in rows))
     for name in _LOOKUPS:
         fields[name] = Lookup(*(arrays[f"{name}.{part}"] for part in Lookup._fields))
     fields |= {name: tuple(header[name]) for name in _NAMES}

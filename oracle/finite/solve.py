@@ -14,7 +14,7 @@ from exactgym.oracle.core import cache as stored
 from exactgym.oracle.core.options import as_seconds, as_tolerance
 from exactgym.oracle.finite.hidden import refined
 from exactgym.oracle.finite.matrix import Budget
-from exactgym.oracle.finite.methods import Job, Result, backward, endless
+from exactgym.oracle.finite.methods import Result, SolveJob, backward, endless
 from exactgym.oracle.finite.problem import FiniteProblem
 from exactgym.oracle.finite.process import FiniteProcess
 from exactgym.oracle.finite.solution import EXACT, FiniteSolution, Proof
@@ -49,7 +49,7 @@ def solve(
         solution = stored.find(problem, name, FiniteSolution.load) if cache else None
         if solution is None or (resume and not solution._proof.is_enough(goal)):
             earlier = None if solution is None else Result(solution._values, solution._proof)
-            job = Job(process, goal, Budget(memory, clock() + seconds), earlier)
+            job = SolveJob(process, goal, Budget(memory, clock() + seconds), earlier)
             solution = _run(job, name if cache and resume else None)
             if cache and (earlier is None or solution._values is not earlier.values):
                 stored.keep(solution, name)
@@ -66,7 +66,7 @@ def solve(
     return solution
 
 
-def _run(job: Job, name: str | None) -> FiniteSolution:
+def _run(job: SolveJob, name: str | None) -> FiniteSolution:
     """Until the tolerance or a limit. The work so far is kept under `name`, if there is one."""
     problem = job.process.problem
     method = refined if problem.hidden else backward if problem.horizon else endless

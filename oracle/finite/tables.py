@@ -38,7 +38,7 @@ LISTED = "listed transitions"
 
 
 @dataclass(frozen=True)
-class Grid:
+class Ranges:
     """Named ranges of integers, and all their combinations. Methods work along the last axis."""
 
     names: tuple[str, ...]
@@ -125,8 +125,8 @@ class Lookup(NamedTuple):
 class Tables:
     """All that there is to a finite problem. The module's docstring says how to read it."""
 
-    states: Grid
-    actions: Grid
+    states: Ranges
+    actions: Ranges
     noise_names: tuple[str, ...]
     noise_values: tuple[Floats, ...]
     cost_names: tuple[str, ...]
@@ -266,7 +266,7 @@ class Tables:
         return self.final_cost.at(self.points(0, states))[:, 0]
 
 
-def as_integers(grid: Grid, given: ArrayLike, what: str) -> Floats:
+def as_integers(grid: Ranges, given: ArrayLike, what: str) -> Floats:
     """A user's state or action, or rows of them, checked."""
     numbers = np.atleast_1d(as_floats(given, what))
     if numbers.ndim > 2 or numbers.shape[-1] != len(grid.names):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints, as_floats, as_integer, frozen
 from exactgym.errors import ExactGymError, InputError, TooLargeError
-from exactgym.oracle.finite.tables import Grid, Lookup, Tables
+from exactgym.oracle.finite.tables import Lookup, Ranges, Tables
 
 MAX_ENTRIES = 200_000_000
 """In all the tables of one function."""
@@ -34,11 +34,11 @@ _Results: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Axes:
+class TableAxes:
     """The axes of the tables: the stage, the state, the action and the noise."""
 
-    states: Grid
-    actions: Grid
+    states: Ranges
+    actions: Ranges
     noise: dict[str, Array]
     horizon: int | None
 
@@ -98,7 +98,7 @@ def from_functions(
     """`FiniteProblem.from_step` describes the arguments."""
     laws = _as_laws(noise)
     values = {name: law[0] for name, law in laws.items()} or {"none": np.zeros(1, dtype=np.int64)}
-    axes = Axes(_as_grid(states, "states"), _as_grid(actions, "actions"), values, horizon)
+    axes = TableAxes(_as_grid(states, "states"), _as_grid(actions, "actions"), values, horizon)
     if final_cost is not None and horizon is None:
         raise InputError("final_cost needs a horizon")
 
@@ -129,10 +129,10 @@ def from_functions(
     )
 
 
-def _as_grid(ranges: Any, what: str) -> Grid:
+def _as_grid(ranges: Any, what: str) -> Ranges:
     if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(n, str) for n in ranges):
         raise InputError(f"{what} must be a dictionary such as {{'stock': range(10)}}")
-    return Grid(tuple(ranges), tuple(_as_range(r, f"{what}[{n!r}]") for n, r in ranges.items()))
+    return Ranges(tuple(ranges), tuple(_as_range(r, f"{what}[{n!r}]") for n, r in ranges.items()))
 
 
 def _as_range(given: Any, what: str) -> range:
@@ -180,7 +180,7 @@ def _as_laws(noise: Any) -> dict[str, tuple[Array, Any]]:
     return laws
 
 
-def _as_state(states: Grid, start: Any) -> int:
+def _as_state(states: Ranges, start: Any) -> int:
     if isinstance(start, Mapping) and start.keys() == set(states.names):
         start = [start[name] for name in states.names]
     state = np.atleast_1d(as_floats(start, "start"))
@@ -190,7 +190,7 @@ def _as_state(states: Grid, start: Any) -> int:
     return int(states.index_of(state))
 
 
-def _step_results(axes: Axes, result: Any) -> _Results:
+def _step_results(axes: TableAxes, result: Any) -> _Results:
     names = axes.states.names
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InputError("step must return two things: the next state and the cost")
@@ -204,7 +204,7 @@ def _step_results(axes: Axes, result: Any) -> _Results:
     return results | {f"the cost {name}": array for name, array in costs.items()}
 
 
-def _chances(axes: Axes, name: str, given: Any) -> Array:
+def _chances(axes: TableAxes, name: str, given: Any) -> Array:
     axis, count = axes.first_noise + list(axes.noise).index(name), len(axes.noise[name])
 
     def split(chances: Any) -> _Results:
@@ -224,7 +224,7 @@ def _chances(axes: Axes, name: str, given: Any) -> Array:
 
 
 def _tabulate(
-    axes: Axes, function: Any, name: str, arguments: int, split: Callable[[Any], _Results]
+    axes: TableAxes, function: Any, name: str, arguments: int, split: Callable[[Any], _Results]
 ) -> dict[str, Array]:
     """The tables of a function of the state and, if it takes more `arguments`, action and noise."""
     try:
@@ -286,7 +286,7 @@ def _as_table(result: Any, what: str, values: Sequence[Any]) -> Array:
     return array
 
 
-def _refuse_large(axes: Axes, name: str, call: Callable[[Any], dict[str, Array]]) -> None:
+def _refuse_large(axes: TableAxes, name: str, call: Callable[[Any], dict[str, Array]]) -> None:
     """Find each result's shape from calls with two values on one axis, and one on the others."""
     read: dict[str, list[int]] = {}
     for axis in range(len(axes.names)):
@@ -305,7 +305,7 @@ def _refuse_large(axes: Axes, name: str, call: Callable[[Any], dict[str, Array]]
 
 
 def checked(
-    axes: Axes,
+    axes: TableAxes,
     *,
     next_state: list[Array],
     costs: dict[str, Array],
@@ -415,7 +415,7 @@ def _as_truth(array: Array, name: str) -> Array:
     return _narrowed(array.astype(bool))
 
 
-def _as_chances(axes: Axes, k: int, chances: Array, is_open: Array) -> Floats:
+def _as_chances(axes: TableAxes, k: int, chances: Array, is_open: Array) -> Floats:
     axis = axes.first_noise + k
     total = chances.sum(axis=axis, keepdims=True)
     is_valid = abs(total - 1) <= _CHANCE_ERROR
@@ -432,7 +432,7 @@ def _as_chances(axes: Axes, k: int, chances: Array, is_open: Array) -> Floats:
     return np.where(is_valid, chances / np.where(is_valid, total, 1), 1 / chances.shape[axis])
 
 
-def _as_start(axes: Axes, start: Array | int) -> tuple[Ints, Floats]:
+def _as_start(axes: TableAxes, start: Array | int) -> tuple[Ints, Floats]:
     if isinstance(start, int):
         return np.array([start], dtype=np.int64), np.ones(1)
     refuse_entries(axes.states.count, "the chances of the start", "Start from one state.")
@@ -447,7 +447,7 @@ def _as_start(axes: Axes, start: Array | int) -> tuple[Ints, Floats]:
     return states, chances[states] / chances.sum()
 
 
-def _as_hidden(states: Grid, hidden: Any) -> tuple[str, ...]:
+def _as_hidden(states: Ranges, hidden: Any) -> tuple[str, ...]:
     names = [hidden] if isinstance(hidden, str) or not np.iterable(hidden) else list(hidden)
     if unknown := [name for name in names if name not in states.names]:
         raise InputError(f"hidden names {unknown[0]!r}, which is not one of {list(states.names)}")

@@ -28,7 +28,7 @@ _TELLING_SIZE, _STAGES_AHEAD = 1000, 4
 
 
 @dataclass
-class _Budget:
+class _SizeLimits:
     """What a solve may still use."""
 
     limits: Limits
@@ -60,7 +60,7 @@ def solve_polyhedral(problem: Problem, limits: Limits) -> PolyhedralBackend:
     Along each action the cost-to-go must be convex on every cell, with no second local minimum.
     This is checked as the recursion goes; no cost needs to be convex by itself.
     """
-    budget = _Budget(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
+    budget = _SizeLimits(limits, 8 * _WORKING_COPIES * problem.costs.shape[-1] ** 3)
     partitions: list[list[Partition]] = []
     # In a convex problem a concave kink can only be rounding, so none is looked for.
     shape, worst = Shape.SMOOTH, Shape.KINKED if _is_convex(problem) else Shape.SUSPECT
@@ -101,7 +101,7 @@ def _partition(
     later: SuccessorTable | None,
     shape: Shape,
     worst: Shape,
-    budget: _Budget,
+    budget: _SizeLimits,
 ) -> tuple[Partition, Shape]:
     m, p = problem.n_states, problem.n_actions
     inherited = None if later is None else [partition.constraints for partition in later.partitions]
