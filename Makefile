@@ -13,7 +13,7 @@ INSTALL := $(BIN)/python -m pip install -qq --constraint constraints.txt
 LAYERS := oracle envs baselines scoring experiments
 
 .DEFAULT_GOAL := help
-.PHONY: help bench speed reproduce test test-slow docs pages lint types format wheel clean
+.PHONY: help bench speed reproduce optima rules test test-slow docs pages lint types format wheel clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "%-10s %s\n", $$1, $$2 }'
@@ -30,6 +30,12 @@ speed: $(VENV)/.peers ## Time the solvers and simulators beside their peers
 
 reproduce: $(VENV)/.core ## Compute the paper's tables and figures into results/paper
 	$(BIN)/exactgym reproduce --out results/paper --force $(ARGS)
+
+optima: $(VENV)/.core ## Compute the optima of the inventory test beds into docs/optima.md
+	$(BIN)/python -m exactgym.experiments.optima --page docs/optima.md $(ARGS)
+
+rules: $(VENV)/.core ## Tune the ids' rules again, and store their parameters
+	$(BIN)/python -m exactgym.experiments.rules $(ARGS)
 
 test: $(VENV)/.dev ## Run the tests on all cores
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)

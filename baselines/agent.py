@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
+from exactgym.baselines.memory import Memory, recalled
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError
@@ -37,8 +38,17 @@ class Agent(ABC):
     is_deterministic = True
     """Whether the action is a pure function of the observation."""
 
+    _remembers = True
+    """Whether `_decide` reads the belief, where something is hidden."""
+
     def __init__(self, task: BaseTask) -> None:
         self.task: Any = task
+        if self._is_hidden and self._remembers:
+            self.is_deterministic = False
+
+    @property
+    def _is_hidden(self) -> bool:
+        return bool(getattr(self.task.problem, "hidden", ()))
 
     def predict(
         self,
@@ -46,17 +56,27 @@ class Agent(ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Floats, None]:
-        """The action for one observation, or for each of a batch, and `None` for the state.
+    ) -> tuple[Floats, Any]:
+        """The action for one observation, or for each of a batch, and the agent's state.
 
+        That is None, unless something is hidden and the agent keeps a belief. Then pass it back at
+        the next step, with `episode_start` true where a new episode has begun.
         The observation that ends an episode gets the action zero: a vector environment asks for
         one, and ignores it.
         """
         observations, is_batch = self._as_batch(observation)
-        actions, space = self._act(*self.task.decode(observations)), self.task.action_space
+        if not self._is_hidden:
+            actions, state = self._act(*self.task.decode(observations)), None
+        elif self._remembers:
+            stages, modes, x = recalled(self.task, observations, state, episode_start)
+            actions = self._act(stages, modes, x)
+            state = Memory(stages, modes, x, actions)
+        else:
+            actions, state = self._act(*recalled(self.task, observations, None, None)), None
+        space = self.task.action_space
         if space.dtype.kind != "f":
             actions = actions.reshape(-1, *space.shape).astype(space.dtype)
-        return (actions if is_batch else actions[0]), None
+        return (actions if is_batch else actions[0]), state
 
     def _as_batch(self, observation: ArrayLike) -> tuple[Floats, bool]:
         """The observations with a first axis, and whether they had it."""

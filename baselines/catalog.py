@@ -36,7 +36,7 @@ BASELINES = {
     ),
     "rule": Baseline(
         "The rule of thumb of the trade, with its parameters tuned.",
-        {"lq": "rule:RuleAgent"},
+        {"lq": "rule:RuleAgent", "finite": "rule:FiniteRuleAgent"},
         quick={"episodes": 10, "evaluations": 10},
     ),
     "qp": Baseline(
@@ -45,7 +45,7 @@ BASELINES = {
     ),
     "mpc": Baseline(
         "Model predictive control, which plans to the end afresh at every step.",
-        {"lq": "mpc:ReplanningAgent"},
+        {"lq": "mpc:ReplanningAgent", "finite": "mean_plan:MeanPlanAgent"},
     ),
     "mlq": Baseline(
         "The optimal policy without the inequalities, clipped to meet them.",
@@ -67,9 +67,10 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
             oracle: The optimal policy (`solution`).
             random: Uniform actions (`seed`).
             naive: The model's own naive rule.
-            rule: The practitioner's rule, tuned by simulation (`episodes`, `evaluations`).
+            rule: The practitioner's rule, tuned (`episodes`, `evaluations`, `variant`).
             qp: The best fixed schedule (`recourse`).
             mpc: That plan, made again at every step (`recourse`, `max_variables`, `scenarios`).
+                In a finite problem, the best plan for the mean noise.
             mlq: The optimal policy without the inequalities, clipped.
             grid: Backward induction on a grid (`resolution`, `actions`, `interpolation`, `box`,
                 `max_memory`).

@@ -45,7 +45,7 @@ class OracleAgent(Agent):
 class RandomAgent(Agent):
     """Uniform on the default action space, or on its allowed part, whatever the action mode."""
 
-    is_deterministic = False
+    is_deterministic = _remembers = False
 
     def __init__(self, task: BaseTask, *, seed: int | None = 0) -> None:
         super().__init__(task)
@@ -73,6 +73,8 @@ class RandomAgent(Agent):
 
 class NaiveAgent(Agent):
     """The model's own naive rule. In a normalised action space it is the action zero."""
+
+    _remembers = False
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         return self.task.naive(stage, modes, x)

@@ -34,6 +34,12 @@ _LQ_MODELS = {
     "LQ-v1": "own:OwnProblemV1",
 }
 _FINITE_MODELS = {
+    "LostSales-v0": "lost_sales:LostSales",
+    "Perishable-v0": "perishable:Perishable",
+    "DualSourcing-v0": "dual_sourcing:DualSourcing",
+    "JointReplenishment-v0": "joint_replenishment:JointReplenishment",
+    "MarketMaking-v0": "market_making:MarketMaking",
+    "LostSalesHidden-v0": "lost_sales_hidden:LostSalesHidden",
     "Finite-v0": "own_finite:OwnFiniteProblem",
 }
 _MODELS = _LQ_MODELS | _FINITE_MODELS
@@ -42,7 +48,7 @@ _KINDS = {
     "Trading": ("lob", "multi_venue", "market_making"),
     "Electricity": ("electricity", "battery", "hydro"),
     "Inventory": (
-        *("inventory", "supply_chain", "lost_sales"),
+        *("inventory", "supply_chain", "lost_sales", "lost_sales_hidden"),
         *("perishable", "dual_sourcing", "joint_replenishment"),
     ),
 }

@@ -40,7 +40,7 @@ def code_digest() -> str:
         path
         for part in _DECISIVE
         for path in sorted(_folder(part).rglob("*"))
-        if path.suffix in (".py", ".yml")
+        if path.suffix in (".py", ".yml", ".json")
     ]
     return hashlib.sha256("".join(map(_digest, paths)).encode()).hexdigest()[:16]
 

@@ -1,0 +1,1 @@
+"""The optima of the inventory test beds, as `make optima` tabulates them."""
