@@ -18,7 +18,7 @@ from exactgym.oracle.core.options import as_seconds
 
 _LEEWAY = 3.0
 """By what factor an attempt may overrun the work that it projected."""
-_GRACE, _GRACE_SECONDS = 0.1, 0.5
+_GRACE, _GRACE_SECONDS = 0.05, 0.25
 """So far past a time limit, as a share of it and in seconds, unfinished work is given up."""
 _FEW_STAGES = 60
 """A pass of cuts over so few is worth finishing, since it gives bounds."""

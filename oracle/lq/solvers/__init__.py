@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
-from exactgym.oracle.lq.effort import Attempt, seconds_left
+from exactgym.oracle.lq.effort import Attempt, check_time, seconds_left
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers import cuts, polyhedral, sorted_partition, tree
 from exactgym.oracle.lq.solvers.backend import Backend
@@ -38,6 +38,7 @@ def solve_by(name: str, problem: Problem, options: Options) -> Backend:
     refusals: dict[Method, TooLargeError | UnsolvableError] = {}
     put_off: set[Method] = set()
     while waiting:
+        check_time("solving", problem.n_stages)
         method = waiting.pop(0)
         if refusals and not method.is_exact and not method.applies(problem, options.limits):
             continue
