@@ -198,8 +198,9 @@ class TorchVectorEnv(ExactVectorEnv):
         observations: Any
         rewards: Any
         observations, rewards, terminated, truncated, info = super().step(actions)
-        ends = self._exported(terminated), self._exported(truncated)
-        return observations, rewards.to(self._simulator._dtype), *ends, self._exported(info)
+        results = rewards.to(self._simulator._dtype), *map(self._exported, (terminated, truncated))
+        rewards, terminated, truncated = (each.as_subclass(_Tallied) for each in results)
+        return observations, rewards, terminated, truncated, self._exported(info)
 
     def action_masks(self) -> Any:
         return self._exported(super().action_masks())
@@ -223,6 +224,38 @@ class TorchVectorEnv(ExactVectorEnv):
             return value
         simulator = self._simulator
         return simulator._numbers(value) if value.dtype.kind == "f" else simulator.tensor(value)
+
+
+class _Tallied(torch.Tensor):
+    """A tensor that NumPy can add to a total or use as a mask, as Gymnasium's statistics do.
+
+    Like a `Parameter`, it gives plain tensors in torch's own operations.
+    """
+
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # type: ignore[assignment]
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if "out" in options or self.dtype is torch.bool:
+            return getattr(ufunc, method)(*map(_on_host, inputs), **options)
+        arrays = (np.asarray(each) if isinstance(each, _Tallied) else each for each in inputs)
+        result = getattr(ufunc, method)(*arrays, **options)  # Torch refuses to drop a gradient.
+        return torch.as_tensor(result)
+
+    def __getitem__(self, index: Any) -> torch.Tensor:
+        part = super().__getitem__(index)
+        return part.as_subclass(_Tallied) if isinstance(index, np.ndarray) else part
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(torch.Tensor).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.as_subclass(torch.Tensor).__deepcopy__(memo)
+
+    def __repr__(self, **options: Any) -> str:
+        return repr(self.as_subclass(torch.Tensor))
+
+    def __format__(self, spec: str) -> str:
+        return format(self.as_subclass(torch.Tensor), spec)
 
 
 class _Unwrapped(torch.autograd.Function):

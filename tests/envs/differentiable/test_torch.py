@@ -252,3 +252,23 @@ def test_a_state_that_outgrows_float32_is_an_error():
     envs.reset(seed=0)
     with pytest.raises(TooLargeError, match="grew past"):
         envs.step(torch.full((1, 1), 1e60, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_gymnasiums_statistics_count_whole_episodes_and_keep_the_gradients(mode):
+    envs = exactgym.make_torch_env("MultiVenueLOB-v0", n_envs=3, autoreset_mode=mode)
+    envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
+    envs.reset(seed=0)
+    actions = torch.zeros(3, 3, requires_grad=True)
+    for _ in range(2):
+        steps = [envs.step(actions) for _ in range(4)]
+        returns, episode = sum(step[1] for step in steps), steps[-1][4]["episode"]
+        np.testing.assert_allclose(episode["r"], returns.detach(), rtol=1e-6)
+        assert (episode["l"].tolist(), type(returns)) == ([4] * 3, torch.Tensor)
+        assert torch.autograd.grad(returns.sum(), actions)[0].any()
+        if mode == "NextStep":
+            envs.step(actions)
+    assert envs.episode_count == 6
+    with pytest.raises(RuntimeError, match="requires grad"):
+        np.ones(3) * steps[0][1]
+    assert type(copy.deepcopy(steps[0][2])) is torch.Tensor
