@@ -17,6 +17,7 @@ from .errors import TooLargeError as TooLargeError
 from .errors import UnsolvableError as UnsolvableError
 from .experiments.replay import Replay as Replay
 from .experiments.replay import replay as replay
+from .experiments.report import write_report as write_report
 from .experiments.training import RegretCallback as RegretCallback
 from .oracle.finite.problem import FiniteProblem as FiniteProblem
 from .oracle.lq.problem import Problem as Problem

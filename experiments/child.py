@@ -24,6 +24,8 @@ from exactgym.errors import ExactGymError
 
 Result = TypeVar("Result")
 
+_retired = threading.Event()
+
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 # Ctrl-C is the parent's to handle. The pipes move aside before any import can print into them.
 _BOOTSTRAP = """
@@ -62,28 +64,32 @@ class Child:
     def call(
         self, function: Callable[[Any], Result], argument: Any, group: Hashable
     ) -> Result | Failure:
-        """`function(argument)`. The process serves one group, or one call of the group `None`."""
-        try:
-            request = cloudpickle.dumps((function, argument))
-        except Exception as error:
-            return Failure.of(error)
+        """`function(argument)`. The process serves one group, or one call of the group `None`.
+
+        A call that fails in a used process is made again in a new one, so that no earlier call is
+        to blame.
+        """
+        request = cloudpickle.dumps((function, argument))
         if group != self._group:
             self._group = group
             self._stop()
-        try:
-            return self._exchange(request)
-        finally:
-            if group is None:
+        while True:
+            is_used = self._process is not None
+            answer, has_retired = self._exchange(request)
+            has_failed = isinstance(answer, Failure)
+            if group is None or has_retired or has_failed:
                 self._stop()
+            if not (has_failed and is_used):
+                return answer
 
     def close(self) -> None:
         self._closed = True
         self._stop()
 
-    def _exchange(self, request: bytes) -> Any:
+    def _exchange(self, request: bytes) -> tuple[Any, bool]:
         with self._lock:
             if self._closed:
-                return Failure("the run was stopped")
+                return Failure("the run was stopped"), True
             process = self._process = self._process or _start()
         assert process.stdin is not None
         assert process.stdout is not None
@@ -94,11 +100,11 @@ class Child:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(timeout=5)
             self._stop()
-            return Failure(f"its process {_ending(process.wait())}")
+            return Failure(f"its process {_ending(process.wait())}"), True
         try:
             return pickle.loads(answer)
         except Exception as error:
-            return Failure.of(error)
+            return Failure.of(error), True
 
     def _stop(self) -> None:
         with self._lock:
@@ -106,6 +112,11 @@ class Child:
         if process is not None:
             with suppress(OSError), process:  # Leaving closes the pipes and waits.
                 process.kill()
+
+
+def retire() -> None:
+    """In a child: let this call be the last that the process serves."""
+    _retired.set()
 
 
 def serve(requests: IO[bytes], answers: IO[bytes]) -> None:
@@ -123,9 +134,9 @@ def serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     while True:
         try:
             function, argument = pickle.loads(waiting.get())
-            answer = cloudpickle.dumps(function(argument))
+            answer = cloudpickle.dumps((function(argument), _retired.is_set()))
         except BaseException as error:
-            answer = cloudpickle.dumps(Failure.of(error))
+            answer = cloudpickle.dumps((Failure.of(error), True))
         sys.stdout.flush()
         _send(answer, answers)
 

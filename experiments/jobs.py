@@ -6,8 +6,9 @@ a job that crashes takes neither other jobs nor a Dask worker with it.
 
 import logging
 import queue
+import threading
 from collections.abc import Callable, Generator, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from exactgym._support.arrays import as_integer
@@ -34,6 +35,7 @@ def run_jobs(
     workers: int | None = None,
     cluster: str | None = None,
     group: Callable[[Job], Hashable] = lambda job: "all",
+    head_start: float = 0.0,
 ) -> Generator[tuple[Job, Result | Failure], None, None]:
     """Each job with its result, in order of finishing. Closing the iterator stops the rest.
 
@@ -44,10 +46,11 @@ def run_jobs(
         cluster: The address of a Dask scheduler, to run there instead.
         group: Only jobs of one group share a process, and those of the group `None` never do.
             On a cluster every job has its own.
+        head_start: For so many seconds one worker goes alone, which spares short work the rest.
     """
     if cluster is None:
         count = available_cores() if workers is None else as_integer(workers, "workers", 1, 1024)
-        return _run_here(function, list(jobs), count, group)
+        return _run_here(function, list(jobs), count, group, head_start)
     if workers is not None:
         raise InputError("give workers or cluster, not both: a cluster has its own workers")
     return _run_on_cluster(function, list(jobs), _connect(cluster))
@@ -58,26 +61,29 @@ def _run_here(
     jobs: list[Job],
     workers: int,
     group: Callable[[Job], Hashable],
+    head_start: float,
 ) -> Generator[tuple[Job, Result | Failure], None, None]:
-    children = [Child() for _ in range(workers)]
-    idle: queue.SimpleQueue[Child] = queue.SimpleQueue()
-    for child in children:
-        idle.put(child)
+    waiting, stopped = jobs[::-1], threading.Event()
+    finished: queue.SimpleQueue[tuple[Job, Result | Failure]] = queue.SimpleQueue()
 
-    def run(job: Job) -> Result | Failure:
-        child = idle.get()
-        try:
-            return child.call(function, job, group(job))
-        finally:
-            idle.put(child)
+    def work(child: Child, delay: float) -> None:
+        stopped.wait(delay)
+        with suppress(IndexError):  # No job is waiting.
+            while not stopped.is_set():
+                job = waiting.pop()
+                try:
+                    finished.put((job, child.call(function, job, group(job))))
+                except Exception as error:  # Such as a process that could not be started.
+                    finished.put((job, Failure.of(error)))
 
-    threads = ThreadPoolExecutor(workers)
+    children = [Child() for _ in jobs[:workers]]
     try:
-        futures = {threads.submit(run, job): job for job in jobs}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
+        for place, child in enumerate(children):
+            threading.Thread(target=work, args=(child, head_start if place else 0)).start()
+        for _ in jobs:
+            yield finished.get()
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        stopped.set()
         for child in children:
             child.close()
 

@@ -13,7 +13,7 @@ Cell: TypeAlias = str | int | float | None
 _MARKUP = re.compile(r"[\\`*\[\]|~$#!]|(?<![^\W_])_|_(?![^\W_])|(?<=\w):(?=//)|(?<=www)\.|@")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?%?")
-_FIGURE = re.compile(rf"(<?{_NUMBER.pattern}×?|none)[†‡§¶]*|n/a|failed|unfinished")
+_FIGURE = re.compile(rf"(<?{_NUMBER.pattern}×?|none)[†‡§¶]*( \(estimate\))?|n/a|failed|unfinished")
 _UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 
 

@@ -103,6 +103,13 @@ def test_no_layer_imports_the_front_door():
     assert [m for m in FILES if m.startswith((*LAYERS, "_support")) and "" in IMPORTS[m]] == []
 
 
+def test_the_leaderboard_and_the_report_know_only_the_protocols():
+    above = [m for m in FILES if m.startswith(("experiments.leaderboard", "experiments.report"))]
+    kinds = ("oracle.lq", "envs.lq", "oracle.finite", "envs.finite")
+    assert above
+    assert [(m, to) for m in above for to in IMPORTS[m] if to.startswith(kinds)] == []
+
+
 def test_no_method_imports_another():
     def method(module):
         parts = module.split(".")
@@ -149,7 +156,7 @@ def test_the_public_names_are_exactly_the_promised_ones():
         "FiniteProblem",
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
-        *("fit", "FittedTask", "replay", "Replay"),
+        *("fit", "FittedTask", "replay", "Replay", "write_report"),
         *("optimum", "Optimum", "wrappers", "make_torch_env", "make_jax_env"),
         *("solve", "Solution", "Region", "score", "Score", "baseline", "make_sb3_vec_env", "plot"),
     }

@@ -27,12 +27,13 @@ from exactgym.experiments.leaderboard import (
 from exactgym.experiments.leaderboard.cautions import all_cautions, on_gaps, on_run
 from exactgym.experiments.leaderboard.records import Slot
 from exactgym.experiments.leaderboard.results_file import Journal
-from exactgym.experiments.leaderboard.roles import Kind
+from exactgym.experiments.leaderboard.roles import Kind, Role
 from exactgym.experiments.leaderboard.views import (
     READING,
     WIN_RATE,
     accuracy_cell,
     as_paragraphs,
+    by_kind,
     contenders,
     gap_cell,
     note_cell,
@@ -46,6 +47,8 @@ from exactgym.experiments.tables import Table
 DOCS = Path(__file__).resolve().parents[1]
 RESULTS, IMAGES = DOCS / "results", DOCS / "images"
 _LEARNERS = (Kind.MODEL_FREE, Kind.MODEL_BASED)
+_ACROSS = 5
+"""So many ids fit across a page of the manual."""
 
 
 def rows(env_id: str) -> str:
@@ -66,27 +69,17 @@ def rows(env_id: str) -> str:
 
 
 def overview() -> str:
-    """The ranking, every gap, and a line on each agent. It has no headings."""
+    """The ranking, every gap under its kind of task, and a line on each agent."""
     results = published()
     if not results.records:
         return "No results are published yet.\n"
     cast, panels = contenders(results), boards(results)
     parts = [f"{WIN_RATE}\n", ranking_table(results).to_markdown(), f"{READING}\n"]
-    for kinds, first in ((Kind.BASELINE,), ["oracle's own gap"]), (_LEARNERS, []):
-        agents = [name for name, role in cast.items() if role.kind in kinds]
-        names = [chart_name(name, cast[name].kind) for name in agents]
-        cells = [
-            [
-                it.env,
-                *(it.oracle_gap for _ in first),
-                *(gap_cell(it.standings.get(a)) for a in agents),
-            ]
-            for it in panels
-        ]
-        if agents:
-            parts.append(Table(["environment", *first, *names], cells).to_markdown())
+    for kind, some in by_kind(panels).items():
+        parts += [f"### {kind}\n"] * bool(kind)
+        parts += [_gaps(some[at : at + _ACROSS], cast) for at in range(0, len(some), _ACROSS)]
     shown = standings_in(panels, cast)
-    parts += as_paragraphs([*on_run(results), *on_gaps(shown)])
+    parts += ["### Notes\n", *as_paragraphs([*on_run(results), *on_gaps(shown)])]
     return "\n".join([*parts, agents_table(results).to_markdown()])
 
 
@@ -150,6 +143,16 @@ def _runs(folder: Path) -> Sequence[Results]:
 def _worth(record: Record) -> tuple[int, ...]:
     score = record.score
     return (score.method == "exact", score.episodes) if score else ()
+
+
+def _gaps(panels: Sequence[Board], cast: dict[str, Role]) -> str:
+    """A row for each agent that applies to any of these ids."""
+    cells = [["oracle's own gap", *(board.oracle_gap for board in panels)]]
+    for agent, role in cast.items():
+        found = [board.standings.get(agent) for board in panels]
+        if any(each and each.applies for each in found):
+            cells.append([chart_name(agent, role.kind), *map(gap_cell, found)])
+    return Table(["agent", *(board.env for board in panels)], cells).to_markdown()
 
 
 def _baselines(board: Board, results: Results) -> Table:

@@ -14,7 +14,7 @@ import exactgym
 from docs._tools.docstrings import Docstring, as_list, with_fenced_blocks
 
 TOPICS = {
-    "scoring": ("Scoring an agent", "score Score RegretCallback"),
+    "scoring": ("Scoring an agent", "score Score write_report RegretCallback"),
     "solving": ("Solving", "solve Solution Region Verification optimum Optimum"),
     "baselines": ("Baselines", "baseline Agent FixedPlanAgent RelaxedAgent RuleAgent GridAgent"),
     "environments": (

@@ -31,8 +31,6 @@ from exactgym.experiments.tables import Table, printable
 if TYPE_CHECKING:
     from exactgym.experiments.leaderboard import Results
 
-_REPORT_SUFFIXES = (".html", ".md", ".tex", ".csv", *PICTURE_SUFFIXES)
-
 
 def bench(
     targets: Annotated[
@@ -99,10 +97,11 @@ def bench(
     """
     with working(f"The finished jobs are in {out}; the same command, without --fresh, resumes."):
         from exactgym.experiments import leaderboard
+        from exactgym.experiments.report import SUFFIXES, write_report
 
         check_output(out, force=True)
         for report in reports or ():
-            check_output(report, force, _REPORT_SUFFIXES)
+            check_output(report, force, SUFFIXES)
         if profile:
             check_output(profile, force, PICTURE_SUFFIXES)
         named = [("--report", report) for report in reports or ()]
@@ -126,7 +125,9 @@ def bench(
             overwrite=fresh if leaderboard.holds_results(out) else force,
         )
         logger.info("The results are in %s.", out)
-        _write(results, list(dict.fromkeys(reports or ())), profile, force)
+        for path in filter(None, dict.fromkeys([*(reports or ()), profile])):
+            write_report(results, path, profile=path == profile, overwrite=force)
+            logger.info("Wrote %s.", path)
         data = leaderboard.summary(results) if as_json else {}
         parts = [] if as_json else _parts(results, compare)
     show(as_json, data, *parts)
@@ -158,17 +159,6 @@ def _seeds(text: str) -> Any:
 
 def _split(names: str | None) -> list[str] | None:
     return None if names is None else names.replace(",", " ").split()
-
-
-def _write(results: Results, reports: Sequence[Path], profile: Path | None, force: bool) -> None:
-    from exactgym.experiments.report import write_profile, write_report
-
-    files = [(write_report, report) for report in reports]
-    if profile:
-        files.append((write_profile, profile))
-    for write, path in files:
-        write(results, path, overwrite=force)
-        logger.info("Wrote %s.", path)
 
 
 def _parts(results: Results, compare: bool) -> list[str | Table]:

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.experiments.leaderboard.records import Decision
-from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.core.protocols import SolvedProcess
 from exactgym.scoring.advantages import Decisions
 
 Critic: TypeAlias = Callable[[Floats], Floats]
@@ -32,7 +32,7 @@ class Diagnostics:
         self._costliest.offer(decisions.advantages, decisions)
 
     def decisions(
-        self, task: Task, solution: Solution, critic: Critic | None
+        self, task: BaseTask, solution: SolvedProcess, critic: Critic | None
     ) -> tuple[list[Decision], list[Decision]]:
         """The sample by stage, and the costliest decisions from the worst down."""
         kept = [*self._sample.kept.values(), *self._costliest.kept.values()]
@@ -73,13 +73,15 @@ class _Highest:
             self._threshold = min(self.kept)
 
 
-def _described(one: Decisions, task: Task, solution: Solution, critic: Critic | None) -> Decision:
+def _described(
+    one: Decisions, task: BaseTask, solution: SolvedProcess, critic: Critic | None
+) -> Decision:
     node = one.nodes
     place = (node.stage, node.modes, node.states)
     return Decision(
         stage=node.stage,
         mode=int(node.modes[0]),
-        state=rounded(node.states[0]),
+        state=rounded(task.state_of(node.modes, node.states)[0]),
         action=rounded(one.actions[0]),
         optimal_action=rounded(solution.action(*place)[0]),
         advantage=rounded(one.advantages)[0],

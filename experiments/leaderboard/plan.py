@@ -11,7 +11,8 @@ from typing import Any, Literal
 from exactgym.baselines.catalog import baseline_in
 from exactgym.baselines.learned import default_steps
 from exactgym.envs.lookup import task_of
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
+from exactgym.errors import NotApplicableError
 from exactgym.experiments.leaderboard.settings import Settings
 from exactgym.experiments.leaderboard.sources import code_digest, digests
 from exactgym.scoring.agents.loading import is_model_file, source_of
@@ -92,7 +93,10 @@ def _files_of(spec: str) -> list[Path]:
     return [source] if source.is_file() else []
 
 
-def _budget(task: Task, algorithm: str, steps: int | str) -> int:
+def _budget(task: BaseTask, algorithm: str, steps: int | str) -> int | None:
     if isinstance(steps, int):
         return steps
-    return default_steps(task, algorithm, brief=steps == "brief")
+    try:
+        return default_steps(task, algorithm, brief=steps == "brief")
+    except NotApplicableError:  # The job will say why.
+        return None

@@ -1,7 +1,7 @@
 """Agents over all the environments, by measures that no environment's scale can decide.
 
-Both count an agent only where it was run. A job that failed or did not finish, or a method that
-does not apply, counts as worse than any score. The oracle is the reference, and takes no part.
+Both count an agent only where it was run and applies. A job that failed or did not finish counts as
+worse than any score. The oracle is the reference, and takes no part.
 """
 
 import math
@@ -26,7 +26,7 @@ class Rank:
     Attributes:
         rank: From 1, by `win_rate`. None if it was run in fewer environments than another agent.
         win_rate: The share of the other agents whose mean gap is larger, averaged over the
-            environments. A tie counts half, and all negligible gaps tie. None if it met no rival.
+            environments where it applies. A tie counts half, and all negligible gaps tie.
         envs: In how many environments it was run.
         scored: In how many of those it has a score for every seed.
         partial: In how many it has a score for only some.
@@ -65,7 +65,7 @@ def performance_profile(results: Results, agent: str) -> tuple[Floats, Floats]:
     runs = [
         (each.env, each.score.gap if each.score else math.inf)
         for each in results.records
-        if each.agent == agent
+        if each.agent == agent and each.status != "inapplicable"
     ]
     runs += [(job.env, math.inf) for job in results.unfinished if job.agent == agent]
     _, env_of, seeds = np.unique([env for env, _ in runs], return_inverse=True, return_counts=True)
@@ -86,10 +86,9 @@ def _entries(results: Results) -> dict[str, dict[str, Standing]]:
 def _win_rate(agent: str, entries: dict[str, dict[str, Standing]]) -> float | None:
     shares = []
     for env, own in entries[agent].items():
-        rivals = [
-            by_env[env] for name, by_env in entries.items() if name != agent and env in by_env
-        ]
-        if rivals:
+        field = [by_env[env] for by_env in entries.values() if env in by_env]
+        rivals = [each for each in field if each.applies and each is not own]
+        if rivals and own.applies:
             shares.append(np.mean([_outcome(own, rival) for rival in rivals]))
     return float(np.mean(shares)) if shares else None
 
@@ -98,17 +97,19 @@ def _outcome(own: Standing, rival: Standing) -> float:
     """Were the other seeds to count, an agent would gain by failing in place of scoring badly."""
     mine, theirs = _unscored(own), _unscored(rival)
     if not (mine or theirs):
-        mine, theirs = _level(own), _level(rival)
+        mine, theirs = _level(own, own), _level(rival, own)
     return 0.5 if math.isclose(mine, theirs, rel_tol=_TIE) else float(mine < theirs)
 
 
 def _unscored(standing: Standing) -> float:
     """The share of the seeds that have no score."""
-    return standing.lost / (standing.lost + standing.seeds) if standing.seeds else 1.0
+    return standing.lost / (standing.lost + standing.seeds)
 
 
-def _level(standing: Standing) -> float:
-    """What decides within one environment. At an optimal cost of zero only the regret can."""
+def _level(standing: Standing, base: Standing) -> float:
+    """The cost above the optimum of `base`, which may be another lower bound, or zero."""
     assert standing.regret is not None
     assert standing.optimal_cost is not None
-    return max(standing.regret, NEGLIGIBLE * abs(standing.optimal_cost))
+    assert base.optimal_cost is not None
+    regret = standing.regret + (standing.optimal_cost - base.optimal_cost)
+    return max(regret, NEGLIGIBLE * abs(base.optimal_cost))

@@ -1,21 +1,39 @@
 """What one job leaves behind, and what a run's jobs add up to."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     field_serializer,
     field_validator,
     model_validator,
 )
 
-from exactgym.scoring.result import Score
+from exactgym.scoring.result import SEARCHED, Score
+
+_OF_METHOD = (
+    *("Sampled, as ", SEARCHED, "A probe of the tails found", " were applied, frozen"),
+    *("The solution is not exact", "The optimal cost is only bounded", "The regret is measured"),
+    *("The optimal cost is an estimate", "The regret is in physical cost"),
+)
+"""In a note of 0.1 or 0.2, a sentence with none of these words was a warning."""
+
+
+def _upgraded(score: Score) -> Score:
+    """A score of 0.1 or 0.2, which has no fingerprint, said these things only in its note."""
+    if score.fingerprint:
+        return score
+    sentences = filter(None, re.split(r"(?<=\.) (?=[A-Z])", score.note))
+    warnings = tuple(each for each in sentences if not any(it in each for it in _OF_METHOD))
+    is_proven = score.upper_is_proven and "% sure)" not in score.note
+    return replace(score, warnings=score.warnings or warnings, upper_is_proven=is_proven)
 
 
 def _or_infinite(number: float | None) -> float:
@@ -26,11 +44,7 @@ def _or_infinite(number: float | None) -> float:
 _Gap = Annotated[float, BeforeValidator(_or_infinite)]
 
 
-class _Value(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Decision(_Value):
+class Decision(BaseModel, frozen=True):
     """One decision of the agent beside the optimal one, in physical units, to six digits."""
 
     stage: int
@@ -45,7 +59,7 @@ class Decision(_Value):
     """The cost that the agent's own critic expects from here."""
 
 
-class Record(_Value):
+class Record(BaseModel, frozen=True):
     """One agent in one environment with one seed. `docs/bench.md` describes the fields."""
 
     key: str
@@ -57,7 +71,7 @@ class Record(_Value):
     status: Literal["scored", "inapplicable", "failed"]
     reason: str = ""
     details: str = ""
-    score: Score | None = None
+    score: Annotated[Score, AfterValidator(_upgraded)] | None = None
     steps: int | None = None
     seconds: float = 0.0
     versions: dict[str, str] = {}
@@ -138,11 +152,11 @@ class Results:
         jobs = [*(record.slot for record in self.records), *self.unfinished]
         return tuple(dict.fromkeys(job.agent for job in jobs))
 
-    def of_env(self, env: str) -> Self:
+    def of_env(self, *envs: str) -> Self:
         return replace(
             self,
-            records=tuple(each for each in self.records if each.env == env),
-            unfinished=tuple(each for each in self.unfinished if each.env == env),
+            records=tuple(each for each in self.records if each.env in envs),
+            unfinished=tuple(each for each in self.unfinished if each.env in envs),
         )
 
     @property

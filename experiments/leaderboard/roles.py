@@ -22,6 +22,8 @@ class Kind(StrEnum):
     """Tables and charts keep these apart, in this order."""
 
     OWN = "yours"
+    SCORED = ""
+    """Known only by its scores, so that nothing is said of it."""
     ORACLE = "reference"
     BASELINE = "baseline"
     MODEL_FREE = "learns from rewards"
@@ -45,14 +47,17 @@ def roles(results: Results) -> dict[str, Role]:
 
     In runs that were merged, the setting `variants` lists the specs that one name stands for.
     """
+    if results.settings.get("given_scores"):
+        return dict.fromkeys(results.agents, Role(Kind.SCORED, ""))
     specs, variants = (results.settings.get(key, {}) for key in ("agents", "variants"))
     found = {name: _role(name, specs.get(name), variants.get(name, ())) for name in results.agents}
     return dict(sorted(found.items(), key=lambda item: item[1].place))
 
 
 def _role(name: str, spec: str | None, variants: Sequence[str]) -> Role:
-    if spec is None and name in _LEARNERS:
-        return Role(Kind.MODEL_BASED if name in MODEL_BASED else Kind.MODEL_FREE, _LEARNERS[name])
+    if spec is None and name in ALGORITHMS:
+        kind = Kind.MODEL_BASED if name in MODEL_BASED else Kind.MODEL_FREE
+        return Role(kind, _LEARNERS.get(name, ""))
     spec = spec or name
     if not (baseline := baseline_in(spec)):
         return Role(Kind.OWN, f"Your agent, {spec}.")

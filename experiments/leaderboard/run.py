@@ -10,6 +10,7 @@ from typing import Any
 
 from exactgym._support.arrays import as_integer
 from exactgym._support.files import PathLike
+from exactgym._support.libraries import LIBRARY_FOLDERS
 from exactgym._support.progress import track
 from exactgym._support.threads import available_cores
 from exactgym.baselines.learned import ALGORITHMS
@@ -27,10 +28,13 @@ from exactgym.experiments.leaderboard.settings import (
 )
 from exactgym.experiments.leaderboard.sources import first_changed
 from exactgym.experiments.leaderboard.worker import record_of, run_job
+from exactgym.scoring.agents.loading import is_model_file, source_of
 from exactgym.scoring.episodes import MAX_EPISODES
 
 _DEFAULT_WORKERS = 2
 """At most. Each may hold torch and a large solution, and the default run is to fit in 2 GB."""
+_HEAD_START = 10.0
+"""Seconds before a second worker joins in on the user's agents: twice what its imports take."""
 
 
 def bench(
@@ -85,10 +89,14 @@ def bench(
     journal = None if out is None else Journal(out, overwrite=overwrite)
     done = _still_good(journal.earlier if journal else {}, jobs)
     todo = sorted((job for job in jobs if job.key not in done), key=_urgency)
+    head_start = 0.0
     if workers is None and cluster is None:
         workers = min(available_cores(), _DEFAULT_WORKERS)
+        head_start = _HEAD_START if todo and todo[-1].kind == "own" else 0.0
     work = partial(run_job, folder=os.getcwd())
-    outcomes = run_jobs(work, todo, workers=workers, cluster=cluster, group=_process_group)
+    outcomes = run_jobs(
+        work, todo, workers=workers, cluster=cluster, head_start=head_start, group=_process_group
+    )
     with closing(outcomes):
         if journal:
             journal.begin(asdict(settings), [job.key for job in jobs], [job.key for job in todo])
@@ -115,19 +123,22 @@ def _still_good(earlier: Mapping[str, Record], jobs: list[Job]) -> dict[str, Rec
     return good
 
 
-def _urgency(job: Job) -> tuple[int, int, int]:
+def _urgency(job: Job) -> tuple[int, int, int, str]:
     """An order in which a run that is cut short is of most use: training last, a seed at a time.
 
     Within a seed the longest training goes first, and the short ones fill the gaps at the end.
     """
     if job.kind != "trained":
-        return (-2 if job.kind == "baseline" else -1), 0, 0
-    return ALGORITHMS.index(job.spec), job.seed or 0, -(job.steps or 0)
+        return (-2 if job.kind == "baseline" else -1), 0, 0, _process_group(job) or ""
+    return ALGORITHMS.index(job.spec), job.seed or 0, -(job.steps or 0), ""
 
 
 def _process_group(job: Job) -> str | None:
-    """A user's module may keep state between jobs, and torch needs the baselines' memory."""
-    return None if job.kind == "own" else job.kind
+    """Torch needs the baselines' memory, and a user's module may change a library's settings."""
+    if job.kind != "own" or is_model_file(job.spec):
+        return job.kind
+    source = str(source_of(job.spec))
+    return None if source.startswith(LIBRARY_FOLDERS) else source
 
 
 def _failed(job: Job, failure: Failure) -> Record:

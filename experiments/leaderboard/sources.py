@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from exactgym._support.libraries import LIBRARY_FOLDERS
+from exactgym.experiments.child import retire
 
 _DECISIVE = ("_support", "oracle", "envs", "baselines", "scoring")
 """The parts of exactgym that decide a score."""
@@ -46,11 +47,32 @@ def code_digest() -> str:
 
 
 @contextmanager
-def files_read() -> Iterator[set[Path]]:
-    """Once the block ends: the user's modules that it imported and files that it read.
+def users_code(home: Path) -> Iterator[set[Path]]:
+    """Run a user's code, and then forget its modules, so that the next job finds no state in them.
 
-    Python cannot remove an audit hook, so this is for a process that ends with its job.
+    By then the set holds those modules and the files that were read. Only Python files in `home`
+    or the current folder are forgotten. After any others, the process serves no further job.
     """
+    sys.dont_write_bytecode = True  # Python can mistake a file edited within a second for the old.
+    opened, found, before, path = _files_opened(), set[Path](), set(sys.modules), sys.path.copy()
+    opened.clear()
+    yield found
+    found.update(Path(name) for name in opened.copy() if _is_users(name))
+    for name in sys.modules.keys() - before:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and _is_users(file):
+            found.add(file := Path(file))
+            is_near = file.is_relative_to(home) or file.is_relative_to(Path.cwd())
+            if is_near and file.suffix == ".py" and "site-packages" not in file.parts:
+                del sys.modules[name]
+            else:
+                retire()
+    sys.path[:] = path
+
+
+@functools.cache
+def _files_opened() -> set[str]:
+    """A set to which every file is added that is read from now on. The hook cannot be removed."""
     opened: set[str] = set()
 
     def listen(event: str, arguments: tuple[Any, ...]) -> None:
@@ -59,18 +81,16 @@ def files_read() -> Iterator[set[Path]]:
             if not flags & (os.O_WRONLY | os.O_RDWR):
                 opened.add(os.path.abspath(os.fsdecode(path)))
 
-    found: set[Path] = set()
-    before = set(sys.modules)
     sys.addaudithook(listen)
-    yield found
-    modules = [module for name, module in list(sys.modules.items()) if name not in before]
-    imported = {getattr(module, "__dict__", {}).get("__file__") for module in modules}
-    own = [f"{_folder(part)}{os.sep}" for part in (*_DECISIVE, "experiments")]
-    foreign = (*LIBRARY_FOLDERS, *_SYSTEM_FOLDERS, *own)
-    for name in filter(None, opened | imported):
-        incidental = name.endswith(_CACHES) or os.path.dirname(name).endswith(_METADATA)
-        if os.path.isfile(name) and not name.startswith(foreign) and not incidental:
-            found.add(Path(name))
+    return opened
+
+
+def _is_users(name: str) -> bool:
+    if name.startswith((*LIBRARY_FOLDERS, *_SYSTEM_FOLDERS)) or name.endswith(_CACHES):
+        return False
+    own = tuple(f"{_folder(part)}{os.sep}" for part in (*_DECISIVE, "experiments"))
+    is_metadata = os.path.dirname(name).endswith(_METADATA)
+    return os.path.isfile(name) and not name.startswith(own) and not is_metadata
 
 
 def _folder(part: str) -> Path:

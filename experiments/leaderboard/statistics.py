@@ -18,7 +18,6 @@ import numpy as np
 
 from exactgym._support.arrays import Floats
 from exactgym.experiments.leaderboard.records import Record, Results
-from exactgym.experiments.leaderboard.remarks import remarks_in
 from exactgym.experiments.leaderboard.seeds import (
     deviation,
     interquartile_interval,
@@ -67,7 +66,15 @@ class Standing:
     unfinished: int = 0
     """With `failed`, the seeds that `gap` and `seeds` leave out. Any leaves no interval."""
     remarks: tuple[str, ...] = ()
-    """The cautions in the notes of its scores."""
+    """The warnings of its scores."""
+    estimated: bool = False
+    """Whether the optimum's upper bound is not proven."""
+    episodes: int = 0
+    """The fewest behind a sampled score, or zero if every score is an enumeration."""
+
+    @property
+    def applies(self) -> bool:
+        return self.seeds + self.lost > 0
 
     @property
     def lost(self) -> int:
@@ -259,7 +266,9 @@ def _standing(env: str, agent: str, runs: _Runs) -> Standing:
         sampled=sampled,
         failed=runs.failed,
         unfinished=runs.unfinished,
-        remarks=tuple(dict.fromkeys(it for score in scores for it in remarks_in(score.note))),
+        remarks=tuple(dict.fromkeys(it for score in scores for it in score.warnings)),
+        estimated=not all(score.upper_is_proven for score in scores),
+        episodes=min((it.episodes for it in scores if it.method == "sampled"), default=0),
     )
 
 

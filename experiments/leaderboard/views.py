@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass
+from itertools import groupby
 from typing import Any
 
 from exactgym._support.formatting import (
@@ -12,12 +13,15 @@ from exactgym._support.formatting import (
     percent_at_most,
     percent_span,
 )
+from exactgym.envs.registry import KINDS, kind_of
 from exactgym.experiments.leaderboard.cautions import (
+    BOUNDED,
     PARTIAL,
     all_cautions,
     cautions_of,
     marks,
     on_run,
+    sample_sizes,
     seeds_scored,
 )
 from exactgym.experiments.leaderboard.ranking import Rank, ranking
@@ -36,7 +40,6 @@ from exactgym.experiments.tables import Bold, Cell, Italic, Table, escape_markdo
 from exactgym.oracle.core.sampling.moments import Interval
 from exactgym.scoring.result import Score, optimum_text, relative
 
-BOUNDED = "†"
 GAP = (
     "A gap is the expected cost above the optimum, as a share of the optimal cost (%) or as a "
     "multiple of it (×)."
@@ -47,7 +50,7 @@ READING = (
 )
 WIN_RATE = (
     "The win rate is the share of the other agents that an agent beats, averaged over the "
-    "environments in which it was run. An agent that lacks the score of any seed loses to one that "
+    "environments where it applies. An agent that lacks the score of any seed loses to one that "
     "has them all, and a tie counts half."
 )
 
@@ -72,6 +75,11 @@ class Board:
     reference: Score | None
 
     @property
+    def kind(self) -> str:
+        """The kind of task."""
+        return kind_of((self.reference and self.reference.task) or self.env)
+
+    @property
     def is_bounded(self) -> bool:
         return any(each.bounded for each in self.standings.values())
 
@@ -81,7 +89,8 @@ class Board:
         if (score := self.reference) is None or not self.is_bounded:
             return "exact" if score else ""
         error = relative(score.oracle_gap, score.optimal_cost)
-        return percent_at_most(error) if error else percent(0, UNKNOWN)
+        text = percent_at_most(error) if error else percent(0, UNKNOWN)
+        return text + " (estimate)" * any(each.estimated for each in self.standings.values())
 
     @property
     def optimum(self) -> str:
@@ -108,11 +117,11 @@ class Board:
                 [*agent_cells(agent, self.roles), *_gap_cells(each), note_cell(each)]
                 for agent, each in self.standings.items()
             ],
-        ).without_empty("spread", "note")
+        ).without_empty("kind", "spread", "note")
 
 
 def boards(results: Results) -> list[Board]:
-    """Each environment's leaderboard."""
+    """Each environment's leaderboard, with those of one kind of task together."""
     cast, found = roles(results), []
     for env in results.envs:
         here = results.of_env(env)
@@ -120,7 +129,13 @@ def boards(results: Results) -> list[Board]:
         scores = [record.score for record in here.records if record.score]
         reference = max(scores, key=lambda score: score.oracle_gap, default=None)
         found.append(Board(env, {each.agent: each for each in listed}, cast, reference))
-    return found
+    return sorted(found, key=lambda board: KINDS.index(board.kind))
+
+
+def by_kind(panels: Sequence[Board]) -> dict[str, list[Board]]:
+    """The boards under their kinds of task. If there is only one kind, it has no name."""
+    groups = {kind: list(some) for kind, some in groupby(panels, key=lambda board: board.kind)}
+    return groups if len(groups) != 1 else {"": list(panels)}
 
 
 def contenders(results: Results) -> dict[str, Role]:
@@ -163,22 +178,25 @@ def accuracy_cell(standing: Standing) -> str:
 
 def note_cell(standing: Standing) -> str:
     seeds = f"{standing.seeds} seeds" if standing.seeds > 1 else ""
-    caution = "rare losses: the interval may be too short" if standing.rare_losses else ""
-    return "; ".join(filter(None, [standing.reason or seeds, caution]))
+    return standing.reason or seeds
 
 
 def ranking_table(results: Results) -> Table:
-    """The ranking by win rate. One environment, or one agent, has none."""
+    """The ranking by win rate, overall and on each kind of task. One environment has none."""
     cast, total = contenders(results), len(results.envs)
-    ranks = {each.agent: each for each in ranking(results)}
-    return Table(
-        ["agent", "kind", "rank", "win rate", "scored in"],
-        [
-            [*agent_cells(agent, cast), it.rank, f"{it.win_rate:.0%}", _scored_in(it, total)]
-            for agent in cast
-            if (it := ranks[agent]).win_rate is not None and total > 1
-        ],
-    )
+    kinds = {kind: some for kind, some in by_kind(boards(results)).items() if kind}
+    parts = [results, *(results.of_env(*(it.env for it in some)) for some in kinds.values())]
+    ranks = [{each.agent: each for each in ranking(part)} for part in parts]
+    rows = []
+    for agent in cast:
+        if total > 1 and (overall := ranks[0][agent]).win_rate is not None:
+            rates = [each[agent].win_rate if agent in each else None for each in ranks]
+            cells = [None if rate is None else f"{rate:.0%}" for rate in rates]
+            rows.append(
+                [*agent_cells(agent, cast), overall.rank, *cells, _scored_in(overall, total)]
+            )
+    header = ["agent", "kind", "rank", "win rate", *map(str.lower, kinds), "scored in"]
+    return Table(header, rows).without_empty("kind")
 
 
 def aggregate_table(results: Results) -> Table:
@@ -195,7 +213,7 @@ def aggregate_table(results: Results) -> Table:
             ]
             for it in sorted(interquartile_means(results), key=lambda it: cast[it.agent].place)
         ],
-    )
+    ).without_empty("kind")
 
 
 def differences_table(results: Results) -> Table:
@@ -220,7 +238,7 @@ def differences_table(results: Results) -> Table:
 def agents_table(results: Results) -> Table:
     """One line on each agent."""
     cast = roles(results)
-    rows = [[agent_cells(agent, cast)[0], role.line] for agent, role in cast.items()]
+    rows = [[agent_cells(agent, cast)[0], role.line] for agent, role in cast.items() if role.line]
     return Table(["agent", "what it is"], rows)
 
 
@@ -240,11 +258,12 @@ def as_paragraphs(lines: Sequence[str]) -> list[str]:
 
 def to_markdown(results: Results) -> str:
     parts = ["## Leaderboard\n", f"{READING}\n", *as_paragraphs(all_cautions(results))]
-    for board in boards(results):
-        parts += [
-            f"### {escape_markdown(board.env)}\n\n{board.optimum}\n",
-            board.table.to_markdown(),
-        ]
+    for kind, some in by_kind(boards(results)).items():
+        parts += [f"## {kind}\n"] * bool(kind)
+        for board in some:
+            sizes = escape_markdown(sample_sizes(board.standings.values()))
+            parts.append(f"### {escape_markdown(board.env)}\n\n{board.optimum} {sizes}\n")
+            parts.append(board.table.to_markdown())
     sections = {
         f"## Ranking\n\n{WIN_RATE}": ranking_table(results),
         "## Over the environments": aggregate_table(results),
@@ -272,17 +291,15 @@ def summary(results: Results) -> dict[str, Any]:
 
 def _marked(gap: float, interval: Interval | None, sources: Sequence[Standing]) -> str:
     """A gap, or a mean or difference of gaps, marked by the least certain of its sources."""
-    text = percent(gap, interval or UNKNOWN) + BOUNDED * any(each.bounded for each in sources)
-    text += marks(sources)
+    text = percent(gap, interval or UNKNOWN) + marks(sources)
     return Italic(text) if any(each.sampled for each in sources) else text
 
 
 def _with_interval(found: Aggregate | Difference, sources: Sequence[Standing]) -> list[Cell]:
     if found.lost:
         text = percent(found.gap, UNKNOWN) if math.isfinite(found.gap) else "none"
-        bounded = BOUNDED * any(each.bounded for each in sources)
         lost = f"no score for {found.lost} of the seeds"
-        return [Italic(text + bounded + PARTIAL + marks(sources).removeprefix(PARTIAL)), lost]
+        return [Italic(text + marks(sources, also=PARTIAL)), lost]
     exact = all(each.exact for each in sources)
     return [_marked(found.gap, found.interval, sources), interval_cell(found.interval, exact=exact)]
 

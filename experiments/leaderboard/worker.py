@@ -11,14 +11,14 @@ from typing import Any
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import read_critic, train
 from exactgym.envs.lookup import solve, task_of
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.experiments.leaderboard.diagnostics import Diagnostics, rounded
 from exactgym.experiments.leaderboard.plan import Job
 from exactgym.experiments.leaderboard.records import Record
-from exactgym.experiments.leaderboard.sources import code_digest, digests, files_read, first_changed
-from exactgym.oracle.lq.solution import is_lookup
-from exactgym.scoring.agents.loading import load_agent
+from exactgym.experiments.leaderboard.sources import code_digest, digests, first_changed, users_code
+from exactgym.oracle.core.protocols import solved_process
+from exactgym.scoring.agents.loading import load_agent, source_of
 from exactgym.scoring.agents.matching import as_met_by
 from exactgym.scoring.evaluation import evaluate
 
@@ -61,7 +61,7 @@ def _check_sources(job: Job) -> None:
         raise InputError(f"{name} has changed since the run began, or the worker cannot read it")
 
 
-def _run_baseline(job: Job, task: Task) -> dict[str, Any]:
+def _run_baseline(job: Job, task: BaseTask) -> dict[str, Any]:
     try:
         agent = load_agent(job.spec, task, job.seed or 0)
     except (NotApplicableError, TooLargeError) as error:
@@ -69,7 +69,7 @@ def _run_baseline(job: Job, task: Task) -> dict[str, Any]:
     return _scored(job, task, agent)
 
 
-def _run_training(job: Job, task: Task) -> dict[str, Any]:
+def _run_training(job: Job, task: BaseTask) -> dict[str, Any]:
     from exactgym.experiments.training import RegretCallback
 
     callback = RegretCallback(
@@ -78,21 +78,23 @@ def _run_training(job: Job, task: Task) -> dict[str, Any]:
         episodes=min(job.episodes, _CURVE_EPISODES),
         seed=job.scenario_seed,
     )
-    agent = train(task, job.spec, steps=job.steps, seed=job.seed or 0, callback=callback)
+    try:
+        agent = train(task, job.spec, steps=job.steps, seed=job.seed or 0, callback=callback)
+    except NotApplicableError as error:
+        return {"status": "inapplicable", "reason": str(error)}
     return _scored(job, task, agent) | {"steps": agent.steps, "curve": callback.curve}
 
 
-def _run_own(job: Job, task: Task) -> dict[str, Any]:
-    sys.dont_write_bytecode = True  # Python can mistake a file edited within a second for the old.
-    with files_read() as paths, seeded(job.seed or 0):
+def _run_own(job: Job, task: BaseTask) -> dict[str, Any]:
+    with users_code(source_of(job.spec).parent) as paths, seeded(job.seed or 0):
         fields = _scored(job, task, load_agent(job.spec, task, job.seed or 0))
     return fields | {"sources": digests(paths) | job.sources}
 
 
-def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
+def _scored(job: Job, task: BaseTask, agent: Any) -> dict[str, Any]:
     solution, diagnostics = solve(task, resume=False), Diagnostics()
     is_random = (job.kind, job.spec) == ("baseline", "random")
-    costly = is_random and solution.exact and not is_lookup(solution)
+    costly = is_random and solution.method == "tree"
     evaluation = evaluate(
         agent,
         task,
@@ -102,7 +104,9 @@ def _scored(job: Job, task: Task, agent: Any) -> dict[str, Any]:
         observe=diagnostics.observe,
     )
     critic, no_critic = read_critic(agent, task, as_met_by(agent, task).show)
-    sample, costliest = diagnostics.decisions(task, solution, critic)
+    if critic and (task.process.horizon is None or task.process.discount != 1):
+        critic, no_critic = None, "the optimal value is not a plain sum of the costs to come"
+    sample, costliest = diagnostics.decisions(task, solved_process(solution), critic)
     return {
         "status": "scored",
         "score": evaluation.score,

@@ -50,6 +50,8 @@ def dress(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], **options: Any) -> None:
     handles, names = zip(*entries, strict=True)
+    for handle, name in zip(handles, names, strict=True):
+        handle.set_label(name)  # For a legend that the user makes.
     shown = ax.legend(handles, ["name"] * len(names), frameon=False, **options)
     for line in shown.get_lines():
         line.set_alpha(1)

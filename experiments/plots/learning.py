@@ -50,11 +50,14 @@ def learning_curves(
     if baselines is not None:
         curves = replace(curves, levels=_levels(baselines, known))
 
+    # Beside a user's own axes, which may be a narrow panel, a legend would take most of their room.
+    place = {"fontsize": "small"} if ax else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    title = curves.title.replace(", ", ",\n") if ax else curves.title
     ax = ax or canvas.new_figure(7.0, 4.0).subplots()
     keys = curves.draw(ax, canvas.COLOURS)
-    canvas.dress(ax, "environment steps", "gap", curves.title)
+    canvas.dress(ax, "environment steps", "gap", title)
     if named := [(line, canvas.text(name)) for line, name in keys if name]:
-        canvas.legend(ax, named, loc="upper left", bbox_to_anchor=(1, 1))
+        canvas.legend(ax, named, **place)
     return canvas.whole_figure(ax.figure)
 
 

@@ -13,11 +13,16 @@ from matplotlib.patches import Patch
 
 from exactgym._support.formatting import NEGLIGIBLE
 from exactgym.experiments.leaderboard import Board, Record, Results, Standing, boards
-from exactgym.experiments.leaderboard.cautions import PARTIAL, on_gaps, on_run, seeds_scored
+from exactgym.experiments.leaderboard.cautions import (
+    BOUNDED,
+    PARTIAL,
+    on_gaps,
+    on_run,
+    seeds_scored,
+)
 from exactgym.experiments.leaderboard.roles import Kind
-from exactgym.experiments.leaderboard.views import BOUNDED, contenders, gap_cell, standings_in
+from exactgym.experiments.leaderboard.views import contenders, gap_cell, standings_in
 from exactgym.experiments.report.curves import LearningCurves
-from exactgym.experiments.report.footnote import add_footnote, footnote_height
 from exactgym.experiments.report.style import (
     AGENT,
     COLUMN,
@@ -25,8 +30,10 @@ from exactgym.experiments.report.style import (
     MUTED,
     RULE,
     WIDTH,
+    add_footnote,
     chart_name,
     colours_of,
+    footnote,
     label,
     percent_scale,
 )
@@ -70,7 +77,7 @@ def gaps_at_column_width(results: Results) -> Figure:
     fits &= all(len(label(it.env)) <= 22 for it in panels)
     width, across = COLUMN, 2 if len(panels) > 2 and fits else 1
     key, panel = 0.6, 0.22 + 0.105 * max(len(agents), 2)
-    room = _TALLEST - footnote_height(notes, width)
+    room = _TALLEST - footnote(notes, width)[1]
     if len(panels) > 1 and key + panel * math.ceil(len(panels) / across) > room:
         width, across = _BOTH_COLUMNS, min(len(panels), 5 if fits else 3)
     down = math.ceil(len(panels) / across)
@@ -178,4 +185,4 @@ def _key(
     if any(each.oracle_gap > reach[0] for each in drawn):
         entries["within the oracle's own gap"] = Patch(facecolor=_SHADED, edgecolor=RULE)
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", **options)
+        figure.legend(entries.values(), entries, loc="outside upper center", **options)

@@ -18,20 +18,22 @@ def diagnosis(record: Record) -> Figure:
     valued = [decision for decision in record.sample if decision.critic is not None]
     is_bounded = np.isinf(record.score.error_bound)
     best, truth = ("oracle's", "lower bound") if is_bounded else ("optimal", "true value")
-    count = 1 + 2 * bool(record.sample) + bool(valued)
-    figure = Figure(figsize=(WIDTH, 2.6))
-    panels = figure.subplots(1, count, squeeze=False)[0]
-    _by_stage(panels[0], np.array(record.score.by_stage))
+    has_stages = len(record.score.by_stage) > 1
+    count = has_stages + 2 * bool(record.sample) + bool(valued)
+    figure = Figure(figsize=(WIDTH * max(count, 2) / max(count, 3), 2.6))
+    panels = (figure.add_subplot(1, count, place + 1) for place in range(count))
+    if has_stages:
+        _by_stage(next(panels), np.array(record.score.by_stage))
     if record.sample:
-        _across_states(panels[1], record)
+        _across_states(next(panels), record)
         taken, optimal = _actions(record.sample)
-        _against(panels[2], optimal.ravel(), taken.ravel())
-        panels[2].set(title=f"Action against the {best}", xlabel=best, ylabel="taken")
+        words = {"title": f"Action against the {best}", "xlabel": best, "ylabel": "taken"}
+        _against(next(panels), optimal.ravel(), taken.ravel(), words)
     if valued:
-        _against(panels[3], *np.array([(each.value, each.critic) for each in valued]).T)
-        panels[3].set(title=f"Critic against {truth}", xlabel=f"{best} cost-to-go")
-        panels[3].set_ylabel("critic's estimate")
-    for axes in panels:
+        values, critics = np.array([(each.value, each.critic) for each in valued]).T
+        words = {"title": f"Critic against {truth}", "xlabel": f"{best} cost-to-go"}
+        _against(next(panels), values, critics, words | {"ylabel": "critic's estimate"})
+    for axes in figure.axes:
         axes.locator_params("x", nbins=4)
         axes.locator_params("y", nbins=6)
     return figure
@@ -62,10 +64,11 @@ def _across_states(axes: Axes, record: Record) -> None:
     axes.set(xlabel=label(record.state_names[i]), ylabel=label(record.action_names[j]))
 
 
-def _against(axes: Axes, truths: Floats, estimates: Floats) -> None:
+def _against(axes: Axes, truths: Floats, estimates: Floats, words: dict[str, str]) -> None:
     """A scatter that lies on the diagonal where the agent is right."""
     axes.axline((truths[0], truths[0]), slope=1, color=MUTED, lw=0.8, ls="--")
     axes.plot(truths, estimates, ".", color=AGENT, ms=4, alpha=0.6, mew=0)
+    axes.set(**words)
 
 
 def _actions(decisions: Sequence[Decision]) -> tuple[Floats, Floats]:

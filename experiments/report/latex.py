@@ -7,20 +7,26 @@ from itertools import groupby
 
 from exactgym._support.formatting import percent_ends
 from exactgym.experiments.leaderboard import Board, Results, Standing, boards, ranking_table
-from exactgym.experiments.leaderboard.cautions import PARTIAL, marks, on_gaps, on_run
+from exactgym.experiments.leaderboard.cautions import (
+    BOUNDED,
+    PARTIAL,
+    marks,
+    on_gaps,
+    on_run,
+    sample_sizes,
+)
 from exactgym.experiments.leaderboard.roles import Kind, Role
 from exactgym.experiments.leaderboard.views import (
-    BOUNDED,
     READING,
     WIN_RATE,
     accuracy_cell,
     agent_cells,
+    by_kind,
     contenders,
     gap_cell,
     standings_in,
 )
 from exactgym.experiments.report.lettering import code_point
-from exactgym.experiments.report.style import HEADINGS
 from exactgym.experiments.tables import Bold, Italic, Table, printable
 from exactgym.scoring.result import optimum_text
 
@@ -34,8 +40,8 @@ _OPENING = r"""% Compile this file as it is, or \input it into a document that l
   \begin{document}
 \fi
 """
-_LINE, _NARROWEST, _BETWEEN = 80, 16, 2
-"""In characters: the text of a one-column paper, a gap with its interval, and a column's margin."""
+_LINE, _COLUMN, _NARROWEST, _BETWEEN = 80, 52, 16, 2
+"""In characters: a paper's text, one of two columns, a gap with its interval, and a margin."""
 
 _SYMBOLS = {symbol: "\\" + symbol for symbol in "&%#_{}"} | {
     "$": r"$\$$",
@@ -69,16 +75,22 @@ _GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON)(\w+)")
 def render(results: Results) -> str:
     """The gaps, in as many tables as the page's width asks for, and then the ranking."""
     cast, tables = contenders(results), list[str]()
-    known = {name: role.line for name, role in cast.items() if role.kind != Kind.OWN}
+    known = {name: role.line for name, role in cast.items() if role.kind != Kind.OWN and role.line}
     lines = (f"\\emph{{{escape(name)}}}: {escape(line)}" for name, line in known.items())
     caption = " ".join([escape(READING), r"The small figures are a 95\% interval.", *lines])
     panels, of_run = boards(results), on_run(results)
-    for some in _side_by_side(panels, max(map(len, ["oracle's own gap", *cast]))):
-        title = "Gaps, continued." if tables else caption
-        tables.append(_float(title, _gaps(some, cast), [*of_run, *_cautions(some, cast)]))
+    first = max(map(len, ["learns from the model", *cast]))
+    fits = first + sum(map(_width, panels)) <= _LINE
+    for kind, group in ({"": panels} if fits else by_kind(panels)).items():
+        for some in _side_by_side(group, first):
+            title = f"{kind} tasks. " * bool(kind) + ("Gaps, continued." if tables else caption)
+            shown = standings_in(some, cast)
+            notes = [sample_sizes(shown), *of_run, *on_gaps(shown)]
+            is_wide = first + sum(map(_width, some)) > _COLUMN or not fits
+            tables.append(_float(title, _gaps(some, cast), notes, is_wide=is_wide))
     if (ranks := ranking_table(results)).rows:
-        partial = [line for line in _cautions(panels, cast) if line.startswith(PARTIAL)]
-        tables.append(_float(escape(WIN_RATE), _plain(ranks), [*of_run, *partial]))
+        partial = [it for it in on_gaps(standings_in(panels, cast)) if it.startswith(PARTIAL)]
+        tables.append(_float(escape(WIN_RATE), _plain(ranks), [*of_run, *partial], is_wide=True))
     if not tables:
         tables = [escape(line) for line in of_run]
     body = "\n".join(tables)
@@ -106,10 +118,6 @@ def _character(character: str) -> str:
     return f"{{{code_point(character)}}}"
 
 
-def _cautions(panels: Sequence[Board], cast: dict[str, Role]) -> list[str]:
-    return on_gaps(standings_in(panels, cast))
-
-
 def _side_by_side(panels: Sequence[Board], first: int) -> Iterator[list[Board]]:
     """As many environments at a time as fit beside a first column of this width."""
     some: list[Board] = []
@@ -124,9 +132,15 @@ def _side_by_side(panels: Sequence[Board], first: int) -> Iterator[list[Board]]:
 
 def _width(board: Board) -> int:
     marked = max(
-        (len(marks([it])) + 4 * it.is_partial for it in board.standings.values()), default=0
+        (
+            len(marks([it]).removeprefix(BOUNDED)) + 4 * it.is_partial
+            for it in board.standings.values()
+        ),
+        default=0,
     )
-    return _BETWEEN + max(_NARROWEST + marked, len(board.env), len(_optimum(board)))
+    return _BETWEEN + max(
+        _NARROWEST + marked, len(board.env), len(_optimum(board)), len(board.oracle_gap)
+    )
 
 
 def _optimum(board: Board) -> str:
@@ -142,8 +156,8 @@ def _gaps(panels: Sequence[Board], cast: dict[str, Role]) -> list[str]:
     ]
     run = [agent for agent in cast if any(agent in board.standings for board in panels)]
     for kind, agents in groupby(run, key=lambda agent: cast[agent].kind):
-        heading = f"\\multicolumn{{{len(panels) + 1}}}{{@{{}}l}}{{\\textsc{{{HEADINGS[kind]}}}}}"
-        lines += [r"\midrule", _row([heading])]
+        heading = f"\\multicolumn{{{len(panels) + 1}}}{{@{{}}l}}{{\\textsc{{{kind.capitalize()}}}}}"
+        lines += [r"\midrule", _row([heading])] if kind else [r"\midrule"]
         for agent in agents:
             name = agent_cells(agent, cast)[0]
             cells = [_gap(board.standings.get(agent)) for board in panels]
@@ -184,10 +198,11 @@ def _tabular(alignment: str, lines: Sequence[str]) -> list[str]:
     return [opening, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
 
 
-def _float(caption: str, tabular: Sequence[str], notes: Sequence[str]) -> str:
+def _float(caption: str, tabular: Sequence[str], notes: Sequence[str], *, is_wide: bool) -> str:
     """The notes are inside it, so that a table that is copied takes them along."""
     look = r"\centering\footnotesize\renewcommand{\arraystretch}{1.3}\setlength{\tabcolsep}{4pt}"
-    lines = [r"\begin{table*}[tp]", f"\\caption{{{caption}}}", r"\smallskip", look, *tabular]
+    name = "table*" if is_wide else "table"
+    lines = [f"\\begin{{{name}}}[tp]", f"\\caption{{{caption}}}", r"\smallskip", look, *tabular]
     if notes:
         lines += [r"\par\smallskip\raggedright", *(escape(note) + r"\par" for note in notes)]
-    return "\n".join([*lines, "\\end{table*}\n"])
+    return "\n".join([*lines, f"\\end{{{name}}}\n"])

@@ -1,9 +1,7 @@
 """Users' names in a chart, whose font may lack some of their characters."""
 
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate
 
@@ -12,7 +10,6 @@ from matplotlib import font_manager, rcParams
 from exactgym.experiments.tables import printable
 
 _LONGEST_LABEL = 28
-_HAS_EVERY_GLYPH = ContextVar("has_every_glyph", default=False)
 
 
 def code_point(character: str) -> str:
@@ -36,19 +33,9 @@ def label(name: str) -> str:
     return "".join([*head, "…", *tail, tag])
 
 
-@contextmanager
-def set_by_viewer(is_so: bool) -> Iterator[None]:
-    """While a chart is made whose viewer sets the text, in its own fonts, no glyph is lacking."""
-    token = _HAS_EVERY_GLYPH.set(is_so)
-    try:
-        yield
-    finally:
-        _HAS_EVERY_GLYPH.reset(token)
-
-
 def _pieces(text: str) -> list[str]:
     text = printable(text)
-    if text.isascii() or _HAS_EVERY_GLYPH.get():
+    if text.isascii() or rcParams["savefig.format"] == "svg":  # Its viewer has other fonts.
         return list(text)
     known = _characters("normal") & _characters("bold")
     return [each if ord(each) in known else code_point(each) for each in text]

@@ -10,89 +10,74 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from exactgym.experiments.leaderboard import Board, Results, Standing, boards
+from exactgym.experiments.leaderboard import Board, Results, boards
 from exactgym.experiments.leaderboard.cautions import on_gaps, on_run
-from exactgym.experiments.leaderboard.roles import Kind, Role
-from exactgym.experiments.leaderboard.views import READING, contenders, gap_cell, standings_in
-from exactgym.experiments.report.lettering import legible
-from exactgym.experiments.report.style import AGENT, GAPS, HEADINGS, INK, MUTED, RULE, label
+from exactgym.experiments.leaderboard.roles import Kind
+from exactgym.experiments.leaderboard.views import (
+    READING,
+    by_kind,
+    contenders,
+    gap_cell,
+    standings_in,
+)
+from exactgym.experiments.report.style import AGENT, GAPS, INK, MUTED, RULE, footnote, label
 
 _SHADE = LogNorm(1e-4, 1.0, clip=True)
 """Gaps from 0.01% to 100% span the colours, in every report, so that reports compare."""
-_CELL, _ROW, _LETTER, _APART = 0.68, 0.3, 0.074, 0.12
-"""In inches, as are the chart's coordinates: a cell, a character, and the space between kinds."""
+_CELL, _ROW, _LETTER = 0.62, 0.27, 0.074
+"""In inches, as are the chart's coordinates: the least width of a cell, a row, and a character."""
 
 
 def gap_matrix(results: Results) -> Figure:
-    """The kinds of agent stand apart, and within each kind the best are to the left."""
-    cast, rows = contenders(results), boards(results)
-    left = 0.15 + _LETTER * max((len(label(board.env)) for board in rows), default=0)
-    columns = _columns(cast, rows, left + _CELL + _APART)
-    width = max([5.0, *(x + wide + 0.05 for x, wide in columns.values())])
-    shown = standings_in(rows, cast)
-    notes = [f"Lower is better. {READING}", *on_run(results), *on_gaps(shown)]
-    key = "\n".join(
-        textwrap.fill(legible(note), int(width / 0.066), break_on_hyphens=False) for note in notes
-    )
-    top = 0.8
-    bottom = top + _ROW * len(rows)
-    height = bottom + 0.15 + 0.15 * len(key.splitlines())
-
-    figure = Figure(figsize=(width, height))
-    figure.set_layout_engine("none")
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0), frameon=False)
-    axes.set(xticks=[], yticks=[])
-    _headings(axes, cast, columns, top)
-    axes.text(left + _CELL / 2, top - 0.05, "oracle's\nown gap", ha="center", color=MUTED)
-    for row, board in enumerate(rows):
-        y = top + _ROW * (row + 0.5)
-        axes.text(left - 0.05, y, label(board.env), ha="right", va="center")
-        axes.text(left + _CELL / 2, y, board.oracle_gap, ha="center", va="center", color=MUTED)
-        for agent in (name for name in columns if name in board.standings):
-            _cell(axes, *columns[agent], y, board.standings[agent])
-    for x, wide in (columns[agent] for agent, role in cast.items() if role.kind == Kind.OWN):
-        axes.add_patch(Rectangle((x, top), wide, bottom - top, fill=False, ec=INK, lw=1.6))
-    axes.text(0.1, bottom + 0.1, key, va="top", color=MUTED, size=8)
+    """Rows go by the kind of task. Columns go by the kind of agent, with the best to the left."""
+    cast, panels = contenders(results), boards(results)
+    left = 0.25 + _LETTER * max((len(label(board.env)) for board in panels), default=0)
+    x = left + 0.15 + _LETTER * max([8, *(len(board.oracle_gap) for board in panels)])
+    figure = Figure(layout="none")
+    axes = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
+    axes.text(left, -0.07, "oracle's\nown gap", color=MUTED)
+    y, rows = 0.0, []
+    for kind, some in by_kind(panels).items():
+        axes.text(0.05, y + 0.75 * _ROW, kind, weight="bold")
+        y += _ROW * bool(kind)
+        for board in some:
+            axes.text(0.15, y + _ROW / 2, label(board.env), va="center")
+            axes.text(left, y + _ROW / 2, board.oracle_gap, va="center", color=MUTED)
+            rows.append((y, board))
+            y += _ROW
+    for role, agents in groupby(cast, key=lambda agent: cast[agent].kind):
+        first = x
+        for agent in agents:
+            x += _column(axes, x, agent, rows, is_own=role == Kind.OWN)
+        heading = textwrap.fill(role.value.capitalize(), int((x - first) / 0.058))
+        axes.plot((first + 0.03, x - 0.03), (-0.26, -0.26), color=MUTED, lw=0.7 * bool(heading))
+        axes.text((first + x) / 2, -0.32, heading, ha="center", color=MUTED, size="small")
+        x += 0.12
+    width = max(x, 5.0)
+    notes = [f"Lower is better. {READING}", *on_run(results), *on_gaps(standings_in(panels, cast))]
+    text, height = footnote(notes, width)
+    axes.text(0.05, y + 0.1, text, va="top", color=MUTED, size="small")
+    axes.set(xlim=(0, width), ylim=(y + 0.15 + height, -0.75))
+    figure.set_size_inches(width, y + 0.9 + height)
     return figure
 
 
-def _columns(
-    cast: dict[str, Role], rows: Sequence[Board], x: float
-) -> dict[str, tuple[float, float]]:
-    """Where each agent's column begins, and its width."""
-    columns = {}
-    for _, agents in groupby(cast, key=lambda agent: cast[agent].kind):
-        for agent in agents:
-            longest = max(len(gap_cell(board.standings.get(agent))) for board in rows)
-            heading = 0.1 + 1.15 * _LETTER * len(label(agent))
-            columns[agent] = x, max(_CELL, heading, 0.08 + _LETTER * longest)
-            x += columns[agent][1]
-        x += _APART
-    return columns
-
-
-def _headings(
-    axes: Axes, cast: dict[str, Role], columns: dict[str, tuple[float, float]], top: float
-) -> None:
-    for kind, group in groupby(cast, key=lambda agent: cast[agent].kind):
-        agents, is_own = list(group), kind == Kind.OWN
-        for agent in agents:
-            x, wide = columns[agent]
-            colour = AGENT if is_own else INK
-            axes.text(x + wide / 2, top - 0.07, label(agent), ha="center", weight="bold", c=colour)
-        begin, end = columns[agents[0]][0], sum(columns[agents[-1]])
-        heading = textwrap.fill(HEADINGS[kind], int((end - begin + _APART) / 0.064))
-        axes.plot((begin + 0.03, end - 0.03), (top - 0.26,) * 2, color=MUTED, lw=0.7)
-        axes.text((begin + end) / 2, top - 0.32, heading, ha="center", color=MUTED, size=8)
-
-
-def _cell(axes: Axes, x: float, wide: float, y: float, standing: Standing) -> None:
-    ink = MUTED
-    if standing.gap is not None:
-        shade = float(_SHADE(np.clip(standing.gap, 1e-4, 1.0)))
-        corner, size = (x + 0.015, y - _ROW / 2 + 0.015), (wide - 0.03, _ROW - 0.03)
-        colour = RULE if standing.is_partial else GAPS(shade)  # Its gap has earned no colour.
-        axes.add_patch(Rectangle(corner, *size, color=colour, lw=0))
-        ink = INK if standing.is_partial or 0.12 < shade < 0.88 else "white"
-    look = {"style": "italic" if standing.sampled else "normal", "color": ink, "size": 8.5}
-    axes.text(x + wide / 2, y, gap_cell(standing), look, ha="center", va="center")
+def _column(
+    axes: Axes, x: float, agent: str, rows: Sequence[tuple[float, Board]], *, is_own: bool
+) -> float:
+    """Draw one agent's gaps from `x` on, and return their width."""
+    cells = [(y, board.standings[agent]) for y, board in rows if agent in board.standings]
+    letters = max([1.15 * len(label(agent)), *(len(gap_cell(each)) for _, each in cells)])
+    wide = max(_CELL, 0.1 + _LETTER * letters)
+    middle = x + wide / 2
+    axes.text(middle, -0.07, label(agent), ha="center", weight="bold", c=AGENT if is_own else INK)
+    for y, standing in cells:
+        ink = MUTED
+        if standing.gap is not None:
+            shade = float(_SHADE(np.clip(standing.gap, 1e-4, 1.0)))
+            colour = RULE if standing.is_partial else GAPS(shade)  # Its gap has earned no colour.
+            axes.add_patch(Rectangle((x, y), wide, _ROW, fc=colour, ec="white", lw=2))
+            ink = INK if standing.is_partial or 0.12 < shade < 0.88 else "white"
+        look = {"style": "italic" if standing.sampled else "normal", "color": ink, "size": 8.5}
+        axes.text(middle, y + _ROW / 2, gap_cell(standing), look, ha="center", va="center")
+    return wide

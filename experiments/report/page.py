@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -20,38 +20,16 @@ from exactgym.experiments.leaderboard import (
     differences_table,
     ranking_table,
 )
-from exactgym.experiments.leaderboard.cautions import all_cautions, seeds_scored
+from exactgym.experiments.leaderboard.cautions import all_cautions, sample_sizes, seeds_scored
 from exactgym.experiments.leaderboard.roles import Kind
-from exactgym.experiments.leaderboard.views import READING, WIN_RATE
+from exactgym.experiments.leaderboard.views import READING, WIN_RATE, by_kind
 from exactgym.experiments.report.charts import comparison
 from exactgym.experiments.report.diagnosis import diagnosis
 from exactgym.experiments.report.matrix import gap_matrix
 from exactgym.experiments.report.profile import profile
 from exactgym.experiments.report.style import SMALLEST_GAP, as_data_url
 from exactgym.experiments.tables import Bold, Italic, Table, printable
-
-
-@dataclass(frozen=True)
-class _Diagnosis:
-    """Where one agent loses in one environment."""
-
-    agent: str
-    caption: str
-    note: str
-    chart: str
-    costliest: Table
-    is_own: bool
-    is_open: bool
-
-
-@dataclass(frozen=True)
-class _EnvironmentPart:
-    """One environment."""
-
-    board: Board
-    chart: str
-    diagnoses: list[_Diagnosis]
-    differences: Table
+from exactgym.scoring.result import Score
 
 
 def render(results: Results) -> str:
@@ -69,6 +47,7 @@ def render(results: Results) -> str:
     ranking = ranking_table(results)
     return templates.get_template("report.html.jinja").render(
         results=results,
+        kinds=by_kind(boards(results)),
         headline=as_data_url(gap_matrix, results) if results.records else "",
         reading=READING,
         cautions=all_cautions(results),
@@ -82,21 +61,21 @@ def render(results: Results) -> str:
     )
 
 
-def _section(results: Results, board: Board) -> _EnvironmentPart:
+def _section(results: Results, board: Board) -> dict[str, Any]:
+    """What the template shows of one environment."""
     here = results.of_env(board.env)
-    losing = [agent for agent, each in board.standings.items() if (each.gap or 0) >= SMALLEST_GAP]
-    return _EnvironmentPart(
-        board=board,
-        chart=as_data_url(comparison, board, here.records) if losing else "",
-        diagnoses=[
-            _diagnose(here, board.standings[agent], board.roles[agent].kind) for agent in losing
-        ],
-        differences=differences_table(here).without("environment"),
-    )
+    losing = [each for each in board.standings.values() if (each.gap or 0) >= SMALLEST_GAP]
+    return {
+        "board": board,
+        "sizes": sample_sizes(board.standings.values()),
+        "chart": as_data_url(comparison, board, here.records) if losing else "",
+        "diagnoses": [_diagnose(here, each, board.roles[each.agent].kind) for each in losing],
+        "differences": differences_table(here).without("environment"),
+    }
 
 
-def _diagnose(results: Results, standing: Standing, kind: Kind) -> _Diagnosis:
-    """Of the median seed. The built-in baselines start folded away."""
+def _diagnose(results: Results, standing: Standing, kind: Kind) -> dict[str, Any]:
+    """Where an agent's median seed loses. The built-in baselines start folded away."""
     agent = standing.agent
     scored = [(r.score, r) for r in results.records if r.agent == agent and r.score is not None]
     score, record = sorted(scored, key=lambda pair: pair[0].regret)[len(scored) // 2]
@@ -109,30 +88,29 @@ def _diagnose(results: Results, standing: Standing, kind: Kind) -> _Diagnosis:
     if record.steps is not None:
         caption.append(f"trained for {record.steps:,} steps")
     no_critic = f"No critic is shown: {record.no_critic}." if record.no_critic else ""
-    return _Diagnosis(
-        agent=agent,
-        caption=" · ".join(caption),
-        note=f"{score.note} {no_critic}".strip(),
-        chart=as_data_url(diagnosis, record),
-        costliest=_costliest(record, is_bounded=math.isinf(score.error_bound)),
-        is_own=kind == Kind.OWN,
-        is_open=kind not in (Kind.ORACLE, Kind.BASELINE),
-    )
+    has_chart = record.sample or len(score.by_stage) > 1
+    return {
+        "agent": agent,
+        "caption": " · ".join(caption),
+        "note": f"{score.note} {no_critic}".strip(),
+        "chart": as_data_url(diagnosis, record) if has_chart else "",
+        "costliest": _costliest(record, score),
+        "is_own": kind == Kind.OWN,
+        "is_open": kind not in (Kind.ORACLE, Kind.BASELINE),
+    }
 
 
-def _costliest(record: Record, *, is_bounded: bool) -> Table:
+def _costliest(record: Record, score: Score) -> Table:
     state, action = ", ".join(record.state_names), ", ".join(record.action_names)
+    is_bounded = math.isinf(score.error_bound)
     last = ["oracle's action", "approximate loss"] if is_bounded else ["optimal action", "loss"]
-    return Table(
-        ["stage", "mode", f"state ({state})", f"action ({action})", *last],
-        [
-            [
-                *(each.stage, each.mode, _numbers(each.state), _numbers(each.action)),
-                *(_numbers(each.optimal_action), _numbers([each.advantage])),
-            ]
-            for each in record.costliest
-        ],
-    )
+    rows = []
+    for each in record.costliest:
+        numbers = each.state, each.action, each.optimal_action, [each.advantage]
+        stage = each.stage if len(score.by_stage) > 1 else None
+        rows.append([stage, each.mode, *map(_numbers, numbers)])
+    header = ["stage", "mode", f"state ({state})", f"action ({action})", *last]
+    return Table(header, rows).without_empty("stage")
 
 
 def _numbers(values: Sequence[float]) -> str:

@@ -1,6 +1,6 @@
 """The performance profile: how often each agent comes within any given gap."""
 
-from typing import Any
+from collections import Counter
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,15 +9,15 @@ from matplotlib.ticker import PercentFormatter
 
 from exactgym._support.formatting import NEGLIGIBLE
 from exactgym.experiments.leaderboard import Results, Standing, standings
-from exactgym.experiments.leaderboard.cautions import marks, on_gaps, on_run
-from exactgym.experiments.leaderboard.ranking import performance_profile, ranking
+from exactgym.experiments.leaderboard.cautions import BOUNDED, marks, on_gaps, on_run
+from exactgym.experiments.leaderboard.ranking import performance_profile
 from exactgym.experiments.leaderboard.roles import Kind, roles
 from exactgym.experiments.leaderboard.views import contenders
-from exactgym.experiments.report.footnote import add_footnote
 from exactgym.experiments.report.style import (
     COLUMN,
     RULE,
     WIDTH,
+    add_footnote,
     chart_name,
     colours_of,
     percent_scale,
@@ -32,9 +32,8 @@ def profile(results: Results, *, narrow: bool = False) -> Figure:
     cast = contenders(results)
     drawn = [each for each in standings(results) if each.agent in cast]
     kinds = {role.kind for role in cast.values()}
-    panels = {title: some for title, some in _PANELS.items() if kinds.intersection(some)} or {
-        "": ()
-    }
+    panels = {title: some for title, some in _PANELS.items() if kinds.intersection(some)}
+    panels = panels or {"": ()}
     count = len(panels)
     if narrow:
         figure = Figure(figsize=(COLUMN, 0.3 + 1.9 * count))
@@ -43,7 +42,7 @@ def profile(results: Results, *, narrow: bool = False) -> Figure:
     shape = (count, 1) if narrow else (1, count)
     grid = figure.subplots(*shape, sharey=True, squeeze=False).ravel()
     for axes, (title, shown) in zip(grid, panels.items(), strict=True):
-        _draw(axes, results, drawn, (Kind.OWN, *shown), narrow)
+        _draw(axes, results, drawn, (Kind.OWN, Kind.SCORED, *shown), narrow)
         axes.set(title=title, xlabel="gap to the optimum")
         percent_scale(axes.xaxis, 5 if narrow else 8)
     for axes in grid if narrow else grid[:1]:
@@ -57,9 +56,9 @@ def _draw(
 ) -> None:
     """The other panel's agents are drawn faintly, to compare with."""
     cast, total = contenders(results), len(results.envs)
-    colours, envs = colours_of(roles(results)), {it.agent: it.envs for it in ranking(results)}
+    colours, envs = colours_of(roles(results)), Counter(it.agent for it in drawn if it.applies)
     lines, names, (width, letters) = [], [], (1.0, 66) if narrow else (1.6, 88)
-    for agent, role in cast.items():
+    for agent, role in ((agent, role) for agent, role in cast.items() if envs[agent]):
         gaps, shares = performance_profile(results, agent)
         x = [NEGLIGIBLE / 2, *np.clip(gaps, NEGLIGIBLE / 2, 2 * _LARGEST_GAP), 2 * _LARGEST_GAP]
         y = [0.0, *shares, shares.max(initial=0.0)]
@@ -70,15 +69,10 @@ def _draw(
             line.set_linestyle("--" if role.kind == Kind.MODEL_BASED else "-")
             part = f" ({envs[agent]} of {total})" * (envs[agent] < total)
             lines.append(line)
-            marked = marks(each for each in drawn if each.agent == agent)
+            marked = marks([it for it in drawn if it.agent == agent]).removeprefix(BOUNDED)
             names.append(chart_name(agent, role.kind) + marked + part)
     axes.set(xscale="log", xlim=(NEGLIGIBLE, _LARGEST_GAP), ylim=(-0.02, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     if lines:
         across = min(letters // (6 + max(map(len, names))), 5) or 1
-        below: dict[str, Any] = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, -0.22),
-            "ncols": across,
-        }
-        axes.legend(lines, names, borderaxespad=0, columnspacing=1, handlelength=1.6, **below)
+        axes.legend(lines, names, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=across)

@@ -3,8 +3,9 @@
 import base64
 import io
 import math
+import textwrap
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from exactgym._support.files import writing
 from exactgym._support.formatting import percent_tick
 from exactgym.experiments.leaderboard.roles import Kind, Role
 from exactgym.experiments.report.lettering import label as label
-from exactgym.experiments.report.lettering import set_by_viewer
+from exactgym.experiments.report.lettering import legible
 
 WIDTH = 11.0
 """Of a chart that spans the page, in inches."""
@@ -34,29 +35,13 @@ SERIES = (AGENT, ORACLE, "#2a9168", "#8a55b4", "#b58a00", "#c23b73", "#17939f", 
 GAPS = LinearSegmentedColormap.from_list(
     "gaps", ["#1f6fb2", "#a9d0e8", "#f6f3ea", "#f3b98a", "#b5431a"]
 )
-HEADINGS = {
-    Kind.OWN: "Your agents",
-    Kind.BASELINE: "Baselines",
-    Kind.MODEL_FREE: "Learn from rewards",
-    Kind.MODEL_BASED: "Learns from the model",
-}
 WITH_MODEL = " (model)"
 _COLOURS = {
     Kind.OWN: (AGENT, "#8c2d04", "#f0a030", "#e0443e", "#f7c59f", "#5c1a1a"),
+    Kind.SCORED: SERIES,
     Kind.ORACLE: (ORACLE,),
-    Kind.BASELINE: (
-        "#9aa5b1",
-        INK,
-        ORACLE,
-        "#b58a00",
-        "#17939f",
-        "#8a55b4",
-        "#6fb1e6",
-        "#7a5c48",
-        "#9bbf3b",
-        "#e58ab8",
-    ),
-    Kind.MODEL_FREE: ("#2a9168", "#3f3fa8", "#7a5230"),
+    Kind.BASELINE: ("#9aa5b1", INK, ORACLE, *SERIES[3:], "#6fb1e6", "#9bbf3b"),
+    Kind.MODEL_FREE: ("#2a9168", "#3f3fa8", "#7a5230", "#e58ab8", "#0b4f3a"),
     Kind.MODEL_BASED: ("#c2278f",),
 }
 
@@ -78,6 +63,8 @@ _LOOK = {
     "xtick.major.size": 0,
     "ytick.major.size": 0,
     "legend.edgecolor": "none",
+    "legend.columnspacing": 1,
+    "legend.handlelength": 1.6,
     "figure.constrained_layout.use": True,
     "svg.fonttype": "none",
     "svg.hashsalt": "exactgym",  # The same results give the same page.
@@ -120,6 +107,21 @@ def write_picture(
         file.write(picture)
 
 
+def footnote(notes: Sequence[str], width: float) -> tuple[str, float]:
+    """Notes as lines of small type for a figure this wide, and their height. Both are in inches."""
+    size = 0.833 * matplotlib.rcParams["font.size"] / 72
+    letters = int((width - 0.1) / (0.56 * size))
+    text = "\n".join(textwrap.fill(legible(it), letters, break_on_hyphens=False) for it in notes)
+    return text, 1.3 * size * len(text.splitlines())
+
+
+def add_footnote(figure: Figure, notes: Sequence[str]) -> None:
+    """Write cautions beneath a chart, so that they travel with the picture."""
+    text, height = footnote(notes, figure.get_figwidth())
+    figure.set_figheight(figure.get_figheight() + height)
+    figure.supxlabel(text, x=0.01, ha="left", size="small")
+
+
 def colours_of(cast: Mapping[str, Role]) -> dict[str, str]:
     """Each agent's colour in all the charts of a report. The user's own get the warm ones."""
     unused = {kind: cycle(colours) for kind, colours in _COLOURS.items()}
@@ -155,7 +157,7 @@ def _draw(
     with (
         matplotlib.style.context(["default", _LOOK, _SMALL_PRINT if small else {}]),
         warnings.catch_warnings(),
-        set_by_viewer(kind == "svg"),
+        matplotlib.rc_context({"savefig.format": kind}),
     ):
         if kind == "svg":  # The viewer sets the text, and has glyphs that matplotlib's font lacks.
             warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -33,7 +33,7 @@ def against_cuts(agent, cost, lower, upper):
 
 
 def noted(plain, note):
-    return plain.model_copy(update={"score": replace(plain.score, note=note)})
+    return Record(**dict(plain) | {"score": replace(plain.score, note=note)})
 
 
 def unscored(agent, status, reason, *, env="A", seed=None):

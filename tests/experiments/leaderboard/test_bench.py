@@ -13,6 +13,7 @@ from exactgym.envs.registry import LARGE_IDS, PAPER_IDS
 from exactgym.experiments.leaderboard import bench, boards, read_results, run, settings
 from exactgym.experiments.leaderboard.diagnostics import Diagnostics
 from exactgym.experiments.leaderboard.worker import record_of
+from exactgym.oracle.core.protocols import solved_process
 from exactgym.oracle.lq.problem.file import write_problem
 from exactgym.scoring.evaluation import evaluate
 from tests.experiments.leaderboard.runs import TOY, wait_until, waiting_processes
@@ -60,6 +61,22 @@ def test_a_change_to_a_file_that_the_agent_reads_is_noticed():
     assert run_with("0") == first
     assert Path("out.jsonl").read_text().count('"kind":"record"') == 1
     assert run_with("1").score.regret == pytest.approx(1 + 3 * 0.75)
+
+
+@pytest.mark.parametrize(
+    ("first_line", "processes"), [("", 1), pytest.param("del os.abort", 3, marks=pytest.mark.slow)]
+)
+def test_seeds_share_a_process_but_no_state_unless_a_second_import_fails(first_line, processes):
+    Path("counts.py").write_text(
+        f"import os\n{first_line}\nmade = []\ndef make(env):\n"
+        "    made.append(1)\n"
+        "    open(f'{os.getpid()}.pid', 'w').close()\n"
+        "    return lambda observation, guess=len(made) - 1.0: guess\n"
+    )
+    records = bench(**TOY, agents=["counts:make"], seeds=3, workers=1).records
+    assert [each.score.regret for each in records] == pytest.approx([0.75] * 3)
+    assert all("counts.py" in each.sources for each in records)
+    assert len(list(Path().glob("*.pid"))) == processes
 
 
 @pytest.mark.slow
@@ -204,7 +221,7 @@ def test_a_mistake_is_refused_before_anything_is_written(mistake, message):
 def test_the_kept_decisions_are_a_fair_sample_and_the_costliest(method):
     task, diagnostics = guessing(stages=14, chance=0.3, start=[2.0]), Diagnostics()
     evaluate(zero, task, episodes=500, seed=0, method=method, observe=diagnostics.observe)
-    sample, costliest = diagnostics.decisions(task, solve(task), None)
+    sample, costliest = diagnostics.decisions(task, solved_process(solve(task)), None)
     assert len(sample) == 200
     later = [decision.state[0] for decision in sample if decision.stage > 0]
     assert np.mean(later) == pytest.approx(0.3, abs=0.1)

@@ -11,6 +11,7 @@ from exactgym import InputError
 from exactgym.experiments.jobs import Failure, run_jobs
 
 
+@pytest.mark.slow
 def test_every_way_of_failing_costs_only_that_job(capfd):
     def work(job):
         print("chatter")
@@ -57,3 +58,8 @@ def test_closing_the_iterator_ends_the_jobs_at_hand():
 def test_an_odd_number_of_workers_is_refused_at_once(workers):
     with pytest.raises(InputError, match="workers"):
         run_jobs(abs, [1], workers=workers)
+
+
+def test_work_that_ends_within_the_head_start_needs_one_process():
+    pids = dict(run_jobs(lambda job: os.getpid(), range(4), workers=2, head_start=1000))
+    assert len(set(pids.values())) == 1

@@ -60,7 +60,7 @@ def test_files_are_merged_and_the_better_measurement_of_a_job_is_kept(tool, tmp_
     assert "`mpc` is `mpc:max_variables=600`" in page
     assert "| *4.5%* | *6.5%* | 2 of 3 |" in page
     assert page.index("| ppo") < page.index("learns from the model") < page.index("| pathwise")
-    assert "| B | exact | 9.00% |" in tool.overview()
+    assert "| naive | *5.00%* | 9.00% |" in tool.overview()
     tool.draw()
     assert {path.name for path in tmp_path.glob("*.png")} == {"leaderboard.png", "profile.png"}
 

@@ -38,7 +38,7 @@ def test_at_an_optimal_cost_of_zero_the_regret_decides():
     assert rates(runs) == {"a": 0, "b": 1}
 
 
-def test_a_missing_score_loses_and_an_agent_that_was_not_run_everywhere_has_no_rank():
+def test_not_applying_is_no_loss_and_an_agent_that_was_not_run_everywhere_has_no_rank():
     runs = results(
         *(record("oracle", 0.0, env=env) for env in "AB"),
         *(record("naive", 9.0, env=env) for env in "AB"),
@@ -47,9 +47,20 @@ def test_a_missing_score_loses_and_an_agent_that_was_not_run_everywhere_has_no_r
     )
     assert ranking_table(runs).text_rows() == [
         ["mine", "yours", "", "100%", "1 of 2"],
-        ["naive", "baseline", "1", "50%", "2 of 2"],
-        ["mpc", "baseline", "2", "25%", "1 of 2"],
+        ["mpc", "baseline", "1", "50%", "1 of 2"],
+        ["naive", "baseline", "2", "0%", "2 of 2"],
     ]
+    assert performance_profile(runs, "mpc")[1].tolist() == [1.0]
+
+
+def test_each_kind_of_task_has_its_own_win_rate():
+    regrets = {"LOB-v0": (1, 2), "Hydro-v0": (2, 1), "MultiVenueLOB-v0": (1, 2)}
+    runs = results(
+        *(record(a, x, env=env) for env in regrets for a, x in zip("ab", regrets[env], strict=True))
+    )
+    table = ranking_table(runs)
+    assert table.header[3:6] == ["win rate", "trading", "electricity"]
+    assert [row[3:6] for row in table.rows] == [["67%", "100%", "0%"], ["33%", "0%", "100%"]]
 
 
 def test_a_profile_weighs_environments_equally_and_never_reaches_a_failed_run():

@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from exactgym.experiments import leaderboard
 from exactgym.experiments.leaderboard import interquartile_means, paired_differences, standings
 from exactgym.experiments.leaderboard.results_file import Journal
 from exactgym.experiments.leaderboard.seeds import interquartile_mean
-from exactgym.scoring.result import RARE_LOSSES
 from tests.experiments.leaderboard.fakes import against_cuts, record, results, unscored
 
 FIRST, SECOND = [1.0, 1.4, 0.9, 1.2, 1.1], [2.0, 3.5, 2.2]
@@ -196,13 +194,6 @@ def test_the_table_gives_the_reason_for_each_missing_score():
         ["naive", "baseline", "5.00%", "exact", "", ""],
         ["mpc", "baseline", "n/a", "", "", "does not apply: too many plans"],
     ]
-
-
-def test_the_table_passes_on_the_caution_about_rare_losses():
-    rare = record("a", 1.0, margin=0.5)
-    rare = rare.model_copy(update={"score": replace(rare.score, note=RARE_LOSSES)})
-    notes = [row[-1] for row in table_of(results(rare, record("b", 1.0))).rows]
-    assert notes == ["rare losses: the interval may be too short", ""]
 
 
 def test_a_narrow_interval_is_not_rounded_to_a_point():

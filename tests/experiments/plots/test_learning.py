@@ -175,3 +175,14 @@ def test_a_mistake_is_named_and_leaves_no_figure(runs, options, message):
     with pytest.raises(InputError, match=message):
         plot.learning_curves(runs, **options)
     assert pyplot.get_fignums() == []
+
+
+def test_two_panels_fit_the_width_of_a_paper_and_their_lines_have_labels():
+    figure = Figure(figsize=(6.75, 2.4), layout="constrained")
+    seeds = [[(0, 1.0), (9, 0.1)], [(0, 1.0), (9, 0.2)]]
+    for ax in figure.subplots(1, 2):
+        plot.learning_curves({"a long name for a learner": seeds}, baselines={"naive": 0.5}, ax=ax)
+    figure.draw_without_rendering()
+    assert ax.get_window_extent().width / figure.dpi > 2.4
+    assert ax.get_tightbbox().x1 <= figure.bbox.x1
+    assert ax.get_legend_handles_labels()[1] == ["a long name for a learner", "naive"]

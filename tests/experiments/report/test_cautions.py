@@ -4,26 +4,24 @@ import json
 from dataclasses import replace
 from xml.etree import ElementTree
 
-import gymnasium as gym
-import numpy as np
 import pytest
 
-import exactgym
 from docs._tools.leaderboard import RESULTS
 from exactgym.cli.bench import _parts
 from exactgym.experiments.leaderboard import Results, read_results, summary
-from exactgym.experiments.leaderboard.remarks import remarks_in, weakens_interval
-from exactgym.experiments.report import write_profile, write_report
+from exactgym.experiments.report import write_report
 from exactgym.experiments.report.charts import gaps_at_column_width
 from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
-from tests.experiments.leaderboard.fakes import noted, record, unscored
+from tests.experiments.leaderboard.fakes import against_cuts, noted, record, unscored
 
 CLIPPED = "Some actions were infeasible, and were clipped to feasible ones."
+SAMPLED_BOUND = "The regret is measured from its lower bound, by a gap of 1 (97.5% sure)."
 RUN = Results(
     (
         noted(record("rare", 2.0, margin=0.5), f"Sampled, as the start is random. {RARE_LOSSES}"),
         noted(record("brief", 3.0, margin=0.5), NOT_SEARCHED),
         noted(record("wild", 4.0), CLIPPED),
+        noted(against_cuts("loose", 105, 100, 101), SAMPLED_BOUND),
         record("flaky", 1.0, seed=0),
         unscored("flaky", "failed", "crash", seed=1),
     ),
@@ -37,6 +35,7 @@ CAUTIONS = (
     RARE_LOSSES,
     NOT_SEARCHED,
     CLIPPED,
+    "upper bound is an estimate, which cannot see a rare loss",
 )
 
 
@@ -48,7 +47,7 @@ def shown(kind, runs, folder, lettering):
     elif kind == "json":
         text = json.dumps(summary(runs))
     elif kind.endswith("png"):
-        (write_profile if kind == "profile.png" else write_report)(runs, path)
+        write_report(runs, path, profile=kind == "profile.png")
         text = " ".join(lettering)
     else:
         write_report(runs, path)
@@ -87,11 +86,13 @@ def test_a_sound_run_has_no_caution(kind, tmp_path):
     assert [word for word in (*"‡§¶", "ddagger", "failed", "incomplete") if word in text] == []
 
 
-def test_a_charts_cautions_lie_below_its_key_and_the_key_below_its_scale():
+def test_a_charts_cautions_lie_below_its_scale_and_its_key_above():
     figure = gaps_at_column_width(RUN)
+    figure.set_layout_engine("constrained")
     figure.draw_without_rendering()
     notes, key = figure.texts[0].get_window_extent(), figure.legends[0].get_window_extent()
-    assert 0 <= notes.y0 < notes.y1 <= key.y0 < key.y1 <= figure.axes[0].get_tightbbox().y0
+    chart = figure.axes[0].get_tightbbox()
+    assert 0 <= notes.y0 < notes.y1 <= chart.y0 < chart.y1 <= key.y0
     assert notes.x1 <= figure.bbox.x1
 
 
@@ -105,26 +106,9 @@ def test_a_gap_whose_interval_fills_the_scale_stays_in_the_picture():
 
 def test_what_only_describes_a_score_is_no_caution():
     records = [each for path in RESULTS.glob("*.jsonl") for each in read_results(path).records]
-    found = {it for each in records if each.score for it in remarks_in(each.score.note)}
+    found = {it for each in records if each.score for it in each.score.warnings}
     assert RARE_LOSSES in found
-    assert all(map(weakens_interval, found))
-
-
-def test_the_scorers_own_notes_are_read_rightly():
-    score = exactgym.score(exactgym.baseline("naive", "LOB-v0"), "LOB-v0", episodes=300)
-    assert score.note.startswith("Sampled")
-    assert remarks_in(f"{score.note} Something new.") == ["Something new."]
-
-
-def test_wrappers_that_were_honoured_are_no_caution():
-    env = gym.wrappers.NormalizeObservation(gym.make("exactgym/MultiVenueLOB-v0"))
-    env = gym.wrappers.NormalizeReward(env)
-    env.reset(seed=0)
-    env.step(np.zeros(3))
-    note = exactgym.score(lambda observation: np.zeros(3), env).note
-    assert "NormalizeObservation" in note
-    assert "NormalizeReward" in note
-    assert remarks_in(f"{note} The statistics in vecnormalize.pkl were applied, frozen.") == []
+    assert [it for it in found if "rare" not in it.lower() and it != RARE_LOSSES] == []
 
 
 def test_a_mark_with_two_meanings_says_whose_each_is(tmp_path):

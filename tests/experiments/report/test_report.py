@@ -2,6 +2,7 @@
 
 import base64
 import shutil
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,7 +12,7 @@ from matplotlib.image import imread
 
 from exactgym import InputError
 from exactgym.experiments.leaderboard import boards, read_results
-from exactgym.experiments.report import write_profile, write_report
+from exactgym.experiments.report import write_report
 from exactgym.experiments.report.charts import comparison, gaps_at_column_width
 from exactgym.experiments.report.diagnosis import diagnosis
 from exactgym.experiments.report.matrix import gap_matrix
@@ -20,6 +21,7 @@ from exactgym.experiments.report.style import as_data_url
 from tests.experiments.leaderboard.fakes import record, results, unscored
 
 RESULTS = Path(__file__).parents[1] / "leaderboard" / "results-v1.jsonl"
+write_profile = partial(write_report, profile=True)
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 
