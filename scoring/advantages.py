@@ -7,20 +7,17 @@ first value, whatever the errors of the later ones: a bounded solution's error c
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
-from exactgym.envs.lq.task import Task
-from exactgym.envs.simulation.episodes import Step
+from exactgym.envs.simulation.episodes import Rule, Step
 from exactgym.errors import InfeasibleError, UnsolvableError
+from exactgym.oracle.core.protocols import SolvedProcess, Successors
 from exactgym.oracle.core.sampling.particles import Particles
-from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.process import start_of
-from exactgym.oracle.lq.solution import Solution, is_lookup
-from exactgym.scoring.branches import Branches, expand, taken
-from exactgym.scoring.episodes import MAX_BATCH, Act, Scenarios, decide
+from exactgym.scoring.episodes import MAX_BATCH
 
 _CHUNK_ENTRIES = 4_000_000
 """Numbers in the temporary arrays of one chunk of successors."""
@@ -46,85 +43,106 @@ class Nodes:
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """What the agent did at some nodes, and what each decision lost."""
+    """What the agent did at some nodes, and what each decision lost, in the money of its stage."""
 
     nodes: Nodes
     actions: Floats
     advantages: Floats
 
 
+class LookAhead(NamedTuple):
+    """Some decisions, all their successors, and the values of those."""
+
+    decisions: Decisions
+    successors: Successors
+    values: Floats
+
+
+def look_ahead(solved: SolvedProcess, nodes: Nodes, actions: Floats) -> LookAhead:
+    process = solved.process
+    costs, after = process.expand(nodes.stage, nodes.modes, nodes.states, actions)
+    advantages, values = costs - nodes.values - solved.gain, np.empty(0)
+    if len(after.rows):
+        values = values_of(solved, nodes.stage + 1, after.modes, after.states)
+        later = np.bincount(after.rows, after.chances * values, minlength=len(nodes))
+        advantages += process.discount * later
+    return LookAhead(Decisions(nodes, actions, advantages), after, values)
+
+
+def nodes_at(solved: SolvedProcess, stage: int, modes: Ints, states: Floats) -> Nodes:
+    return Nodes(stage, np.ones(len(modes)), modes, states, values_of(solved, stage, modes, states))
+
+
+def advantages_of(
+    solved: SolvedProcess, stage: int, modes: Ints, states: Floats, actions: Floats
+) -> tuple[Floats, Floats]:
+    """The optimal values at some states, and the advantages of these actions there."""
+    nodes, size = nodes_at(solved, stage, modes, states), _chunk_size(solved)
+    chunks = (slice(first, first + size) for first in range(0, len(modes), size))
+    parts = [look_ahead(solved, nodes[rows], actions[rows]).decisions for rows in chunks]
+    return nodes.values, np.concatenate([part.advantages for part in parts])
+
+
 def along_episodes(
-    solution: Solution, scenarios: Scenarios, steps: Iterable[Step], weight: float
+    solved: SolvedProcess, steps: Iterable[Step], length: int, weight: float
 ) -> Iterator[Decisions]:
     """The decisions of a batch of episodes, stage by stage. Row i is always episode i."""
-    problem, weights = solution.problem, np.full(len(scenarios), weight)
-    values = values_of(solution, 0, scenarios.modes, scenarios.states)
-    for stage, step in enumerate(track(steps, "Scoring stages", problem.n_stages)):
-        modes, actions = step.modes, step.actions
-        nodes = Nodes(stage, weights, modes, step.states, values)
-        decisions, branches, values = _look_ahead(solution, nodes, actions)
-        yield decisions
-        if branches is not None:
-            values = values[taken(problem, stage, modes, scenarios.uniforms[:, stage])]
+    ahead = None
+    for stage, step in enumerate(track(steps, "Scoring stages", length)):
+        values = None if ahead is None else _values_among(ahead, step.modes, step.states)
+        if values is None:
+            values = values_of(solved, stage, step.modes, step.states)
+        nodes = Nodes(stage, np.full(len(values), weight), step.modes, step.states, values)
+        ahead = look_ahead(solved, nodes, step.actions)
+        yield ahead.decisions
 
 
-def over_tree(task: Task, solution: Solution, act: Act, roots: Nodes) -> Iterator[Decisions]:
+def over_tree(solved: SolvedProcess, rule: Rule, roots: Nodes) -> Iterator[Decisions]:
     """The decision at every node below `roots`. Depth first, so that memory stays bounded."""
-    size, waiting = min(_chunk_size(task.problem), MAX_BATCH), [roots]
+    size, waiting = min(_chunk_size(solved), MAX_BATCH), [roots]
     while waiting:
         nodes = waiting.pop()
         if len(nodes) > size:
             waiting.append(nodes[size:])
             nodes = nodes[:size]
-        actions = decide(task, act, nodes.stage, nodes.modes, nodes.states)
-        decisions, branches, values = _look_ahead(solution, nodes, actions)
+        actions = rule(nodes.stage, nodes.modes, nodes.states)
+        decisions, after, values = look_ahead(solved, nodes, actions)
         yield decisions
-        if branches is not None:
-            weights = nodes.weights[branches.rows] * branches.chances
-            waiting.append(Nodes(nodes.stage + 1, weights, branches.modes, branches.states, values))
+        if len(values):
+            weights = nodes.weights[after.rows] * after.chances
+            waiting.append(Nodes(nodes.stage + 1, weights, after.modes, after.states, values))
 
 
 def along_particles(
-    task: Task,
-    solution: Solution,
-    act: Act,
-    particles: Particles,
-    size: int,
-    rng: np.random.Generator,
+    solved: SolvedProcess, rule: Rule, particles: Particles, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[Decisions, Ints, Ints]]:
     """The decisions from these first particles on, thinned to `size` a run with the unusual kept.
 
     With each stage's come the run of each, and the row of the decision before it. The weights of
     each run add up to one on average.
     """
-    problem = task.problem
-    values = values_of(solution, 0, particles.modes, particles.states)
+    values = values_of(solved, 0, particles.modes, particles.states)
     parents = np.arange(len(values))
-    for stage in track(range(problem.n_stages), "Searching for rare losses"):
+    for stage in track(range(solved.process.horizon or 0), "Searching for rare losses"):
         nodes = Nodes(stage, particles.weights, particles.modes, particles.states, values)
-        actions = decide(task, act, stage, nodes.modes, nodes.states)
-        decisions, branches, values = _look_ahead(solution, nodes, actions)
+        actions = rule(stage, nodes.modes, nodes.states)
+        decisions, after, values = look_ahead(solved, nodes, actions)
         yield decisions, particles.runs, parents
-        if branches is not None:
-            signs = values, decisions.advantages[branches.rows]
-            particles, kept = particles.branched(*branches).thinned(size, rng, *signs)
-            values, parents = values[kept], branches.rows[kept]
+        if len(values):
+            signs = values, decisions.advantages[after.rows]
+            particles, kept = particles.branched(*after).thinned(size, rng, *signs)
+            values, parents = values[kept], after.rows[kept]
 
 
-def all_starts(solution: Solution) -> Nodes:
+def all_starts(solved: SolvedProcess) -> Nodes:
     """Every first mode and state of a start that has few enough to list."""
-    weights, modes, states = start_of(solution.problem).outcomes()
-    return Nodes(0, weights, modes, states, values_of(solution, 0, modes, states))
+    weights, modes, states = solved.process.start.outcomes()
+    return Nodes(0, weights, modes, states, values_of(solved, 0, modes, states))
 
 
-def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Floats:
-    """The optimal values, all finite. A method that pays by the tree sees each state once."""
-    if solution.exact and not is_lookup(solution):
-        distinct, places = np.unique(np.column_stack([modes, states]), axis=0, return_inverse=True)
-        values = solution.value(stage, distinct[:, 0].astype(np.int64), distinct[:, 1:])
-        values = values[places.ravel()]
-    else:
-        values = solution.value(stage, modes, states)
+def values_of(solved: SolvedProcess, stage: int, modes: Ints, states: Floats) -> Floats:
+    """The optimal values, all finite."""
+    values = solved.value(stage, modes, states)
     if (values == -np.inf).any():
         raise UnsolvableError(
             f"the solution has no lower bound at a state of stage {stage} that the agent reaches. "
@@ -139,28 +157,21 @@ def values_of(solution: Solution, stage: int, modes: Ints, states: Floats) -> Fl
     return values
 
 
-def advantages_of(
-    solution: Solution, stage: int, modes: Ints, states: Floats, actions: Floats
-) -> tuple[Floats, Floats]:
-    """The optimal values at some states, and the advantages of these actions there."""
-    values = values_of(solution, stage, modes, states)
-    nodes = Nodes(stage, np.ones(len(modes)), modes, states, values)
-    return values, _look_ahead(solution, nodes, actions)[0].advantages
+def _values_among(ahead: LookAhead, modes: Ints, states: Floats) -> Floats | None:
+    """The value of the successor that each episode went on to, or None if one is not there."""
+    after = ahead.successors
+    places = np.flatnonzero(after.modes == modes[after.rows])
+    rows = after.rows[places]
+    firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+    if len(firsts) < len(modes):
+        return None
+    if len(places) > len(modes):  # Several have that mode. The nearest differs only by rounding.
+        distances = np.abs(after.states[places] - states[rows]) @ np.ones(states.shape[1])
+        places = places[distances == np.minimum.reduceat(distances, firsts)[rows]]
+    values = np.empty(len(modes))
+    values[after.rows[places]] = ahead.values[places]
+    return values
 
 
-def _look_ahead(
-    solution: Solution, nodes: Nodes, actions: Floats
-) -> tuple[Decisions, Branches | None, Floats]:
-    """The decisions, all their successors if there is a next stage, and the values of those."""
-    problem, stage = solution.problem, nodes.stage
-    costs, branches = expand(problem, stage, nodes.modes, nodes.states, actions)
-    advantages = costs - nodes.values
-    if stage + 1 == problem.n_stages:
-        return Decisions(nodes, actions, advantages), None, np.empty(0)
-    values = values_of(solution, stage + 1, branches.modes, branches.states)
-    advantages += np.bincount(branches.rows, branches.chances * values, minlength=len(nodes))
-    return Decisions(nodes, actions, advantages), branches, values
-
-
-def _chunk_size(problem: Problem) -> int:
-    return max(_CHUNK_ENTRIES // problem.dynamics[0, 0].size, 1)
+def _chunk_size(solved: SolvedProcess) -> int:
+    return max(_CHUNK_ENTRIES // solved.process.successor_entries, 1)

@@ -1,18 +1,15 @@
-"""Drawing scenarios and playing an agent through them."""
+"""Drawing scenarios, and the record of playing through them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.progress import track
-from exactgym.envs.lq.task import Task
-from exactgym.envs.simulation.episodes import Step, play
-from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.process import start_of
+from exactgym.envs.simulation.episodes import Rule, Step, play
+from exactgym.envs.simulation.protocol import BaseTask
 
 Act: TypeAlias = Callable[[int, Floats], Floats]
 """From a stage and a batch of observations to a batch of actions."""
@@ -27,7 +24,7 @@ _SCENARIO_STREAM = 0x5C03E
 
 @dataclass(frozen=True, eq=False)
 class Episodes:
-    """E episodes of T decisions, in physical units."""
+    """E episodes of T decisions, in physical units. One that ends early stays where it ended."""
 
     modes: Ints
     """[E, T]"""
@@ -55,6 +52,9 @@ class Episodes:
     def __len__(self) -> int:
         return len(self.modes)
 
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
@@ -71,31 +71,30 @@ class Scenarios:
         return Scenarios(self.modes[rows], self.states[rows], self.uniforms[rows])
 
 
-def episode_entries(problem: Problem) -> int:
+def episode_entries(task: BaseTask) -> int:
     """How many numbers one episode and its scenario hold."""
-    return problem.n_stages * (problem.n_states + problem.n_actions + 3)
+    return task.episode_length * (task.process.n_states + task.process.n_actions + 3)
 
 
-def batch_size(problem: Problem) -> int:
-    return min(max(_BATCH_ENTRIES // episode_entries(problem), 1), MAX_BATCH)
+def batch_size(task: BaseTask) -> int:
+    return min(max(_BATCH_ENTRIES // episode_entries(task), 1), MAX_BATCH)
 
 
-def draw_scenarios(problem: Problem, count: int, seed: int) -> Iterator[Scenarios]:
+def draw_scenarios(task: BaseTask, count: int, seed: int) -> Iterator[Scenarios]:
     """`count` scenarios in batches. The i-th depends on neither `count` nor the batches' size."""
-    start, size = start_of(problem), batch_size(problem)
+    start, size = task.process.start, batch_size(task)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SCENARIO_STREAM,)))
     for first in track(range(0, count, size), "Batches of episodes"):
-        uniforms = rng.random((min(size, count - first), start.uniform_count + problem.n_stages))
+        uniforms = rng.random((min(size, count - first), start.uniform_count + task.episode_length))
         for_start, for_steps = np.split(uniforms, [start.uniform_count], axis=1)
         yield Scenarios(*start.from_uniforms(for_start), for_steps)
 
 
-def play_scenarios(task: Task, act: Act, scenarios: Scenarios) -> Iterator[Step]:
+def play_scenarios(task: BaseTask, rule: Rule, scenarios: Scenarios) -> Iterator[Step]:
     """Play all the scenarios side by side. A stage is played only when it is asked for."""
-    rule = partial(decide, task, act)
     return play(task, rule, scenarios.modes, scenarios.states, scenarios.uniforms.T)
 
 
-def decide(task: Task, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
+def decide(task: BaseTask, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
     """The physical actions that the environment executes for the agent, who sees observations."""
     return task.to_physical(stage, modes, x, act(stage, task.observe(stage, modes, x)))

@@ -1,19 +1,16 @@
 """From summed advantages to a `Score`: its interval, and what must be said about it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from exactgym._support.arrays import Floats
-from exactgym._support.formatting import at_most
 from exactgym.envs.lookup.maps import WrappedTask
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import AgentError, InfeasibleError, UnsolvableError
+from exactgym.oracle.core.protocols import SolvedProcess
 from exactgym.oracle.core.sampling.moments import CONFIDENCE, LOPSIDED, Interval, Moments
-from exactgym.oracle.lq.problem.units import natural_units
-from exactgym.oracle.lq.process import start_of
-from exactgym.oracle.lq.solution import Solution, bracket_of, optimum_of
 from exactgym.scoring.result import (
     NOT_SEARCHED,
     RARE_LOSSES,
@@ -24,6 +21,9 @@ from exactgym.scoring.result import (
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
+_SOME_DRIFT, _CLEAR_DRIFT = 2.0, 4.0
+"""In standard errors: the drift that widens an interval, and that which is warned of."""
+_UNSETTLED = "The runs had not settled, so the interval may be too short: raise `episodes`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,32 +34,30 @@ class Estimate:
         moments: Of the regrets of the episodes, or of a search's runs. An enumeration has none.
         particles: How many each run of a search had, or zero if there was no search.
         probed: Whether a small search found that plain episodes will do.
+        drift, length: Of the runs, if the task has no end.
     """
 
     by_stage: Floats
     episodes: int
-    moments: Moments | None
-    blocks: Floats
+    moments: Moments | None = None
+    blocks: Floats = field(default_factory=lambda: np.empty(0))
     particles: int = 0
     probed: bool = False
+    drift: Moments | None = None
+    length: int = 0
 
 
 def to_score(
-    estimate: Estimate,
-    wrapped: WrappedTask,
-    solution: Solution,
-    why_sampled: str,
-    *,
-    deterministic: bool,
+    estimate: Estimate, wrapped: WrappedTask, solved: SolvedProcess, how: str, *, deterministic: bool
 ) -> Score:
-    """The score of an estimate. `deterministic` says whether the agent is."""
-    task = wrapped.task
-    optimum, optimal_interval = optimum_of(solution)
+    """The score of an estimate. `how` begins its note, and `deterministic` is about the agent."""
+    task, known = wrapped.task, solved.optimal_cost
+    optimum, optimal_interval, less, more = known[:4]
     if optimum == math.inf:
         raise InfeasibleError(
             "an episode can start where no policy meets the constraints, so it has no regret"
         )
-    (less, more, bounded), scale = _left_open(solution), abs(optimum)
+    scale = abs(optimum)
     if unit := _unit_if_zero(optimum, task):
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
         optimum, scale = 0.0, unit
@@ -69,21 +67,21 @@ def to_score(
         raise AgentError("the agent's actions are so large that their cost overflows")
 
     low = high = regret
-    notes = []
+    notes, cautions = [how], []
     if estimate.moments is not None:
         unseen = rounding if deterministic else scale
         (low, high), caution = _sampling_interval(estimate, regret, rounding, unseen)
-        notes += [f"Sampled, as {why_sampled}.", _how_sampled(estimate), caution]
+        allowance, unsettled = _allowance_for_drift(estimate.drift, rounding)
+        low, high, cautions = low - allowance, high + allowance, [caution, unsettled]
+        notes += [_how_sampled(estimate), *cautions]
     # Against lower bounds a single decision can seem to gain, and so can a sample by chance.
-    luck = 0.0 if bracket_of(solution) is None else 3 * (high - regret) + less * (low < high)
+    is_lower_bound = math.isinf(solved.error_bound)
+    luck = 3 * (high - regret) + less * (low < high) if is_lower_bound else 0.0
     if regret + luck < -more - _SOLVER_ERROR * scale:
         raise UnsolvableError(
             f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "
             "wrong. Check it with `solution.verify()`, and solve again with cache=False."
         )
-    notes.append(bounded)
-    if math.isinf(start_of(task.problem).count):
-        notes.append("The optimal cost is an estimate over the random start.")
     return Score(
         optimal_cost=optimum,
         optimal_interval=optimal_interval,
@@ -93,33 +91,26 @@ def to_score(
         by_stage=tuple(by_stage.tolist()),
         method="exact" if estimate.moments is None else "sampled",
         episodes=estimate.episodes,
-        error_bound=solution.error_bound,
+        error_bound=solved.error_bound,
         oracle_gap=less + more,
         sampling_interval=None if estimate.moments is None else (low, high),
-        note=" ".join(filter(None, [*notes, *wrapped.notes])),
+        note=" ".join(filter(None, [*notes, known.note, *wrapped.notes])),
+        warnings=tuple(filter(None, [*cautions, *wrapped.warnings])),
+        upper_is_proven=known.upper_is_proven,
+        task=task.name,
+        fingerprint=task.problem.fingerprint,
     )
 
 
-def _left_open(solution: Solution) -> tuple[float, float, str]:
-    """How much less and more than the summed advantages the regret can be, and a note on it."""
-    if solution.exact:
-        return 0.0, 0.0, ""
-    if (bracket := bracket_of(solution)) is None:
-        bound = solution.error_bound
-        return (
-            bound,
-            bound,
-            f"The solution is not exact, so the interval is widened by {at_most(bound)}.",
-        )
-    gap, how = bracket.upper - bracket.lower, "proven" if bracket.is_proven else "97.5% sure"
-    note = (
-        "The optimal cost is only bounded. The regret is measured from its lower bound, and the "
-        f"interval reaches further down by the oracle's gap of {at_most(gap)} ({how})."
-    )
-    return gap, 0.0, note
+def _allowance_for_drift(drift: Moments | None, rounding: float) -> tuple[float, str]:
+    """How much the start of the runs may still show in their mean, and a caution."""
+    if drift is None or abs(drift.mean) <= rounding:
+        return 0.0, ""
+    size, error = abs(drift.mean), drift.deviation / math.sqrt(drift.count)
+    return size * (size > _SOME_DRIFT * error), _UNSETTLED * (size > _CLEAR_DRIFT * error)
 
 
-def _unit_if_zero(optimum: float, task: Task) -> float | None:
+def _unit_if_zero(optimum: float, task: BaseTask) -> float | None:
     """A unit of cost, if the optimal cost is only rounding error beside it.
 
     The reward's scale will not do alone. It can come from random play, which under unstable
@@ -127,7 +118,7 @@ def _unit_if_zero(optimum: float, task: Task) -> float | None:
     """
     if abs(optimum) > ROUNDING * task.cost_scale:
         return None
-    unit = min(task.cost_scale, natural_units(task.problem).cost)
+    unit = min(task.cost_scale, task.process.cost_unit)
     return unit if abs(optimum) <= ROUNDING * unit else None
 
 
@@ -146,6 +137,8 @@ def _how_sampled(estimate: Estimate) -> str:
             f"{SEARCHED}, in "
             f"{estimate.moments.count:,} runs of {estimate.particles:,} weighted paths."
         )
+    if estimate.length:
+        return f"It played {estimate.episodes:,} runs of {estimate.length:,} steps. {NOT_SEARCHED}"
     if estimate.probed:
         return "A probe of the tails found that plain episodes will do."
     return NOT_SEARCHED
@@ -161,7 +154,7 @@ def _sampling_interval(
     missed = -math.expm1(math.log(1 - CONFIDENCE) / estimate.episodes)
     if moments.deviation <= max(rounding, ROUNDING * abs(regret)):
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
-        each = "run" if estimate.particles else "episode"
+        each = "run" if estimate.particles or estimate.length else "episode"
         return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
     low, high = moments.interval(above=LOPSIDED if estimate.particles else 0.0)
     even = abs(moments.skewness) <= LOPSIDED if estimate.particles else moments.is_near_normal

@@ -1,45 +1,32 @@
-"""Scoring an agent, by sampling episodes or by enumerating scenarios."""
+"""Scoring an agent, by sampling episodes or by enumerating what can happen."""
 
-import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
-import numpy as np
-
 from exactgym._support.arrays import Floats, as_integer
-from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.envs.lookup import solve
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
-from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.scenarios import count_nodes
-from exactgym.oracle.lq.process import start_of
-from exactgym.oracle.lq.solution import Solution, bracket_of, refined
-from exactgym.scoring.advantages import Decisions, all_starts, over_tree
+from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, solved_process
+from exactgym.scoring import enumeration
+from exactgym.scoring.advantages import Decisions
 from exactgym.scoring.agents.matching import as_met_by
 from exactgym.scoring.agents.policy import Policy, as_chosen
-from exactgym.scoring.episodes import MAX_EPISODES, Episodes, episode_entries
+from exactgym.scoring.agents.purity import Impure
+from exactgym.scoring.episodes import MAX_EPISODES, Episodes, draw_scenarios, episode_entries
 from exactgym.scoring.estimate import Estimate, to_score
-from exactgym.scoring.player import Impure, Player
+from exactgym.scoring.player import OrderedPlayer, Player, PurePlayer
 from exactgym.scoring.result import Score
-from exactgym.scoring.sampling import sample
+from exactgym.scoring.runs import as_runs
+from exactgym.scoring.sampling import FEWEST_EPISODES, Sampler
 
 Method = Literal["auto", "sampled", "exact"]
 
-_FEW_NODES = 100_000
-"""A tree this small is enumerated even if sampling would take fewer decisions."""
-_MAX_NODES = 100_000_000
 _MAX_ROLLOUT_ENTRIES = 250_000_000
-_CLIPPED = {
-    "normalized": (
-        'Some actions were clipped to [-1, 1]; physical units need action_mode="physical".'
-    ),
-    "physical": "Some actions were infeasible, and were clipped to feasible ones.",
-}
-_TIGHTENING, _TIGHTENING_SEED = (9, 150), 2**200
-"""The fewest and most episodes along which cuts are added, and a seed that no score has."""
+_ASKED_FOR = "sampling was asked for"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +49,7 @@ def score(
     seed: int = 0,
     method: Method = "auto",
     batched: bool = False,
-    solution: Solution | None = None,
+    solution: BaseSolution | None = None,
 ) -> Score:
     """An agent's true regret, with its interval and its split by stage.
 
@@ -70,15 +57,16 @@ def score(
         agent: A function of one observation, a torch module, an object with `predict`, or an agent
             of SB3, Tianshou, TorchRL or d3rlpy, which acts without exploring. One that is random
             or keeps state plays its episodes in order, after `reset()` if it has one.
-        env: An environment, wrapped or vectorised or not, an id, a problem file or a `Problem`.
-            It is never stepped. Wrappers are honoured, or refused with the reason.
-        episodes: How many episodes to sample.
+        env: An environment, wrapped or vectorised or not, an id, a problem or a problem file.
+            It is left as it is: where its wrappers have to be stepped, a copy is.
+        episodes: How many episodes to sample. An exact score ignores it, and may call the agent
+            100,000 times or as often as sampling would.
         seed: Chooses the scenarios, which are the same for every agent. It also seeds the global
             generators of Python, NumPy and torch for the agent; they are put back afterwards.
-        method: "exact" enumerates every scenario, "sampled" plays plain episodes, and "auto"
-            enumerates if the scenarios are few and the agent is deterministic. Otherwise it
-            samples, and where plain episodes would miss rare losses of an agent without memory,
-            it spends as much work on a search of the tails.
+        method: "exact" enumerates all that can happen, "sampled" plays plain episodes, and "auto"
+            enumerates if that is quick and the agent is deterministic. Otherwise it samples, and
+            where plain episodes would miss rare losses of an agent without memory, it spends as
+            much work on a search of the tails.
         batched: The agent takes observations [N, k] and returns actions [N, actions]. Those
             libraries' agents, exactgym's own and any with `is_batched = True` always get batches.
         solution: The environment's solution, if it should not be the default one. The default
@@ -86,7 +74,8 @@ def score(
 
     Raises:
         AgentError: The agent raised, or returned something that is not an action.
-        NotApplicableError: A wrapper cannot be honoured, or `method="exact"` is impossible.
+        NotApplicableError: A wrapper changes where episodes begin or end, or `method="exact"` is
+            impossible.
 
     Example:
         >>> def agent(observation):
@@ -110,12 +99,23 @@ def score(
 def rollout(agent: Any, env: Any, *, episodes: int, seed: int, batched: bool = False) -> Episodes:
     """The plain episodes that `score` samples with this seed. It needs no solution."""
     episodes, seed = as_integer(episodes, "episodes", 1), as_integer(seed, "seed", 0)
-    policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
-    most = _MAX_ROLLOUT_ENTRIES // episode_entries(policy.wrapped.task.problem)
-    if episodes > most:
+    policy = policy_in(agent, env, seed, batched=batched)
+    task = policy.wrapped.task
+    if episodes > (most := _MAX_ROLLOUT_ENTRIES // episode_entries(task)):
         raise TooLargeError(f"{episodes:,} episodes are too many to keep; the limit is {most:,}")
+
+    def played(player: Player) -> Episodes:
+        batches = map(player.play, draw_scenarios(task, episodes, seed))
+        return Episodes.joined([Episodes.of(steps) for steps in batches])
+
+    if policy.built_in or episodes >= FEWEST_EPISODES:
+        with seeded(seed), suppress(Impure):
+            player = PurePlayer(policy, env, seed)
+            result = played(player)
+            player.pure.confirm()
+            return result
     with seeded(seed):
-        return _played(policy, episodes, seed)
+        return played(OrderedPlayer(policy, env, seed))
 
 
 def evaluate(
@@ -126,111 +126,123 @@ def evaluate(
     seed: int,
     method: Method = "auto",
     batched: bool = False,
-    solution: Solution | None = None,
-    observe: Callable[[Decisions], None] = lambda decisions: None,
+    solution: BaseSolution | None = None,
+    observe: Callable[[Decisions], None] | None = None,
 ) -> Evaluation:
-    """`score`, which also shows `observe` every decision with its advantage and weight.
+    """`score`, which also shows `observe` decisions with their advantages and weights.
 
     The caller seeds the global generators, since bench gives them another seed than the scenarios.
     """
     episodes, seed = as_integer(episodes, "episodes", 2, MAX_EPISODES), as_integer(seed, "seed", 0)
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
-    policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
-    task = policy.wrapped.task
-    obstacle = _obstacle_to_enumeration(task.problem, method, episodes)
-    solution = solution_of(task, solution)
-    values = _tight_for(policy, solution, episodes)
-    player = Player(policy, episodes, seed)
-    while True:  # At most twice: an agent found to be impure stays so.
-        if method == "exact" and player.doubt:
-            raise NotApplicableError(
-                f"only a deterministic agent can be scored exactly, but {player.doubt}. Use method="
-                '"auto", or set `agent.is_deterministic = True` if its state never affects it.'
-            )
+    policy = policy_in(agent, env, seed, batched=batched)
+    task, is_required = policy.wrapped.task, method == "exact"
+    steps = episodes * task.episode_length
+    limit = enumeration.most_decisions(task.process, steps, is_required=is_required)
+    obstacle = _ASKED_FOR
+    if method != "sampled":
+        obstacle = enumeration.obstacle_to_enumeration(task.process, limit, is_required=is_required)
+    solved = solved_process(solution_of(task, solution))
+    job = _Job(policy, env, solved, episodes, seed, method, limit, observe)
+    reason = obstacle
+    # A trial would call the agent more often than so few episodes do.
+    if policy.built_in or method != "sampled" or episodes >= FEWEST_EPISODES:
         try:
-            if reason := player.doubt or obstacle:
-                estimate = sample(
-                    policy, player, values, episodes, seed, observe, plain=method == "sampled"
-                )
-            else:
-                estimate = _enumerate(player, task, values, observe)
-        except Impure:
-            continue
-        wrapped = policy.wrapped
-        if policy.clipped:
-            wrapped = replace(wrapped, notes=(*wrapped.notes, _CLIPPED[task.action_mode]))
-        result = to_score(estimate, wrapped, solution, reason, deterministic=not player.doubt)
-        result = replace(result, task=task.name, fingerprint=task.problem.fingerprint, seed=seed)
-        result = replace(result, upper_is_proven=solution.upper_is_proven)
-        return Evaluation(result, estimate.blocks)
-
-
-def _played(policy: Policy, episodes: int, seed: int) -> Episodes:
-    player = Player(policy, episodes, seed)
-    try:
-        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
-    except Impure:
-        return Episodes.joined([Episodes.of(steps) for _, steps in player.batches()])
-
-
-def _tight_for(policy: Policy, solution: Solution, episodes: int) -> Solution:
-    """Cuts are loose where their own policy never goes, so add some along the agent's paths.
-
-    Any values give an unbiased cost. Tight ones give it less variance, and a true split by stage.
-    `solution` stays as it is, and is returned unless it has cuts.
-    """
-    if bracket_of(solution) is None:
-        return solution
-    played = _played(policy, int(np.clip(episodes // 25, *_TIGHTENING)), _TIGHTENING_SEED)
-    return refined(solution, [step[:3] for step in played.steps()])
-
-
-def _obstacle_to_enumeration(problem: Problem, method: Method, episodes: int) -> str:
-    """Why the scenarios will be sampled whatever the agent, or ""."""
-    start = start_of(problem)
-    if method == "sampled":
-        return "sampling was asked for"
-    starts = start.count
-    if math.isinf(starts):
-        if method == "exact":
-            raise NotApplicableError(
-                'the start is random, with too many outcomes to enumerate. Use method="auto", '
-                "or give the environment one `start`."
-            )
-        return "the start is random"
-    nodes = count_nodes(problem) * (starts / len(start.modes))
-    if method == "exact" and nodes > _MAX_NODES:
-        raise TooLargeError(
-            f"the scenario tree has {nodes:.3g} nodes, and at most {_MAX_NODES:,} are enumerated. "
-            'Use method="auto".'
+            with seeded(seed):  # So that the trial uses up none of the agent's random numbers.
+                return job.as_pure(obstacle)
+        except Impure as impurity:
+            reason = str(impurity)
+    if is_required:
+        raise NotApplicableError(
+            f"only a deterministic agent can be scored exactly, but {reason}. Use method="
+            '"auto", or set `agent.is_deterministic = True` if its state never affects it.'
         )
-    if method == "auto" and nodes > min(max(episodes * problem.n_stages, _FEW_NODES), _MAX_NODES):
-        return "the scenarios are too many to enumerate"
-    return ""
+    return job.in_order(reason)
 
 
-def solution_of(task: Task, solution: Solution | None) -> Solution:
+def policy_in(agent: Any, env: Any, seed: int, *, batched: bool) -> Policy:
+    """The agent behind the environment's wrappers, once it is known to fit them."""
+    with seeded(seed):
+        return Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
+
+
+def solution_of(task: BaseTask, solution: BaseSolution | None) -> Any:
     """The given solution once checked, or the default, which no earlier solve can change."""
     if solution is None:
         return solve(task, resume=False)
-    if not isinstance(solution, Solution) or solution.problem != task.problem:
+    is_solution = isinstance(solution, BaseSolution)
+    if not is_solution or solution.problem != task.problem:
         raise InputError(
             "solution must be this environment's, from `exactgym.solve(env)`, but it is "
-            + ("that of another problem" if isinstance(solution, Solution) else repr(solution))
+            + ("that of another problem" if is_solution else repr(solution))
         )
     return solution
 
 
-def _enumerate(
-    player: Player, task: Task, solution: Solution, observe: Callable[[Decisions], None]
-) -> Estimate:
-    by_stage, scenarios = np.zeros(task.problem.n_stages), 0
-    tree = over_tree(task, solution, player.act, all_starts(solution))
-    for decisions in track(tree, "Enumerating scenarios"):
-        observe(decisions)
-        nodes = decisions.nodes
-        by_stage[nodes.stage] += nodes.weights @ decisions.advantages
-        scenarios += len(nodes) if nodes.stage == len(by_stage) - 1 else 0
-    player.confirm()
-    return Estimate(by_stage, scenarios, None, np.empty(0))
+@dataclass(frozen=True)
+class _Job:
+    policy: Policy
+    env: Any
+    solved: SolvedProcess
+    episodes: int
+    seed: int
+    method: Method
+    limit: int
+    observe: Callable[[Decisions], None] | None
+
+    def as_pure(self, obstacle: str) -> Evaluation:
+        """The score of an agent that is a pure function, or `Impure`."""
+        policy, process = self.policy, self.solved.process
+        is_random = policy.has_probabilities and enumeration.can_merge(process) and not obstacle
+        if not obstacle:
+            steps = self.episodes * policy.wrapped.task.episode_length
+            calls = min(process.tree_size, self.limit), steps
+            player = PurePlayer(policy, self.env, self.seed, calls, is_random=is_random)
+            try:
+                estimate = self._enumerated(player)
+            except TooLargeError as error:
+                if self.method == "exact":
+                    raise TooLargeError(f'{error}. Use method="auto".') from None
+                obstacle = str(error)
+            else:
+                player.pure.confirm()
+                return self._result(estimate, player, player.pure.assumption, is_pure=True)
+        if is_random:
+            raise Impure(obstacle)
+        policy, sampler = self._sampler()
+        player = PurePlayer(policy, self.env, self.seed)
+        estimate = sampler.of_memoryless(player, player.pure, plain=self.method == "sampled")
+        player.pure.confirm()
+        return self._result(estimate, player, f"Sampled, as {obstacle}.", is_pure=True)
+
+    def in_order(self, reason: str) -> Evaluation:
+        policy, sampler = self._sampler()
+        player = OrderedPlayer(policy, self.env, self.seed)
+        if player.is_memoryless:
+            estimate = sampler.of_memoryless(player, policy, plain=self.method == "sampled")
+        else:
+            estimate = sampler.in_order(player)
+        return self._result(estimate, player, f"Sampled, as {reason}.", is_pure=False)
+
+    def _enumerated(self, player: PurePlayer) -> Estimate:
+        if not enumeration.can_merge(self.solved.process):
+            solved = self._sampler()[1].tightened(player)
+            return enumeration.over_scenarios(player, solved, self.observe or (lambda _: None))
+        estimate = enumeration.over_states(player, self.solved, self.limit)
+        if self.observe is not None:
+            Sampler(self.solved, FEWEST_EPISODES, self.seed, self.observe).in_order(player)
+        return estimate
+
+    def _sampler(self) -> tuple[Policy, Sampler]:
+        """The policy in a task whose episodes are the runs to sample, and what samples them."""
+        agent, wrapped = self.policy.agent, self.policy.wrapped
+        task, runs = as_runs(wrapped.task, self.episodes)
+        policy = Policy(agent, replace(wrapped, task=task), batched=self.policy.batched)
+        return policy, Sampler(self.solved, runs, self.seed, self.observe or (lambda _: None))
+
+    def _result(self, estimate: Estimate, player: Player, how: str, *, is_pure: bool) -> Evaluation:
+        wrapped = self.policy.wrapped.warned(*player.warnings())
+        result = to_score(estimate, wrapped, self.solved, how, deterministic=is_pure)
+        episodes = result.episodes if estimate.moments is None else self.episodes
+        return Evaluation(replace(result, episodes=episodes, seed=self.seed), estimate.blocks)

@@ -21,11 +21,12 @@ from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import action_space_of, wrapped_task
 from exactgym.envs.simulation.states import States
 from exactgym.errors import InfeasibleError, InputError
-from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.core.protocols import BaseSolution, is_average, solved_process
+from exactgym.scoring.advantages import advantages_of
 from exactgym.scoring.labels import warn_unless_exact
 
 
-def optimum(env: Any, *, solution: Solution | None = None) -> "Optimum":
+def optimum(env: Any, *, solution: BaseSolution | None = None) -> "Optimum":
     """The optimal action, value and action value, in the terms of an agent in this environment.
 
     Args:
@@ -34,7 +35,7 @@ def optimum(env: Any, *, solution: Solution | None = None) -> "Optimum":
         solution: The environment's solution, if it should not be the default one.
 
     Raises:
-        NotApplicableError: `score` would refuse a wrapper, or one shows different states alike.
+        NotApplicableError: A wrapper has to be stepped, or shows different states alike.
 
     Example:
         >>> env = gym.make("exactgym/LOB-v0")
@@ -49,7 +50,8 @@ def optimum(env: Any, *, solution: Solution | None = None) -> "Optimum":
 class Optimum:
     """The oracle in an agent's terms, from `optimum`. It takes one observation, or an array.
 
-    Values are undiscounted returns, in units of the environment's reward. A normaliser's statistics
+    Values are returns in units of the environment's reward, with the problem's own discount. Under
+    the average criterion they are relative, and `bounds` are per step. A normaliser's statistics
     are read at each call. Unless `exact`, the answers are not the optimal ones: with cuts, values
     are upper bounds on the return, and actions are those of a good policy.
 
@@ -72,7 +74,7 @@ class Optimum:
 
     is_deterministic = True
 
-    def __init__(self, env: Any, solution: Solution | None = None) -> None:
+    def __init__(self, env: Any, solution: BaseSolution | None = None) -> None:
         self._layers = layers_of(env)
         self._wrapped = wrapped = wrapped_task(self._layers)
         check_recoverable(wrapped)
@@ -80,7 +82,8 @@ class Optimum:
         self._shape = np.shape(wrapped.show_probe())[1:]
         self._agent = OracleAgent(self._task, solution=solution)
         self.solution = self._agent.solution
-        warn_unless_exact(self._task, self.solution)
+        self._solved = solved_process(self.solution)
+        warn_unless_exact(self._task, self._solved)
 
     @property
     def exact(self) -> bool:
@@ -96,7 +99,8 @@ class Optimum:
     def bounds(self) -> tuple[float, float]:
         """Around the best expected return from the start. They hold as `Solution.bounds` do."""
         high, low = self._returns(np.array(self.solution.bounds), np.zeros(2, dtype=np.int64))
-        return float(low), float(high)
+        offset = self._line().offset * is_average(self._task.process)  # Relative values have none.
+        return float(low + offset), float(high + offset)
 
     def action(self, observation: ArrayLike) -> Any:
         """The optimal action, with the action space's shape and dtype.
@@ -105,12 +109,12 @@ class Optimum:
         """
         states, batch = self._where(observation)
         actions = actions_for(self._wrapped, self._space, self._agent._act(*states))
-        return actions.reshape(*batch, *self._space.shape).astype(self._space.dtype)
+        return actions.reshape((*batch, *self._space.shape)).astype(self._space.dtype)[()]
 
     def value(self, observation: ArrayLike) -> Any:
         """The best expected sum of the rewards to come. It is 0 at the end of an episode."""
         states, batch = self._where(observation)
-        return self._expected(states, batch, lambda rows, *place: self.solution.value(*place))
+        return self._expected(states, batch, lambda rows, *state: self._solved.value(*state))
 
     def q_value(self, observation: ArrayLike, action: ArrayLike) -> Any:
         """The expected sum of the rewards if `step` gets this action, and optimal ones afterwards.
@@ -129,7 +133,10 @@ class Optimum:
 
         def costs(rows: Any, stage: int, modes: Ints, x: Floats) -> Floats:
             executed = self._task.to_physical(stage, modes, x, actions[rows])
-            return np.asarray(self.solution.q_value(stage, modes, x, executed))
+            try:
+                return np.asarray(np.add(*advantages_of(self._solved, stage, modes, x, executed)))
+            except InfeasibleError:
+                return np.full(len(modes), np.inf)
 
         return self._expected(states, both, costs)
 
@@ -163,7 +170,7 @@ class Optimum:
         if self._space.dtype.kind in "iu":
             given = given.astype(self._space.dtype)
         actions = self._wrapped.execute(given.reshape(-1, *shape).copy())
-        return np.reshape(actions, (-1, self._task.problem.n_actions)).astype(np.float64), batch
+        return np.reshape(actions, (len(actions), -1)).astype(np.float64), batch
 
     def _expected(
         self, states: States, batch: tuple[int, ...], query: Callable[..., Floats]
@@ -171,7 +178,7 @@ class Optimum:
         """The returns of the costs that `query` gives for some rows, a stage, modes and states."""
         costs = np.zeros(len(states.stages))
         for stage, rows in states.groups():
-            if stage == self._task.problem.n_stages:
+            if stage == self._task.process.horizon:
                 continue
             modes, x = states.modes[rows], states.x[rows]
             found = query(rows, stage, modes, x)
@@ -187,8 +194,12 @@ class Optimum:
         return returns if batch else float(returns)
 
     def _returns(self, costs: Floats, stages: Ints) -> Floats:
-        line, task = self._line(), self._task
-        return line.offset * (task.problem.n_stages - stages) - line.slope * costs / task.cost_scale
+        line, process = self._line(), self._task.process
+        left, discount = (process.horizon or np.inf) - stages, process.discount
+        if discount < 1:
+            left = (1 - discount**left) / (1 - discount)
+        offsets = 0.0 if is_average(process) else line.offset * left
+        return np.asarray(offsets - line.slope * costs / self._task.cost_scale)
 
     def _line(self) -> RewardLine:
         line = reward_line(self._layers)

@@ -1,213 +1,242 @@
-"""Playing an agent in the order that it needs, and finding out whether it is deterministic.
+"""Choosing how an agent is played. There are three ways, the quickest first.
 
-Only a pure function of the observation may be asked about states out of order, which is faster,
-and without which scenarios cannot be enumerated. So an unknown agent first plays a few episodes in
-order, under watch. If it passes for pure it stays under watch, and a lapse raises `Impure`.
-
-An agent that declares itself deterministic is not watched, only asked twice. The wrappers between
-it and the task have declared nothing, so they are still watched.
+1. A pure agent behind wrappers that are pure maps is asked about any states, in batches.
+2. Any other agent plays its episodes in order. It does so on the model if nothing else can matter:
+   the wrappers keep no state, and the agent holds no part of them.
+3. Otherwise it plays the user's own environment, which is always right.
 """
 
+import logging
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Floats, Ints
+from exactgym._support.copies import Pickled
 from exactgym._support.libraries import is_declared_deterministic
 from exactgym._support.progress import track
-from exactgym._support.seeding import seeded
-from exactgym._support.snapshot import remembers
-from exactgym._support.watch import Watch
 from exactgym.baselines.simple import RandomAgent
-from exactgym.envs.simulation.episodes import Step
-from exactgym.scoring.agents.policy import Policy
-from exactgym.scoring.episodes import (
-    Act,
-    Episodes,
-    Scenarios,
-    draw_scenarios,
-    play_scenarios,
+from exactgym.envs.lookup import make
+from exactgym.envs.lookup.idle import NeedsStepping, idle_in_place_of
+from exactgym.envs.lookup.layers import all_layers, inside
+from exactgym.envs.lookup.maps import has_own_step, is_map, is_normaliser, may_change_rewards
+from exactgym.envs.simulation.episodes import Rule, Step
+from exactgym.errors import AgentError, InputError
+from exactgym.scoring.agents.policy import Policy, is_at_home
+from exactgym.scoring.agents.purity import GENERATORS, Impure, PurePolicy
+from exactgym.scoring.episodes import Act, Episodes, Scenarios, draw_scenarios, play_scenarios
+from exactgym.scoring.plain import PlainLoop, holds_part_of
+
+_TRIAL_STEPS, _ACTION_STREAM = 300, 0xAC710
+_SLOW_SECONDS, _FAR_MORE = 10.0, 3
+"""A notice is due if so much time will go into so many times the calls that sampling takes."""
+_SEES_MORE = (
+    "This score holds only if the agent is shown nothing but observations: no rewards, and none of "
+    "the hidden state."
 )
 
-_TRIAL_STEPS = 300
-_TRIAL_SNAPSHOTS = 12
-"""The trial's steps after each of which the agent is inspected. Memory may not outlast them."""
-_BATCH_ROUNDING = 1e-4
-"""How far an action may move with the batch around it, as float32 sums do. Relative to the
-largest action in the batch, or to one."""
-_DROPPED = (
-    "the agent returns a second value, which was dropped: only a parameter called `state` gets a "
-    "recurrent state back"
-)
+
+class Player(ABC):
+    """What every way of playing shares."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy, self.task, self._correction = policy, policy.wrapped.task, ""
+        self._is_feasible = is_at_home(policy.agent, policy.wrapped)
+
+    @abstractmethod
+    def play(self, scenarios: Scenarios) -> Iterator[Step]:
+        """The steps of these episodes. Take them all before playing others."""
+
+    def warnings(self) -> list[str]:
+        """What the play so far gives reason to say."""
+        return [self._correction]
+
+    def execute(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> Floats:
+        """The physical actions for those that reach the task."""
+        try:
+            if not (self._is_feasible or self._correction):
+                self._note_correction(stage, modes, x, actions)
+            return self.task.to_physical(stage, modes, x, actions)
+        except InputError as error:
+            raise AgentError(f"{error}, at stage {stage}") from error
+
+    def rule_of(self, act: Act) -> Rule:
+        return partial(self._decide, act)
+
+    def _note_correction(self, stage: int, modes: Ints, x: Floats, actions: Floats) -> None:
+        if self.task.ends_early:
+            rows = ~self.task.process.ended(modes)
+            modes, x, actions = modes[rows], x[rows], actions[rows]
+        self._correction = self.task.correction(stage, modes, x, actions)
+
+    def _decide(self, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
+        return self.execute(stage, modes, x, act(stage, self.task.observe(stage, modes, x)))
 
 
-class Impure(Exception):
-    """An agent that passed for deterministic has turned out not to be."""
+class PurePlayer(Player):
+    """The first way. Making one tries the agent, and any use of it may raise `Impure`.
 
-
-class Player:
-    """One agent on the scenarios of one seed.
-
-    Attributes:
-        doubt: Why the agent does not count as a pure function of the observation, or "".
+    Args:
+        calls: How often the agent may be called, and how often sampling would call it.
+        is_random: Take the agent's `probabilities`, in place of its actions.
     """
 
-    def __init__(self, policy: Policy, episodes: int, seed: int) -> None:
-        self._policy, self._task = policy, policy.wrapped.task
-        self._episodes, self._seed = episodes, seed
-        self._played: list[Episodes] = []
-        self._answers: list[tuple[int, Floats, Floats]] = []
-        self._declared = is_declared_deterministic(policy.agent)
-        self._abreast = policy.batched and not self._wrappers_remember()
-        self._watch = _watch_over(policy, self._declared)
-        self.doubt = _declared_doubt(policy, self._declared)
-        if not self.doubt and (self._watch is not None or not policy.built_in):
-            self._run_trial()
+    def __init__(
+        self,
+        policy: Policy,
+        env: Any,
+        seed: int,
+        calls: tuple[float, float] = (0, 0),
+        *,
+        is_random: bool = False,
+    ) -> None:
+        super().__init__(policy)
+        if reason := _known_impurity(policy, env, is_random):
+            raise Impure(reason)
+        skipped = [layer for layer in all_layers(env) if not is_map(layer)]
+        self.pure = PurePolicy(policy, skipped, is_random=is_random)
+        self.is_random, self._calls, self._seconds = is_random, calls, [0.0]
+        self._rng = np.random.default_rng([seed, _ACTION_STREAM])
+        if not self.pure.is_trusted:
+            with self.pure.on_trial():
+                self._play_trial(seed)
+
+    def play(self, scenarios: Scenarios) -> Iterator[Step]:
+        return play_scenarios(self.task, self.rule_of(partial(self._act, self.pure)), scenarios)
+
+    def _act(self, ask: Act, stage: int, observations: Floats) -> Floats:
+        answer = ask(stage, observations)
+        if not self.is_random:
+            return answer
+        sums = answer.cumsum(axis=1)
+        drawn = self._rng.random((len(sums), 1)) * sums[:, -1:]
+        return np.asarray((sums <= drawn).sum(axis=1, keepdims=True), np.float64)
+
+    def _play_trial(self, seed: int) -> None:
+        length = min(self.task.episode_length, self.task.process.horizon or _TRIAL_STEPS // 2)
+        scenarios = next(draw_scenarios(self.task, max(_TRIAL_STEPS // length, 2), seed))
+        width = len(scenarios) if self.policy.batched else 1
+        for first in range(0, len(scenarios), width):
+            some = scenarios[first : first + width]
+            steps = play_scenarios(self.task, self.rule_of(partial(self._act, self._timed)), some)
+            for _ in range(length):
+                next(steps)
+        self._correction = ""
+
+    def _timed(self, stage: int, observations: Floats) -> Floats:
+        """The trial's answers. The first calls tell whether the agent is slow."""
+        answer = self.pure(stage, observations)
+        if len(self._seconds) < 4 and not self.policy.batched:
+            self._seconds.append(self.pure.seconds)
+            if len(self._seconds) == 4:
+                _warn_if_slow(min(self._seconds[1:]), *self._calls)
+        return answer
+
+
+class OrderedPlayer(Player):
+    """The second and third ways."""
+
+    def __init__(self, policy: Policy, env: Any, seed: int) -> None:
+        super().__init__(policy)
+        self._env, self._seed, wrapped = env, seed, policy.wrapped
+        self._plain: PlainLoop | None = None
+        has_maps = len(wrapped.observation_maps) + len(wrapped.action_maps) > len(wrapped.normalisers)
+        self._maps = self._pickled_maps() if has_maps else None
+        # Only batches gain much from the model, and only those are worth a test of the maps.
+        is_modelled = not has_maps or (policy.batched and self._maps_are_stateless())
+        if self.task.ends_early and not policy.batched:  # The model would ask on past the end.
+            is_modelled, env = False, env if all_layers(env) else make(self.task)
+        if _obstacle(policy, env) or not is_modelled or holds_part_of(policy.agent, env):
+            self._plain = PlainLoop(policy, env, self.execute, seed)
 
     @property
     def is_memoryless(self) -> bool:
-        """Whether states may be put in any order, as to a pure agent or the random baseline."""
-        wrapped = self._policy.wrapped
-        bare = not wrapped.observation_maps and not wrapped.action_maps
-        return not self.doubt or (bare and type(self._policy.agent) is RandomAgent)
+        """Whether states may be put to it in any order."""
+        return type(self.policy.agent) is RandomAgent and self.policy.wrapped.is_bare
 
-    def batches(self) -> Iterator[tuple[Scenarios, Iterator[Step]]]:
-        """All the episodes. An impure agent plays each just once, the trial's included.
+    def play(self, scenarios: Scenarios) -> Iterator[Step]:
+        if self.is_memoryless:
+            return play_scenarios(self.task, self.rule_of(self.policy), scenarios)
+        if self._plain is None and (played := self._on_model(scenarios)) is not None:
+            return played.steps()
+        self._plain = self._plain or PlainLoop(self.policy, self._env, self.execute, self._seed)
+        return self._plain.play(scenarios).steps()
 
-        Take all the steps of a batch before asking for the next.
-        """
-        for scenarios in draw_scenarios(self._task.problem, self._episodes, self._seed):
-            if not self.doubt:
-                yield scenarios, play_scenarios(self._task, self.act_sampled, scenarios)
-                self.confirm()
-            elif self._abreast and not self._played:
-                self._policy.reset()
-                yield scenarios, play_scenarios(self._task, self._policy, scenarios)
-            else:
-                played, self._played = self._played, []
-                played += self._play_in_order(self._policy, scenarios[sum(map(len, played)) :])
-                yield scenarios, Episodes.joined(played).steps()
+    def warnings(self) -> list[str]:
+        may_see_more = self._plain is not None and (self._plain.is_joint or has_own_step(self._env))
+        return [*super().warnings(), _SEES_MORE * (may_see_more and self.task.hides_state)]
 
-    def act(self, stage: int, observations: Floats) -> Floats:
-        """The actions of a pure agent at any states, under the closest watch."""
-        actions = self._ask(stage, observations, listen=True)
-        repeat = self._declared and not self._policy.built_in
-        while repeat or (self._watch is not None and self._watch.widened):
-            self._insist(self._lapse() or self._differs(stage, observations, actions, listen=True))
-            repeat = False
-        self._insist(self._lapse())
-        return actions
-
-    def confirm(self) -> None:
-        """Raise `Impure` unless the agent still is, and still acts, as in the trial."""
-        if not self.doubt:
-            self._insist(self._lapse() or self._inconsistent(listen=False))
-
-    def act_sampled(self, stage: int, observations: Floats) -> Floats:
-        """As `act`, but without listening or asking twice, which would slow a long run down."""
-        if self.doubt:  # The random baseline.
-            return self._policy(stage, observations)
-        actions = self._ask(stage, observations, listen=False)
-        self._insist(self._lapse())
-        return actions
-
-    def _ask(self, stage: int, observations: Floats, *, listen: bool) -> Floats:
-        if self._watch is None:
-            return self._policy(stage, observations)
-        return self._watch.call(lambda: self._policy(stage, observations), listen=listen)
-
-    def _insist(self, doubt: str) -> None:
-        if doubt:
-            self.doubt, self._played = doubt, []
-            raise Impure
-
-    def _play_in_order(self, act: Act, scenarios: Scenarios) -> list[Episodes]:
-        width = max(len(scenarios), 1) if self._abreast else 1
-        played = []
+    def _on_model(self, scenarios: Scenarios) -> Episodes | None:
+        """None if the maps turn out to keep state after all."""
+        width, played = len(scenarios) if self.policy.batched else 1, []
         for first in track(range(0, len(scenarios), width), "Playing episodes"):
-            self._policy.reset()
-            played.append(
-                Episodes.of(play_scenarios(self._task, act, scenarios[first : first + width]))
-            )
-        return played
+            self.policy.reset()
+            rule, some = self.rule_of(self.policy), scenarios[first : first + width]
+            try:
+                played.append(Episodes.of(play_scenarios(self.task, rule, some)))
+            except NeedsStepping:
+                return None
+        is_unchanged = self._maps is None or self._pickled_maps().data == self._maps.data
+        return Episodes.joined(played) if is_unchanged else None
 
-    def _wrappers_remember(self) -> bool:
-        """If so, episodes that were played side by side would leak into one another."""
+    def _pickled_maps(self) -> Pickled:
+        return Pickled(self.policy.wrapped, share=GENERATORS)
 
-        def play() -> None:
-            scenarios = next(draw_scenarios(self._task.problem, 2, self._seed))
-            self._policy.reset()
-            with seeded(self._seed):
-                Episodes.of(play_scenarios(self._task, self._policy, scenarios))
-
-        wrapped = self._policy.wrapped
-        return remembers([wrapped.observation_maps, wrapped.action_maps], play)
-
-    def _run_trial(self) -> None:
-        count = min(max(_TRIAL_STEPS // self._task.problem.n_stages, 2), self._episodes)
-        scenarios = next(draw_scenarios(self._task.problem, count, self._seed))
-        self._played = self._play_in_order(self._act_on_trial, scenarios)
-        self.doubt = self.doubt or self._lapse() or self._inconsistent(listen=True) or self._lapse()
-
-    def _act_on_trial(self, stage: int, observations: Floats) -> Floats:
-        if self.doubt:
-            return self._policy(stage, observations)
-        if self._answers:
-            actions = self._ask(stage, observations, listen=True)
-            self.doubt = self._lapse(inspect=len(self._answers) <= _TRIAL_SNAPSHOTS)
-        else:
-            # The first call may import, compile and fill caches, so the watch begins after it.
-            actions = self._policy(stage, observations)
-            if self._watch is not None:
-                self._watch.begin()
-        self._answers.append((stage, observations, actions))
-        return actions
-
-    def _lapse(self, *, inspect: bool = True) -> str:
-        if self._policy.memory is not None:
-            return "the agent carries a recurrent state" if self._policy.takes_memory else _DROPPED
-        if self._watch is None:
-            return ""
-        if inspect:
-            self._watch.inspect()
-        subject = "a wrapper" if self._declared else "the agent"
-        return self._watch.lapse and f"{subject} {self._watch.lapse}"
-
-    def _differs(self, stage: int, observations: Floats, actions: Floats, *, listen: bool) -> str:
-        same = np.array_equal(self._ask(stage, observations, listen=listen), actions)
-        return "" if same else "the agent gave different actions for the same observation"
-
-    def _inconsistent(self, *, listen: bool) -> str:
-        """Put the trial's observations again, backwards, and the last of each batch alone."""
-        if self._policy.built_in:
-            return ""
-        for stage, observations, actions in reversed(self._answers):
-            if doubt := self._differs(stage, observations, actions, listen=listen):
-                return doubt
-            if len(observations) > 1:
-                alone = self._ask(stage, observations[-1:], listen=listen)
-                moved = np.abs(alone - actions[-1:]).max()
-                if moved > _BATCH_ROUNDING * max(np.abs(actions).max(), 1):
-                    return "the agent's action depends on the rest of the batch"
-        return ""
+    def _maps_are_stateless(self) -> bool:
+        """But for their generators, as far as two naive episodes show. The agent is left alone."""
+        wrapped, task = self.policy.wrapped, self.task
+        if wrapped.obstacle or self._maps is None or self._maps.is_opaque:
+            return False
+        scenarios = next(draw_scenarios(task, 2, self._seed))
+        space = wrapped.expected_actions or task.action_space
+        try:
+            for stage, step in enumerate(play_scenarios(task, task.naive, scenarios)):
+                self.policy.call(wrapped.show, task.observe(stage, step.modes, step.states))
+                answers = np.full((2, *space.shape), stage % 2 / 2).astype(space.dtype)
+                self.policy.call(wrapped.execute, answers)
+                if stage < 2 and self._pickled_maps().data != self._maps.data:
+                    return False
+        except Exception:  # The made-up actions may not suit. Playing will tell.
+            return self._pickled_maps().data == self._maps.data
+        return self._pickled_maps().data == self._maps.data
 
 
-def _watch_over(policy: Policy, declared: bool) -> Watch | None:
-    maps = [*policy.wrapped.observation_maps, *policy.wrapped.action_maps]
-    if not declared:
-        return Watch([policy.agent, maps], policy.function)
-    if not maps:
-        return None
-    watch = Watch(maps, None)
-    policy.function = watch.exempt(policy.function)
-    return watch
-
-
-def _declared_doubt(policy: Policy, declared: bool) -> str:
-    if declared:
+def _known_impurity(policy: Policy, env: Any, is_random: bool) -> str:
+    """What rules out the first way without a trial, or ""."""
+    if obstacle := _obstacle(policy, env):
+        return obstacle
+    if is_declared_deterministic(policy.agent):
         return ""
     owner = getattr(policy.agent, "__self__", policy.agent)
     said = [getattr(each, "is_deterministic", None) for each in (policy.agent, owner)]
-    if policy.built_in or any(each is False for each in said):
+    if not is_random and (policy.built_in or any(each is False for each in said)):
         return "the agent says that it is not deterministic"
     return "the agent has a reset(), so it keeps state" if policy.has_reset else ""
+
+
+def _obstacle(policy: Policy, env: Any) -> str:
+    """Why the wrappers have to be stepped for this agent, or ""."""
+    if policy.wrapped.obstacle:
+        return policy.wrapped.obstacle
+    layers = all_layers(env)
+    for wrapper in (layer for layer in layers if inside(layer) is not None):
+        name = type(wrapper).__name__
+        if policy.takes_masks and "action_masks" in {*vars(wrapper), *dir(type(wrapper))}:
+            return f"{name} has action masks of its own"
+        if may_change_rewards(wrapper) and not is_normaliser(wrapper):
+            others = idle_in_place_of(layer for layer in layers if layer is not wrapper)
+            own = Pickled((policy.agent, policy.wrapped), swap=idle_in_place_of(layers))
+            if own.overlaps(Pickled(wrapper, swap=others)):
+                return f"{name} may pass rewards on to the agent"
+    return ""
+
+
+def _warn_if_slow(seconds: float, calls: float, sampled: float) -> None:
+    if calls > _FAR_MORE * sampled and seconds * calls > _SLOW_SECONDS:
+        logging.getLogger("exactgym").warning(
+            f"The agent takes {seconds:.2g} s a call, and this score may call it {calls:,.0f} "
+            f'times. With method="sampled" it is called about {sampled:,.0f} times.'
+        )

@@ -28,16 +28,17 @@ class Score:
     """How far an agent is from the optimum. Costs are physical, not the scaled reward.
 
     Attributes:
-        optimal_cost: The least expected cost of an episode. With cuts it is their lower bound,
-            from which `regret` is measured, so the solution's error never flatters the agent.
+        optimal_cost: The least expected cost: of an episode, discounted from the start, or per
+            step. With cuts it is their lower bound, from which `regret` is measured, so the
+            solution's error never flatters the agent.
         optimal_interval: Holds the optimal cost. It has a width only if the solution is bounded,
             or if the start is drawn from a continuum, when it is a 95% interval.
         cost: The agent's expected cost.
         regret: The agent's expected cost above the optimum.
         interval: The regret's 95% interval. It counts both the sampling error and `oracle_gap`.
-        by_stage: The part of the regret that each stage's decision causes.
-        method: "exact" if every scenario was enumerated, otherwise "sampled".
-        episodes: How many episodes were asked for, or how many scenarios enumerated.
+        by_stage: The part of the regret that each stage causes; without stages, all of it.
+        method: "exact" if all that can happen was enumerated, otherwise "sampled".
+        episodes: How many episodes were asked for, or how many scenarios or states enumerated.
         error_bound: The solution's bound on the error of its values. It is `inf` for cuts.
         note: Why and how the score was sampled, and any reason to distrust its interval.
         oracle_gap: How much a solution that is not exact adds to the interval's width.
@@ -103,7 +104,7 @@ class Score:
         if self.exact:
             accuracy = "exact"
         elif self.method == "exact":
-            how = "bounded" if math.isinf(self.error_bound) else "proven to lie"
+            how = "proven to lie" if self.upper_is_proven else "estimated to lie"
             accuracy = f"{how} from {span}"
         else:
             accuracy = f"95% interval {span}, {self.episodes:,} episodes"
@@ -111,10 +112,12 @@ class Score:
         if math.isinf(self.error_bound):
             lower = amount(self.optimal_cost, self.optimal_interval)
             optimum = f"the lower bound {lower}, oracle's gap {at_most(self.oracle_gap)}"
+            optimum += "" if self.upper_is_proven else " (an estimate)"
             if sampled := self.sampling_interval:
                 optimum += f", sampling error ±{at_most((sampled[1] - sampled[0]) / 2)}"
         gap, regret = percent(self.gap, self.gap_interval), amount(self.regret, self.interval)
-        return f"gap {gap} ({accuracy}): regret {regret} above {optimum}"
+        line = f"gap {gap} ({accuracy}): regret {regret} above {optimum}"
+        return "\n".join([line, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def optimum_text(score: Score) -> str:

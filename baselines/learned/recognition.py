@@ -27,6 +27,8 @@ _ROWS = 32
 """Of a batch, so many are compared with every clock and mode."""
 _STATES = (-1e3, 0.3, 1e3)
 """An entry that is the same at all these states does not depend on the state, clipped or not."""
+_TIMES_LEFT = (1.0, 0.5, 0.5)
+"""Likewise, for a leading entry that is not known."""
 _SPARE_RESETS = 4
 """A normaliser also counts the observations of resets, which are no steps."""
 
@@ -35,6 +37,7 @@ _OTHER_WRAPPER = (
     "it was trained behind NormalizeObservation or another wrapper that changes observations, "
     "which is missing here"
 )
+_LACKS_STATISTICS = "it was trained behind VecNormalize, whose statistics it does not hold"
 _OTHER_HORIZON = "The model was trained with another horizon, so its score measures transfer."
 
 
@@ -68,6 +71,8 @@ def recognise(traces: Traces, wrapped: WrappedTask) -> Finding:
             "The policy holds no record of its training, so nothing shows whether it was trained "
             f"behind {'these statistics' if active else 'a normaliser, which is missing here'}.",
         )
+    if wrapped.obstacle and np.isnan(wrapped.show_probe()).all():
+        return _unseen(traces, wrapped, active)
     if not active:
         return _without_statistics(traces, wrapped)
     normaliser = active[-1]
@@ -85,10 +90,7 @@ def check_shape(model: str, space: Any, shown: tuple[int, ...]) -> None:
     advice = "Score it with the parameters and wrappers of its training."
     frames, rest = divmod(math.prod(space.shape or ()), math.prod(shown))
     if frames > 1 and not rest:
-        advice += (
-            f" If it was trained on a stack of {frames} observations, as behind VecFrameStack, "
-            'stack them inside an agent that has a reset(): see "Frame stacks" in docs/training.md.'
-        )
+        advice += f" It may need a stack of {frames} observations, as from VecFrameStack."
     takes = f"observations of shape {space.shape}" if space.shape else str(space)
     raise InputError(f"{model} takes {takes}, but this environment's have shape {shown}. {advice}")
 
@@ -98,10 +100,28 @@ def could_feed(wrapped: WrappedTask, normaliser: Normaliser, batch: Any) -> bool
     return batch is None or _shown(_inside(wrapped, normaliser), batch, any_horizon=True)
 
 
+def _unseen(traces: Traces, wrapped: WrappedTask, active: list[Normaliser]) -> Finding:
+    """Behind wrappers that show nothing of the observation at hand, such as a delay."""
+    if not active:
+        if traces.original is None or wrapped.normalisers:
+            return Finding(Fit.OWN)
+        if traces.is_off_policy:
+            return Finding(Fit.POSSIBLE, "Nothing shows whether the model had a normaliser.")
+        return Finding(Fit.FOREIGN, _LACKS_STATISTICS)
+    normaliser, last = active[-1], active[-1].last_input
+    is_outermost = wrapped.observation_maps[-1] is normaliser
+    if is_outermost and last is not None and traces.seen is not None and not traces.is_mid_step:
+        if _same(normaliser(last), traces.seen):
+            return Finding(Fit.OWN)
+        if normaliser.has_counted_last_input:
+            return _of_another_run(normaliser)
+    return _by_counting(traces, wrapped, normaliser)
+
+
 def _without_statistics(traces: Traces, wrapped: WrappedTask) -> Finding:
     missing = Finding(
         Fit.FOREIGN,
-        "it was trained behind VecNormalize, whose statistics it does not hold"
+        _LACKS_STATISTICS
         if traces.original is not None and _shown(wrapped, traces.original, any_horizon=True)
         else _OTHER_WRAPPER,
     )
@@ -147,7 +167,10 @@ def _had_vec_normalize(traces: Traces, wrapped: WrappedTask) -> bool | None:
 
 def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> Finding:
     seen, last = traces.seen, normaliser.last_input
-    for then in (normaliser, normaliser.a_step_earlier())[: 1 + traces.is_mid_step]:
+    moments = [normaliser]
+    if traces.is_mid_step:  # The statistics have counted a batch that the model has not seen.
+        moments.append(normaliser.a_step_earlier())
+    for then in moments:
         maps = [then if each is normaliser else each for each in wrapped.observation_maps]
         whole = replace(wrapped, observation_maps=tuple(maps))
         # Each sub-environment may have had a `NormalizeObservation` of its own.
@@ -168,11 +191,15 @@ def _by_observations(traces: Traces, wrapped: WrappedTask, normaliser: Normalise
                 return own
             if normaliser.has_counted_last_input and last.shape == traces.original.shape:
                 continue
-        if wrapped.task.problem.n_modes > 1:
+        if wrapped.task.leading_entries().shape[1] > 1:
             return own
-        return _unchecked(normaliser, "with one mode, another seed's would look the same")
+        return _unchecked(normaliser, "here another seed's would look the same")
     if traces.is_mid_step and not normaliser.has_counted_last_input and _is_near(traces, wrapped):
         return _by_counting(traces, wrapped, normaliser)
+    return _of_another_run(normaliser)
+
+
+def _of_another_run(normaliser: Normaliser) -> Finding:
     return Finding(
         Fit.FOREIGN,
         f"this {normaliser.name} does not give the last observations that the model saw, so its "
@@ -184,7 +211,7 @@ def _is_near(traces: Traces, wrapped: WrappedTask) -> bool:
     """Whether the statistics could be one unknown step ahead of what the model saw."""
     count = min(each.count for each in wrapped.normalisers if each.is_active)
     # The flag of the last stage has the deviation 1/√stages, so it weighs most in a step.
-    step = traces.width / max(count, 1) * max(wrapped.task.problem.n_stages, 10)
+    step = traces.width / max(count, 1) * max(wrapped.task.episode_length, 10)
     return bool(_matches(wrapped, traces.seen, tolerance=step + SAME_OBSERVATION).any())
 
 
@@ -220,7 +247,7 @@ def _counts(traces: Traces, wrapped: WrappedTask, normaliser: Normaliser) -> tup
     least, most = traces.steps - traces.steps_at_start, float(traces.steps)
     if traces.is_ars or not normaliser.is_sb3:
         # These count a reset for each episode, and may see one environment's share of the steps.
-        least, most = least // traces.width, most * (1 + 1 / wrapped.task.problem.n_stages)
+        least, most = least // traces.width, most * (1 + 1 / wrapped.task.episode_length)
     spare = _SPARE_RESETS * max(traces.width, vars(normaliser.wrapper).get("num_envs", 1))
     return least, np.inf if traces.may_have_learned_before else most + spare
 
@@ -249,11 +276,14 @@ def _has_seen_an_end(traces: Traces, wrapped: WrappedTask) -> bool:
     if traces.is_ars:
         return np.array_equal(traces.seen, traces.original) or traces.original is None
     ended = bool(traces.data.get("ep_info_buffer"))
-    return ended or traces.steps >= traces.width * wrapped.task.problem.n_stages
+    return ended or traces.steps >= traces.width * wrapped.task.episode_length
 
 
 def _same(first: Any, second: Any) -> bool:
-    return first.shape == second.shape and bool(_close(first, second, SAME_OBSERVATION).all())
+    """NaN in the first stands for an entry that is not known."""
+    if first.shape != second.shape:
+        return False
+    return bool((_close(first, second, SAME_OBSERVATION) | np.isnan(first)).all())
 
 
 def _close(first: Any, second: Any, tolerance: float) -> Bools:
@@ -275,22 +305,19 @@ def _matches(
 
     With `any_horizon` the time left counts as unknown, and there are two stages: any, and the last.
     """
-    view, space = wrapped.task.view, wrapped.task.observation_space
-    clocks = np.array([[0.5, 0.0], [0.5, 1.0]]) if any_horizon else view.clock[:-1]
-    known = np.hstack(
-        [np.repeat(clocks, len(view.modes), axis=0), np.tile(view.modes, (len(clocks), 1))]
-    )
-    probes = np.empty((len(_STATES), 2, len(known), *space.shape))
+    space, leading = wrapped.task.observation_space, wrapped.task.leading_entries(any_horizon=any_horizon)
+    known = leading.reshape(-1, leading.shape[2])
+    known = np.stack([known, known.astype(np.float32)])
+    probes = np.empty((len(_STATES), *known.shape[:2], math.prod(space.shape)))
     probes[...] = np.reshape(_STATES, (-1, 1, 1, 1))
-    probes[..., : known.shape[1]] = np.stack([known, known.astype(np.float32)])[None]
-    if any_horizon:
-        probes[0, ..., 0] = 1.0
+    unknown = np.reshape(_TIMES_LEFT, (-1, 1, 1, 1))
+    probes[..., : known.shape[2]] = np.where(np.isnan(known), unknown, known)
     with np.errstate(all="ignore"):
         shown = wrapped.show(probes.reshape(-1, *space.shape).astype(space.dtype))
-    shown = np.reshape(shown, (len(_STATES), 2 * len(known), -1))
+    shown = np.reshape(shown, (len(_STATES), 2 * known.shape[1], -1))
     rows = batch.reshape(len(batch), -1)
     if rows.shape[1] != shown.shape[2]:
-        return np.zeros((len(rows), len(clocks)), dtype=bool)
+        return np.zeros((len(rows), len(leading)), dtype=bool)
     fixed = (shown == shown[0]).all(axis=(0, 1))
     found = [_close(shown[0][:, fixed], row[fixed], tolerance).all(axis=1) for row in rows]
-    return np.asarray(np.reshape(found, (len(rows), 2, len(clocks), -1)).any(axis=(1, 3)))
+    return np.asarray(np.reshape(found, (len(rows), 2, len(leading), -1)).any(axis=(1, 3)))

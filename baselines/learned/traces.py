@@ -18,6 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from exactgym.envs.lookup.layers import all_layers, inside
+
 
 @dataclass(frozen=True, eq=False)
 class Traces:
@@ -108,25 +110,5 @@ class Traces:
 
 def training_wrappers(model: Any) -> list[Any]:
     """The wrappers of the environment that a model holds."""
-    return wrappers_of(vars(model).get("env"))
-
-
-def cores_of(env: Any) -> list[Any]:
-    """What an environment's wrappers stand around, or its sub-environments' do."""
-    fields = getattr(env, "__dict__", {})
-    inner = fields.get("venv", fields.get("env"))
-    parts = fields.get("envs", ()) if inner is None else [inner]
-    return [core for part in parts for core in cores_of(part)] or [env]
-
-
-def wrappers_of(env: Any) -> list[Any]:
-    """An environment's wrappers, from the inside out.
-
-    Those of several sub-environments are there one after the other; those in other processes are
-    out of sight. The environment may be closed, or not one of exactgym's, so it is asked nothing.
-    """
-    fields = getattr(env, "__dict__", {})
-    inner = fields.get("venv", fields.get("env"))
-    if inner is not None:
-        return [*wrappers_of(inner), env]
-    return [wrapper for part in fields.get("envs", ()) for wrapper in wrappers_of(part)]
+    layers = all_layers(vars(model).get("env"))
+    return [layer for layer in layers if inside(layer) is not None]

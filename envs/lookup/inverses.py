@@ -15,8 +15,8 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym.envs.lookup.layers import Layers
 from exactgym.envs.lookup.maps import BatchMap, WrappedTask, reward_map
 from exactgym.envs.lookup.normalisers import Normaliser
-from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import play
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError, NotApplicableError
 
@@ -43,8 +43,8 @@ def states_behind(wrapped: WrappedTask, shown: Floats) -> States:
     task = wrapped.task
     if not wrapped.observation_maps:
         return States(*task.decode(shown))
-    observations = _completed(task, _unshown(wrapped, shown))
-    if (lost := np.isnan(observations[:, : _needed(task)]).any(axis=1)).any():
+    observations = _unshown(wrapped, shown)
+    if (lost := np.isnan(task.telling_entries(observations)).any(axis=1)).any():
         raise InputError(
             f"the stage, mode and state cannot be recovered from {shown[lost.argmax()].tolist()}: "
             "a wrapper has clipped, rounded or dropped one of them, or gives no such observation. "
@@ -65,8 +65,8 @@ def check_recoverable(wrapped: WrappedTask) -> None:
         return
     observations = _trial_observations(wrapped.task)
     shown = np.asarray(wrapped.show(observations.copy()), dtype=np.float64)
-    errors = np.abs(_unshown(wrapped, shown) - observations) / (1 + np.abs(observations))
-    if (errors[:, : _needed(wrapped.task)] > _RECOVERED).any():
+    found, true = map(wrapped.task.telling_entries, (_unshown(wrapped, shown), observations))
+    if (np.abs(found - true) > _RECOVERED * (1 + np.abs(true))).any():
         raise NotApplicableError(
             "the wrappers show different states alike, so an observation has no one optimum. "
             "Use the environment without them, or RecordOptimum, which needs no observations."
@@ -78,6 +78,7 @@ def actions_for(wrapped: WrappedTask, space: Any, actions: Floats) -> Floats:
     if not wrapped.action_maps:
         return actions
     check_continuous(space)
+    check_continuous(wrapped.task.action_space)
     execute = partial(_flat, wrapped.execute, space.shape)
     low, high = space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
     middle = (low + high) / 2 if space.is_bounded() else np.clip(0.0, low, high)
@@ -127,15 +128,10 @@ def _rewards_behind(layers: Layers) -> Floats:
     if not all(np.array_equal(rewards, other) for other in others):
         raise NotApplicableError("the sub-environments differ in their rewards; pass one of them")
     for wrapper in layers.wrappers:
-        if (function := reward_map(wrapper, layers.tasks[0])) is not None:
+        if (function := reward_map(wrapper)) is not None:
             with np.errstate(all="ignore"):
                 rewards = np.asarray(function(rewards.copy()), dtype=np.float64)
     return rewards
-
-
-def _needed(task: Task) -> int:
-    """How many entries of an observation hold the stage, mode and state."""
-    return 2 + task.view.modes.shape[1] + task.problem.n_states
 
 
 def _unshown(wrapped: WrappedTask, shown: Floats) -> Floats:
@@ -158,28 +154,13 @@ def _unshown(wrapped: WrappedTask, shown: Floats) -> Floats:
     return shown
 
 
-def _completed(task: Task, observations: Floats) -> Floats:
-    """With the lost entries that follow from the others. A normaliser clips these rare ones."""
-    last = task.problem.n_stages
-    flags, codes = observations[:, 1], observations[:, 2 : 2 + task.view.modes.shape[1]]
-    np.copyto(flags, np.rint(observations[:, 0] * last) == 1, where=np.isnan(flags))
-    if codes.shape[1] > 1:
-        lost, left = np.isnan(codes), np.rint(1 - np.nansum(codes, axis=1, keepdims=True))
-        np.copyto(codes, left, where=lost & ((left == 0) | (lost.sum(axis=1, keepdims=True) == 1)))
-    return observations
-
-
-def _trial_observations(task: Task) -> Floats:
-    rng, system, stages = np.random.default_rng(0), task.unguarded(), task.problem.n_stages
-
-    def at_random(stage: int, modes: Any, x: Floats) -> Floats:
-        actions = rng.uniform(-1, 1, (len(x), task.problem.n_actions))
-        return system.from_normalized(stage, modes, x, actions)
-
-    starts = task.start.draw(rng, _TRIAL_EPISODES)
-    steps = play(system, at_random, *starts, rng.random((stages, _TRIAL_EPISODES)))
-    seen = np.vstack([task.observe(stage, *step[:2]) for stage, step in enumerate(steps)])
-    return rng.permutation(seen)[:_TRIAL_ROWS]
+def _trial_observations(task: BaseTask) -> Floats:
+    rng, start = np.random.default_rng(0), task.process.start
+    starts = start.from_uniforms(rng.random((_TRIAL_EPISODES, start.uniform_count)))
+    uniforms = rng.random((task.episode_length, _TRIAL_EPISODES))
+    steps = play(task, partial(task.random, rng=rng), *starts, uniforms)
+    seen = np.concatenate([task.observe(stage, *step[:2]) for stage, step in enumerate(steps)])
+    return np.asarray(rng.permutation(seen)[:_TRIAL_ROWS])
 
 
 def _flat(function: BatchMap, shape: Iterable[int], rows: Floats) -> Floats:

@@ -53,6 +53,20 @@ def inside(env: Any) -> Any:
     return env.venv if is_sb3_vector(env, "VecEnvWrapper") else None
 
 
+def all_layers(env: Any) -> list[Any]:
+    """An environment and all that is inside it, from the inside out.
+
+    Those of several sub-environments come one after the other; those in other processes are out of
+    sight. The environment may be closed, or not one of exactgym's, so it is asked nothing.
+    """
+    if env is None or is_task_name(env) or isinstance(env, BaseTask):
+        return []
+    fields = getattr(env, "__dict__", {})
+    inner = fields.get("venv", fields.get("env"))
+    parts = fields.get("envs", ()) if inner is None else [inner]
+    return [*(layer for part in parts for layer in all_layers(part)), env]
+
+
 def _checked(task: Any, env: Any) -> BaseTask:
     if not isinstance(task, BaseTask):
         raise InputError(

@@ -1,28 +1,31 @@
 """What a wrapped environment's wrappers put between the task and the agent.
 
-Scoring runs the task's batched simulator and never steps the user's environment. So a wrapper is
-either known to leave observations and actions alone, or applied as a function of each observation
-or action, or refused.
+A wrapper is known to leave observations and actions alone, or is a function of each observation or
+action, or needs stepping. The maps are made from copies, so using them disturbs nothing.
 """
 
-import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
+from exactgym._support.copies import Pickled
 from exactgym._support.libraries import is_sb3_vector
-from exactgym._support.snapshot import reaches
-from exactgym.envs.lookup.layers import Layers, inside
+from exactgym.envs.lookup.idle import NeedsStepping, idle_in_place_of
+from exactgym.envs.lookup.layers import Layers, all_layers, inside
 from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
+Fallback: TypeAlias = Callable[["WrappedTask", Any, str], "WrappedTask"]
+"""From what is inside a layer that needs stepping, that layer and the reason, to what is outside."""
 
+CUTS_SHORT = "cuts episodes short, and the optimum is of whole ones"
+_OWN_STEP = "it has its own step or reset"
 _STEPPING = ("reset", "step", "step_async", "step_wait")
 _KNOWN_CODE = ("exactgym.", "gymnasium.", "stable_baselines3.")
 _VOUCH = "only_watches"
@@ -51,11 +54,28 @@ class WrappedTask:
     notes: tuple[str, ...] = ()
     action_space: Any = None
     """What the action maps take, or None if there are none or they do not say."""
+    warnings: tuple[str, ...] = ()
+    """Those of the notes that give reason for distrust."""
+    obstacle: str = ""
+    """Why the wrappers have to be stepped. If they do, the maps only hint at what they do."""
+    has_own_statistics: bool = False
+    """Whether `normalisers` are the agent's, in place of the environment's."""
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the agent meets the task's own observations and actions."""
+        return not (self.observation_maps or self.action_maps or self.obstacle)
 
     @property
     def expected_actions(self) -> Any:
         """The space in which the agent should answer, or None if that is not known."""
         return self.action_space if self.action_maps else self.task.action_space
+
+    def noted(self, *notes: str) -> "WrappedTask":
+        return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+    def warned(self, *warnings: str) -> "WrappedTask":
+        return replace(self.noted(*warnings), warnings=(*self.warnings, *filter(None, warnings)))
 
     def show(self, observations: Any) -> Any:
         for function in self.observation_maps:
@@ -64,7 +84,7 @@ class WrappedTask:
 
     def show_probe(self) -> Any:
         """What the wrappers make of a batch of one made-up observation."""
-        return self.show(np.full((1, *self.task.observation_space.shape), 0.5))
+        return self.show(_made_up(self.task.observation_space))
 
     def execute(self, actions: Any) -> Any:
         for function in reversed(self.action_maps):
@@ -72,28 +92,37 @@ class WrappedTask:
         return actions
 
 
-def wrapped_task(layers: Layers) -> WrappedTask:
-    """Honour every wrapper, from the inside out, or raise `NotApplicableError`."""
-    for layer in (*layers.wrappers[::-1], layers.core):
-        if _is_patched(layer):
-            raise _own_stepping(layer)
-    return reduce(behind, layers.wrappers, _core(layers))
+def _refuse(inner: WrappedTask, layer: Any, reason: str) -> WrappedTask:
+    raise NeedsStepping(
+        f"the wrapper {type(layer).__name__} cannot be honoured: {reason}. Use the environment "
+        "inside it."
+    )
 
 
-def _core(layers: Layers) -> WrappedTask:
+def wrapped_task(layers: Layers, fallback: Fallback = _refuse) -> WrappedTask:
+    """Honour every wrapper, from the inside out. By default one that needs stepping is refused."""
+    wrapped = _core(layers, fallback)
+    for wrapper in layers.wrappers:
+        try:
+            wrapped = behind(wrapped, wrapper)
+        except NeedsStepping as error:
+            wrapped = fallback(wrapped, wrapper, str(error))
+    return wrapped
+
+
+def _core(layers: Layers, fallback: Fallback) -> WrappedTask:
+    wrapped = WrappedTask(layers.tasks[0])
     if layers.parts:
-        parts = [wrapped_task(part) for part in layers.parts]
-        _check_alike([_probe(part, layers.core.envs[0].action_space) for part in parts])
-        return parts[0]
-    if layers.remote:
+        wrapped, *others = parts = [wrapped_task(part, fallback) for part in layers.parts]
+        if others:
+            _check_alike([_probe(part, layers.core.envs[0].action_space) for part in parts])
+    elif layers.remote:
         _check_remote(layers)
-    elif _USERS in _kinds(layers.core):
-        raise _own_stepping(layers.core)
-    if _cuts_short(layers.core, layers.tasks[0]):
-        raise NotApplicableError(
-            "max_episode_steps cuts episodes short, and the optimum is of whole ones"
-        )
-    return WrappedTask(layers.tasks[0])
+    if _cuts_short(layers.core, wrapped.task):
+        raise NotApplicableError(f"max_episode_steps {CUTS_SHORT}")
+    if _is_patched(layers.core) or _USERS in _kinds(layers.core):
+        return fallback(wrapped, layers.core, _OWN_STEP)
+    return wrapped
 
 
 def _is_patched(layer: Any) -> bool:
@@ -106,7 +135,7 @@ def _cuts_short(layer: Any, task: BaseTask) -> bool:
     limit = getattr(layer, "max_episode_steps", None)
     if isinstance(layer, gym.wrappers.TimeLimit):
         limit = layer._max_episode_steps
-    return limit is not None and limit < task.problem.n_stages
+    return limit is not None and limit < (task.process.horizon or 0)
 
 
 def changes_in(layers: Layers) -> list[str]:
@@ -126,9 +155,15 @@ def changes_in(layers: Layers) -> list[str]:
 
 def _probe(wrapped: WrappedTask, action_space: Any) -> Hashable:
     """The task, and what the wrappers make of one observation and one action."""
-    observation = wrapped.show_probe()
-    action = wrapped.execute(np.full((1, *action_space.shape), 0.5).astype(action_space.dtype))
+    if wrapped.obstacle:
+        statistics = [each.wrapper.obs_rms.mean.tobytes() for each in wrapped.normalisers]
+        return wrapped.task.essence, wrapped.obstacle, *statistics
+    observation, action = wrapped.show_probe(), wrapped.execute(_made_up(action_space))
     return wrapped.task.essence, observation.tobytes(), action.tobytes()
+
+
+def _made_up(space: Any) -> Any:
+    return np.full((1, *space.shape), 0.5).astype(space.dtype)
 
 
 def _check_alike(descriptions: list[Hashable]) -> None:
@@ -195,35 +230,47 @@ def _kinds(wrapper: Any) -> set[str]:
 
 
 def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
-    """`inner` with one more wrapper around it."""
+    """`inner` with one more wrapper around it, or `NeedsStepping`."""
     name, kinds = type(wrapper).__name__, _kinds(wrapper)
+    if _is_patched(wrapper):
+        raise NeedsStepping(_OWN_STEP)
     if _vouched_for(wrapper):
         if kinds <= _WATCHING and _spaces(wrapper) != _spaces(inside(wrapper)):
-            raise _refusal(wrapper, f"it says {_VOUCH}, but has spaces of its own")
-        note = f"{name}'s own step and reset were left out, on its word that they only watch."
-        inner = replace(inner, notes=(*inner.notes, note))
-    if kinds <= _WATCHING:
-        return inner
-    if kinds == {"TimeLimit"}:
-        if _cuts_short(wrapper, inner.task):
-            raise _refusal(wrapper, "it cuts episodes short, and the optimum is of whole ones")
+            raise NeedsStepping(f"it says {_VOUCH}, but has spaces of its own")
+        inner = inner.noted(f"{name} is trusted, on its word that its step and reset only watch.")
+    if _cuts_short(wrapper, inner.task):
+        raise NotApplicableError(f"the wrapper {name} cannot be honoured: it {CUTS_SHORT}")
+    if kinds <= _WATCHING | {"TimeLimit"}:
         return inner
     if kinds <= _REWARDING:
-        note = f"The regret is in physical cost; {name}'s rewards play no part."
-        return replace(inner, notes=(*inner.notes, note))
-    if kinds <= _OBSERVING | _NORMALISING:
-        function = _observation_map(wrapper, inner.task)
-        outer = replace(inner, observation_maps=(*inner.observation_maps, function))
-        if not isinstance(function, Normaliser):
-            return outer
-        return replace(outer, normalisers=(*inner.normalisers, function))
+        return inner.noted(f"The regret is in physical cost; {name}'s rewards play no part.")
+    if is_normaliser(wrapper) and kinds <= _OBSERVING | _NORMALISING:
+        if wrapper.observation_space.shape is None:
+            raise NeedsStepping("its observations are not arrays")
+        normaliser = frozen_normaliser(wrapper)
+        maps = (*inner.observation_maps, normaliser)
+        return replace(inner, observation_maps=maps, normalisers=(*inner.normalisers, normaliser))
+    if inner.obstacle:
+        raise NeedsStepping(inner.obstacle)
+    if kinds <= _OBSERVING:
+        outer = replace(inner, observation_maps=(*inner.observation_maps, _observing(wrapper)))
+        _try(outer.show_probe)
+        return outer
     if kinds <= _ACTING:
-        maps = (*inner.action_maps, _action_map(wrapper, inner.task))
+        maps = (*inner.action_maps, _acting(wrapper))
         return replace(inner, action_maps=maps, action_space=_space_taken(wrapper, inner))
-    reason = "it has its own step or reset, so it may change more than one value"
-    if _USERS in kinds:
-        reason += f". If they only watch, give it the attribute {_VOUCH} = True"
-    raise _refusal(wrapper, reason)
+    raise NeedsStepping(_OWN_STEP + f" (see `{_VOUCH}`)" * (_USERS in kinds))
+
+
+def _try(probe: Callable[[], Any]) -> None:
+    """A made-up input may well be refused, so only what that reveals of the wrapper is raised."""
+    try:
+        with np.errstate(all="ignore"):
+            probe()
+    except NeedsStepping:
+        raise
+    except Exception:
+        return
 
 
 def _spaces(env: Any) -> tuple[Any, Any]:
@@ -236,20 +283,16 @@ def _space_taken(wrapper: Any, inner: WrappedTask) -> Any:
         return inner.expected_actions
     name = "single_action_space" if isinstance(wrapper, gym.vector.VectorEnv) else "action_space"
     space = getattr(wrapper, name)
-    is_own = isinstance(space, gym.spaces.Box) and space != getattr(wrapper.env, name)
+    is_own = isinstance(space, gym.spaces.Box) and space != getattr(inside(wrapper), name)
     return space if is_own and space.is_bounded() else None
 
 
-def _observation_map(wrapper: Any, task: BaseTask) -> BatchMap:
+def _observing(wrapper: Any) -> BatchMap:
     if wrapper.observation_space.shape is None:
-        raise _refusal(wrapper, "its observations are not arrays")
-    if is_normaliser(wrapper):
-        return frozen_normaliser(wrapper, task)
-    if isinstance(wrapper, gym.wrappers.AddRenderObservation):
-        raise _refusal(wrapper, "it reads the environment's own state")
+        raise NeedsStepping("its observations are not arrays")
     if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformObservation):
-        return partial(_row_by_row, _detached(wrapper.wrapper, task).observation)
-    return _map_of(_detached(wrapper, task))
+        return partial(_row_by_row, _detached(wrapper).wrapper.observation)
+    return _map_of(_detached(wrapper))
 
 
 def _map_of(detached: Any) -> BatchMap:
@@ -263,11 +306,11 @@ def is_normaliser(wrapper: Any) -> bool:
     return isinstance(wrapper, kinds) or is_sb3_vector(wrapper, "VecNormalize")
 
 
-def frozen_normaliser(wrapper: Any, task: BaseTask) -> Normaliser:
+def frozen_normaliser(wrapper: Any) -> Normaliser:
     if is_sb3_vector(wrapper, "VecNormalize"):
         return Normaliser.of_sb3(wrapper)
-    detached = _detached(wrapper, task)
-    detached.update_running_mean, detached.obs_rms = False, copy.deepcopy(wrapper.obs_rms)
+    detached = _detached(wrapper)
+    detached.update_running_mean = False
     return Normaliser(detached, _map_of(detached))
 
 
@@ -281,7 +324,7 @@ def may_change_rewards(wrapper: Any) -> bool:
     return not _kinds(wrapper) <= _WATCHING | _OBSERVING | _NORMALISING | _ACTING | {"TimeLimit"}
 
 
-def reward_map(wrapper: Any, task: BaseTask) -> BatchMap | None:
+def reward_map(wrapper: Any) -> BatchMap | None:
     """What a wrapper that `behind` accepts now does to a batch of rewards, if anything."""
     if is_sb3_vector(wrapper, "VecNormalize"):
         return wrapper.normalize_reward
@@ -290,8 +333,8 @@ def reward_map(wrapper: Any, task: BaseTask) -> BatchMap | None:
     if "NormalizeReward" in kinds:
         return lambda rewards: rewards / np.sqrt(wrapper.return_rms.var + wrapper.epsilon)
     if isinstance(wrapper, gym.vector.VectorWrapper):
-        return _detached(wrapper, task).rewards
-    return partial(_row_by_row, _detached(wrapper, task).reward)
+        return _detached(wrapper).rewards
+    return partial(_row_by_row, _detached(wrapper).reward)
 
 
 def action_space_of(env: Any, wrapped: WrappedTask) -> Any:
@@ -301,57 +344,32 @@ def action_space_of(env: Any, wrapped: WrappedTask) -> Any:
     return env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
 
 
-def _action_map(wrapper: Any, task: BaseTask) -> BatchMap:
+def _acting(wrapper: Any) -> BatchMap:
     if wrapper.action_space.shape is None:
-        raise _refusal(wrapper, "its actions are not arrays")
+        raise NeedsStepping("its actions are not arrays")
+    detached = _detached(wrapper)
     if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformAction):
-        wrapper = wrapper.wrapper
+        return partial(_row_by_row, detached.wrapper.action)
     if isinstance(wrapper, gym.vector.VectorWrapper):
-        return _detached(wrapper, task).actions
-    return partial(_row_by_row, _detached(wrapper, task).action)
+        return detached.actions
+    return partial(_row_by_row, detached.action)
 
 
 def _row_by_row(function: Callable[[Any], Any], batch: Any) -> Any:
     return np.array([function(row) for row in np.asarray(batch)])
 
 
-def _detached(wrapper: Any, task: BaseTask) -> Any:
+def _detached(wrapper: Any) -> Any:
     """A copy of the wrapper that cannot mistake its idle environment for the episode at hand."""
-    function = getattr(wrapper, "func", None)
-    stock = getattr(function, "__module__", "").startswith("gymnasium.")
-    if function is not None and not stock and reaches(function, wrapper.unwrapped):
-        raise _refusal(wrapper, "its function refers to the environment, which is not stepped")
-    detached = copy.copy(wrapper)
-    detached.env = _Absent(wrapper, task)
-    return detached
+    return Pickled(wrapper, swap=idle_in_place_of(all_layers(wrapper)[:-1])).copy()
 
 
-class _Absent:
-    """Stands in for a wrapper's environment. It has only what is the same in every episode."""
-
-    def __init__(self, wrapper: Any, task: BaseTask) -> None:
-        for name in ("observation_space", "action_space"):
-            for space in (name, f"single_{name}"):
-                if hasattr(wrapper.env, space):
-                    setattr(self, space, getattr(wrapper.env, space))
-        self.task, self.np_random = task, np.random.default_rng(0)
-        self._refusal = str(_refusal(wrapper, "it reads the environment's own state"))
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        raise NotApplicableError(self._refusal)
+def has_own_step(env: Any) -> bool:
+    """Whether any layer runs a `step` or `reset` of the user's."""
+    return any(_is_patched(layer) or _USERS in _kinds(layer) for layer in all_layers(env))
 
 
-def _own_stepping(env: Any) -> NotApplicableError:
-    return NotApplicableError(
-        f"this {type(env).__name__} has its own step or reset, which scoring does not run. Do that "
-        "work inside the agent, or state the changed problem as a Problem."
-    )
-
-
-def _refusal(wrapper: Any, reason: str) -> NotApplicableError:
-    return NotApplicableError(
-        f"the wrapper {type(wrapper).__name__} cannot be honoured: {reason}. Its work can be done "
-        "inside the agent, which may keep state; then score on the environment without it."
-    )
+def is_map(layer: Any) -> bool:
+    """Whether the maps run all the code by which this layer could change during an episode."""
+    kinds = _kinds(layer)
+    return bool(kinds) and kinds <= _OBSERVING | _ACTING and not _vouched_for(layer)

@@ -129,6 +129,17 @@ class Task(System, BaseTask):
         each_stage = np.repeat(clocks[:, None], len(modes), axis=1)
         return np.concatenate([each_stage, np.tile(modes, (len(clocks), 1, 1))], axis=2)
 
+    def telling_entries(self, observations: Floats) -> Floats:
+        """A normaliser clips the rare ones: the flag of the last stage, and a mode's code."""
+        last, first = self.problem.n_stages, 2 + self.view.modes.shape[1]
+        flags, codes = observations[:, 1], observations[:, 2:first]
+        np.copyto(flags, np.rint(observations[:, 0] * last) == 1, where=np.isnan(flags))
+        if codes.shape[1] > 1:
+            lost, left = np.isnan(codes), np.rint(1 - np.nansum(codes, axis=1, keepdims=True))
+            is_told = (left == 0) | (lost.sum(axis=1, keepdims=True) == 1)
+            np.copyto(codes, left, where=lost & is_told)
+        return observations[:, : first + self.problem.n_states]
+
     def observes_as(self, other: "Task") -> bool:
         return all(map(np.array_equal, self.view, other.view))
 

@@ -62,7 +62,12 @@ class BaseTask(ABC):
     @property
     @abstractmethod
     def episode_length(self) -> int:
-        """The horizon. If there is none, the steps after which an episode is truncated."""
+        """The horizon. If there is none, the argument of this name: when episodes are truncated."""
+
+    @property
+    def hides_state(self) -> bool:
+        """Whether x is a belief, which holds only for an agent that sees just the observations."""
+        return False
 
     @property
     def ends_early(self) -> bool:
@@ -102,6 +107,14 @@ class BaseTask(ABC):
         These entries take few values, so they show whether a model was trained behind a normaliser.
         With `any_horizon`, those that depend on the horizon are NaN.
         """
+
+    def seen(self, observations: Any) -> tuple[Ints, Ints]:
+        """The stages and modes of `decode`, which are known even where x is not."""
+        return self.decode(observations)[:2]
+
+    def telling_entries(self, observations: Floats) -> Floats:
+        """[N, entry]: those that `decode` reads. NaN is filled in, in place, where others tell."""
+        return observations.reshape(len(observations), -1)
 
     @abstractmethod
     def observes_as(self, other: Any) -> bool:

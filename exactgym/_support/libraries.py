@@ -79,6 +79,29 @@ def is_library(namespace: dict[str, Any]) -> bool:
     return package in _LIBRARIES
 
 
+def namespace_of(code: Any) -> dict[str, Any]:
+    """The globals of the module that a class or a function says it is from."""
+    name = code.__module__
+    return getattr(sys.modules.get(name), "__dict__", {"__name__": name})
+
+
+def is_stock(code: Any) -> bool:
+    """Whether a class or a function is a library's."""
+    return is_library(namespace_of(code))
+
+
+def is_installed(namespace: dict[str, Any]) -> bool:
+    return str(namespace.get("__file__")).startswith(LIBRARY_FOLDERS)
+
+
+def is_stock_sb3(agent: Any) -> bool:
+    """Whether this is an SB3 model or policy with none of the user's code in it."""
+    if not (is_stock(type(agent)) and is_sb3(agent)) or "predict" in vars(agent):
+        return False
+    parts = getattr(agent, "policy", agent).modules()
+    return all(is_stock(type(part)) and not part._forward_hooks for part in parts)
+
+
 def is_declared_deterministic(agent: Any) -> bool:
     """Whether an agent, or a method's object, has `is_deterministic = True`.
 

@@ -13,7 +13,7 @@ from exactgym._support.seeding import seeded
 from exactgym._support.signatures import parameters_of
 from exactgym.baselines.catalog import BASELINES, baseline, baseline_in
 from exactgym.envs.lookup import make, task_of
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import AgentError, InputError
 from exactgym.scoring.agents.policy import AGENT_FAULTS, describe
 
@@ -25,10 +25,15 @@ def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
     A module may be in the current folder. If the object is a class, or a function whose first
     parameter is `env`, it is called to make the agent, with `env` and `seed` if it takes them.
     """
-    task = task_of(env)
+    return load_with_env(spec, task_of(env), seed)[0]
+
+
+def load_with_env(spec: str, task: BaseTask, seed: int) -> tuple[Any, Any]:
+    """`load_agent`, and where to score it: the environment that it was made with, or the task."""
     if (built_in := baseline_in(spec)) is not None:
         name, options = built_in
-        return baseline(name, task, **({"seed": seed} if name == "random" else {}) | options)
+        options = ({"seed": seed} if name == "random" else {}) | options
+        return baseline(name, task, **options), task
     source = source_of(spec)
     if is_model_file(spec):
         from exactgym.baselines.learned import load
@@ -38,7 +43,7 @@ def load_agent(spec: str, env: Any, seed: int = 0) -> Any:
         if str(source.parent) not in sys.path:
             sys.path.append(str(source.parent))  # Last, so that it hides no installed module.
         importlib.invalidate_caches()
-        return load(source, task)
+        return load(source, task), task
     module, _, name = spec.rpartition(":")
     try:
         with seeded(seed):
@@ -98,17 +103,18 @@ def _add_to_path(folder: Path) -> None:
         sys.path.insert(0, str(folder))
 
 
-def _built(found: Any, spec: str, task: Task, seed: int) -> Any:
+def _built(found: Any, spec: str, task: BaseTask, seed: int) -> tuple[Any, Any]:
     if not (inspect.isclass(found) or inspect.isfunction(found)):
-        return found
+        return found, task
     parameters = [parameter.name for parameter in parameters_of(found)]
     if inspect.isfunction(found) and parameters[:1] != ["env"]:
-        return found
+        return found, task
     env = make(task)
     env.action_space.seed(seed)  # `env.action_space.sample()` is many a first agent.
     offered = {"env": env, "seed": seed}
     try:
         with seeded(seed):
-            return found(**{name: offered[name] for name in parameters if name in offered})
+            agent = found(**{name: offered[name] for name in parameters if name in offered})
     except AGENT_FAULTS as error:
         raise AgentError(f"making the agent {spec} raised {describe(error)}") from error
+    return agent, env if "env" in parameters else task

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from exactgym._support.copies import Pickled
 from exactgym._support.libraries import (
     is_built_in,
     is_declared_deterministic,
@@ -15,17 +16,16 @@ from exactgym._support.libraries import (
     sb3_behind,
     whole_agent,
 )
-from exactgym._support.snapshot import reachable
 from exactgym.baselines.agent import Agent
 from exactgym.baselines.learned.recognition import Finding, Fit, check_shape, could_feed, recognise
-from exactgym.baselines.learned.traces import Traces, cores_of, training_wrappers, wrappers_of
-from exactgym.envs.lookup import resolve
-from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser
+from exactgym.baselines.learned.traces import Traces, training_wrappers
+from exactgym.envs.lookup.layers import all_layers, layers_of
+from exactgym.envs.lookup.maps import WrappedTask, frozen_normaliser, is_normaliser, wrapped_task
 from exactgym.envs.lookup.normalisers import Normaliser
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError
 from exactgym.scoring.agents.frameworks import tianshou_policy
-from exactgym.scoring.stale import stale_reading
+from exactgym.scoring.agents.stepped import behind_stepped
 
 _ADVICE = (
     "Score it behind the wrappers of its training, with the statistics that were saved at the same "
@@ -43,6 +43,8 @@ _BARE_PREDICT = (
     "A model's bare predict explores, as SB3's default is deterministic=False. For its "
     "deterministic policy, pass the model itself."
 )
+_NOT_ARRAYS = "The model's observations are not arrays, so its statistics could not be checked."
+_SEES_ALL = "The optimum sees the task's own observations, whatever a wrapper hides or delays."
 _HARMLESS = (
     gym.wrappers.ClipAction | gym.wrappers.DtypeObservation | gym.wrappers.FlattenObservation
 )
@@ -53,8 +55,10 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
 
     A model is normalised just once, with its own statistics, or refused.
     """
-    agent, wrapped = whole_agent(agent), resolve(env)
-    if (model := sb3_behind(agent)) is not None:
+    agent, wrapped = whole_agent(agent), wrapped_task(layers_of(env), behind_stepped)
+    if (model := sb3_behind(agent)) is not None and model.observation_space.shape is None:
+        wrapped = _warned(wrapped, _NOT_ARRAYS if wrapped.normalisers else "")
+    elif model is not None:
         wrapped = _warned(_met_by_model(model, wrapped), _missing_wrappers(model, env))
         wrapped = _warned(wrapped, _trained_elsewhere(model, wrapped))
         if agent == model.predict:
@@ -68,34 +72,32 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
         wrapped = _met_by_holder(agent, wrapped)
     if isinstance(agent, Agent):
         wrapped = _met_by_baseline(agent, wrapped)
-    readers: list[Any] = [[wrapped.observation_maps, wrapped.action_maps]]
-    if model is None and not is_built_in(agent):
-        readers.append([agent, getattr(agent, "predict", None)])
-    wrapped = _warned(wrapped, stale_reading(readers, wrappers_of(env)))
-    return _noted(wrapped, *(each.note for each in wrapped.normalisers))
+    if len(wrapped.observation_maps) > len(wrapped.normalisers):
+        wrapped = wrapped.noted(_SEES_ALL)
+    return wrapped.noted(*(each.note for each in wrapped.normalisers))
 
 
 def _met_by_baseline(agent: Agent, wrapped: WrappedTask) -> WrappedTask:
     own, task = agent.task, wrapped.task
     if own.problem != task.problem:
         note = "The baseline was made for another problem, and read the observations as that one's."
-        wrapped = _noted(wrapped, note)
-    elif not all(map(np.array_equal, own.view, task.view)):
+        wrapped = wrapped.warned(note)
+    elif not own.observes_as(task):
         raise InputError(
             f"the baseline was made for {own.name}, and this {task.name} shows the same problem "
             "in other observations; make the baseline from this environment"
         )
-    if wrapped.observation_maps or wrapped.action_maps:
+    if not wrapped.is_bare:
         note = "The baseline was made for the bare environment, and acted through the wrappers."
-        wrapped = _noted(wrapped, note)
+        wrapped = wrapped.warned(note)
     return wrapped
 
 
 def _trained_elsewhere(model: Any, wrapped: WrappedTask) -> str:
     """A note if a model was trained on another id or other arguments, as far as that shows."""
     task = wrapped.task
-    held = [vars(core).get("task") for core in cores_of(vars(model).get("env")) if core is not None]
-    if own := [each for each in held if isinstance(each, Task)]:
+    held = [vars(layer).get("task") for layer in all_layers(vars(model).get("env"))]
+    if own := [each for each in held if isinstance(each, BaseTask)]:
         if any((each.name, each.problem) == (task.name, task.problem) for each in own):
             return ""
         return _transfer(own[0].name if own[0].name != task.name else "other arguments", task)
@@ -103,14 +105,15 @@ def _trained_elsewhere(model: Any, wrapped: WrappedTask) -> str:
     is_bare = len(wrapped.observation_maps) == len(wrapped.normalisers)
     is_bare &= task.action_mode == "normalized"  # The physical spaces of 0.1 were narrower.
     if is_bare and isinstance(space, gym.spaces.Box) and space.is_bounded():
-        return "" if _same_box(space, here) else _transfer("another observation space", task)
+        return "" if _same_space(space, here) else _transfer("another observation space", task)
     return ""
 
 
-def _transfer(other: str, task: Task) -> str:
+def _transfer(other: str, task: BaseTask) -> str:
     return (
         f"The model was trained with {other}, so its score in this {task.name} measures transfer. "
-        "For its own score, pass the environment of its training."
+        "For its own score, pass the environment of its training. An id's scales follow its "
+        "arguments, so measure a shift in Family-v0."
     )
 
 
@@ -120,15 +123,15 @@ def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
     if _is_normalised(wrapped):
         if agent.normalizer is None:
             raise InputError(_TAKES_RAW)
-        wrapped = _noted(_with_normalisers(wrapped, []), _REPLACED)
+        wrapped = _with_normalisers(wrapped, []).noted(_REPLACED)
     manifest, task = agent.manifest, wrapped.task
     if manifest is None:
         wrapped = _warned(wrapped, _trained_elsewhere(agent.policy, wrapped))
     elif manifest.environment != task.name:
         wrapped = _warned(wrapped, _transfer(manifest.environment, task))
     elif manifest.fingerprint != task.problem.fingerprint:  # Reading its file has logged that.
-        wrapped = _noted(wrapped, _transfer("other arguments", task))
-    return _noted(wrapped, *agent.notes)
+        wrapped = wrapped.warned(_transfer("other arguments", task))
+    return wrapped.noted(*agent.notes)
 
 
 def _met_by_holder(agent: Any, wrapped: WrappedTask) -> WrappedTask:
@@ -138,13 +141,13 @@ def _met_by_holder(agent: Any, wrapped: WrappedTask) -> WrappedTask:
     if is_declared_deterministic(agent):  # It has asked not to be inspected.
         held = list(getattr(agent, "__dict__", {}).values())
     else:
-        held = reachable([agent, getattr(agent, "predict", None)])
+        held = Pickled([agent, getattr(agent, "predict", None)]).objects()
     models = [each for each in held if is_sb3(each) or _is_learned(each)]
     normalises = any(map(is_normaliser, held)) and not _is_normalised(wrapped)
     if not normalises and any(_misfits(each, wrapped) for each in models):
         wrapped = _warned(wrapped, _HOLDS_FOREIGN)
     if any(hasattr(getattr(each, "policy", each), "lstm_actor") for each in models):
-        wrapped = _noted(wrapped, _HOLDS_RECURRENT)
+        wrapped = wrapped.warned(_HOLDS_RECURRENT)
     return wrapped
 
 
@@ -152,6 +155,8 @@ def _misfits(model: Any, given: WrappedTask) -> bool:
     """Whether the model could take these observations, but was trained on others."""
     if _is_learned(model):
         return _is_normalised(given)
+    if given.obstacle:  # The agent may be stacking or trimming the observations too.
+        return False
     if model.observation_space.shape != np.shape(given.show_probe())[1:]:
         return False
     finding, chosen = _best_fit(model, given)
@@ -171,7 +176,7 @@ def _missing_wrappers(model: Any, env: Any) -> str:
             and not (isinstance(each, _HARMLESS) or is_normaliser(each))
         }
 
-    here = {type(each).__name__ for each in wrappers_of(env)}
+    here = {type(each).__name__ for each in all_layers(env)}
     missing = ", ".join(sorted(names(training_wrappers(model)) - here))
     return missing and f"The model's own environment has {missing}, which this one lacks."
 
@@ -183,9 +188,9 @@ def _met_by_model(model: Any, given: WrappedTask) -> WrappedTask:
         raise InputError(_TAKES_RAW)
     if finding.fit is Fit.FOREIGN:
         raise InputError(f"the model cannot be scored here: {finding.remark}. {_ADVICE}")
-    finding.warn()
     replaced = chosen is not given and _is_normalised(given)
-    return _noted(chosen, finding.remark, _REPLACED if replaced else "")
+    chosen = (_warned if finding.fit is Fit.POSSIBLE else WrappedTask.noted)(chosen, finding.remark)
+    return chosen.noted(_REPLACED if replaced else "")
 
 
 def _best_fit(model: Any, given: WrappedTask) -> tuple[Finding, WrappedTask]:
@@ -194,14 +199,22 @@ def _best_fit(model: Any, given: WrappedTask) -> tuple[Finding, WrappedTask]:
     if _standardises_itself(model) and traces.seen is None and traces.original is None:
         finding = Finding(Fit.FOREIGN, _TAKES_RAW) if _is_normalised(given) else Finding(Fit.OWN)
         return finding, given
-    own = _held_normalisers(model, given.task)
+    own = _held_normalisers(model)
     choices = []
     if _is_normalised(given) or not any(each.is_active for each in own):
         choices.append((_judged(traces, given), given))
-    if own:
+    if own and _could_bring(own[0], given):
         held = _with_normalisers(given, own)
         choices.append((_judged_held(model, traces, held), held))
+    choices = choices or [(_judged(traces, given), given)]
     return max(choices, key=lambda choice: choice[0].fit)
+
+
+def _could_bring(own: Normaliser, given: WrappedTask) -> bool:
+    """Wrappers that are stepped keep their own normaliser, and another can only go around them."""
+    if not (given.obstacle and own.is_active):
+        return True
+    return not given.normalisers and own.wrapper.obs_rms.mean.shape == given.show_probe().shape[1:]
 
 
 def _judged(traces: Traces, wrapped: WrappedTask) -> Finding:
@@ -231,14 +244,14 @@ def _judged_held(model: Any, traces: Traces, held: WrappedTask) -> Finding:
     return _judged(traces, held)
 
 
-def _held_normalisers(model: Any, task: Task) -> list[Normaliser]:
+def _held_normalisers(model: Any) -> list[Normaliser]:
     """Those in the model's environment, unless its sub-environments each have one."""
     wrappers = list(filter(is_normaliser, training_wrappers(model)))
     if not wrappers and vars(model).get("_vec_normalize_env") is not None:
         wrappers = [model.get_vec_normalize_env()]
     if sum(isinstance(each, gym.Wrapper) for each in wrappers) > 1:
         return []
-    return [frozen_normaliser(each, task) for each in wrappers]
+    return [frozen_normaliser(each) for each in wrappers]
 
 
 def _with_normalisers(wrapped: WrappedTask, normalisers: list[Normaliser]) -> WrappedTask:
@@ -247,7 +260,10 @@ def _with_normalisers(wrapped: WrappedTask, normalisers: list[Normaliser]) -> Wr
     place = maps.index(wrapped.normalisers[0]) if wrapped.normalisers else len(maps)
     outer = [each for each in maps[place:] if each not in wrapped.normalisers]
     maps = (*maps[:place], *normalisers, *outer)
-    return replace(wrapped, observation_maps=maps, normalisers=tuple(normalisers))
+    is_own = any(each.is_active for each in (*normalisers, *wrapped.normalisers))
+    return replace(
+        wrapped, observation_maps=maps, normalisers=tuple(normalisers), has_own_statistics=is_own
+    )
 
 
 def _is_learned(agent: Any) -> bool:
@@ -285,15 +301,17 @@ def _check_spaces(model: Any, wrapped: WrappedTask) -> None:
 
 def _check_actions(model: Any, wrapped: WrappedTask) -> None:
     task, expected = wrapped.task, wrapped.expected_actions
-    if expected is not None and not _same_box(model.action_space, expected):
+    if expected is not None and not _same_space(model.action_space, expected):
         raise InputError(
             f"the model gives actions in {model.action_space}, but this {task.name} takes "
             f"{expected}. Score it with the wrappers and action_mode of its training."
         )
 
 
-def _same_box(own: Any, box: gym.spaces.Box) -> bool:
+def _same_space(own: Any, box: Any) -> bool:
     """Whether the two are equal, as far as float32 can tell."""
+    if not isinstance(box, gym.spaces.Box):
+        return bool(own == box)
     if not isinstance(own, gym.spaces.Box) or own.shape != box.shape:
         return False
     limit = float(np.finfo(np.float32).max)
@@ -305,8 +323,4 @@ def _warned(wrapped: WrappedTask, note: str) -> WrappedTask:
     """Logged too, since a dataset, a rollout and a learning curve have no note."""
     if note:
         logging.getLogger("exactgym").warning(note)
-    return _noted(wrapped, note)
-
-
-def _noted(wrapped: WrappedTask, *notes: str) -> WrappedTask:
-    return replace(wrapped, notes=(*wrapped.notes, *filter(None, notes)))
+    return wrapped.warned(note)

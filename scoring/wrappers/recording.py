@@ -4,6 +4,7 @@ They read the states and the executed actions from the simulator, so neither flo
 that changes observations or rewards has any effect on what they record.
 """
 
+from functools import cached_property
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -18,7 +19,7 @@ from exactgym.envs.lookup.maps import action_space_of, wrapped_task
 from exactgym.envs.simulation.states import States
 from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import InputError, NotApplicableError
-from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, solved_process
 from exactgym.scoring.evaluation import solution_of
 from exactgym.scoring.labels import labels_of, warn_unless_exact
 
@@ -33,7 +34,7 @@ class RecordOptimum(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     After a reset all four are zero. In a vector environment they are arrays with masks.
 
     Args:
-        env: A Gymnasium environment, single or vector, with any wrappers that `score` accepts.
+        env: A Gymnasium environment, single or vector, whose wrappers are plain maps.
         solution: The environment's solution, if it should not be the default one.
 
     Attributes:
@@ -54,7 +55,7 @@ class RecordOptimum(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             return RecordVectorOptimum(env, *args, **options)
         return super().__new__(cls)
 
-    def __init__(self, env: Any, *, solution: Solution | None = None) -> None:
+    def __init__(self, env: Any, *, solution: BaseSolution | None = None) -> None:
         if not isinstance(env, gym.Env):
             raise InputError(
                 f"RecordOptimum wraps a Gymnasium environment, not a {type(env).__name__}. With "
@@ -83,7 +84,7 @@ class RecordOptimum(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 class RecordVectorOptimum(VectorWrapper):
     """What `RecordOptimum` gives for a vector environment."""
 
-    def __init__(self, env: VectorEnv, *, solution: Solution | None = None) -> None:
+    def __init__(self, env: VectorEnv, *, solution: BaseSolution | None = None) -> None:
         super().__init__(env)
         if any(
             isinstance(it, gym.wrappers.vector.DictInfoToList) for it in layers_of(env).wrappers
@@ -101,7 +102,7 @@ class RecordVectorOptimum(VectorWrapper):
         states = States(*self._ask("where"))
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         labels = self._judge.labels(states, *self._ask("last_actions"))
-        decided = states.stages < self._judge.task.problem.n_stages
+        decided = states.stages < self._judge.task.episode_length
         if "final_info" in info:  # These were reset in the same step.
             ended = off_torch(info["_final_info"])
             info["final_info"] |= self._masked(_only(labels, ended), ended)
@@ -125,27 +126,34 @@ class RecordVectorOptimum(VectorWrapper):
 class _Judge:
     """Labels a step of an environment's episodes, whatever their stages."""
 
-    def __init__(self, env: Any, solution: Solution | None) -> None:
+    _is_immutable = True
+
+    def __init__(self, env: Any, solution: BaseSolution | None) -> None:
         layers = layers_of(env)
         try:
             self._wrapped = wrapped_task(layers)
         except NotApplicableError as error:
             raise NotApplicableError(
-                f"RecordOptimum takes what score takes, but can stand inside any wrapper. "
-                f"Here {error}"
+                f"RecordOptimum can stand inside any wrapper, but not around all. Here {error}"
             ) from None
         self.task, self._space = self._wrapped.task, action_space_of(env, self._wrapped)
-        check_continuous(self._space)
+        if self._wrapped.action_maps:
+            check_continuous(self._space)
         self.solution = solution_of(self.task, solution)
-        warn_unless_exact(self.task, self.solution)
+        warn_unless_exact(self.task, self._solved)
+
+    @cached_property
+    def _solved(self) -> SolvedProcess:
+        return solved_process(self.solution)
 
     def blank(self, count: int) -> dict[str, Floats]:
-        actions = {name: np.zeros((count, *self._space.shape)) for name in _ACTIONS}
+        kind = np.float64 if self._space.dtype.kind == "f" else self._space.dtype
+        actions = {name: np.zeros((count, *self._space.shape), kind) for name in _ACTIONS}
         return actions | {name: np.zeros(count) for name in _COSTS}
 
     def labels(self, states: States, given: Floats, executed: Floats) -> dict[str, Floats]:
         """Zero for an episode that had ended, and so was only reset."""
-        groups = [group for group in states.groups() if group[0] < self.task.problem.n_stages]
+        groups = [group for group in states.groups() if group[0] < self.task.episode_length]
         parts = [
             self._at(stage, states.modes[rows], states.x[rows], given[rows], executed[rows])
             for stage, rows in groups
@@ -161,16 +169,13 @@ class _Judge:
     def _at(
         self, stage: int, modes: Any, x: Floats, given: Floats, executed: Floats
     ) -> dict[str, Floats]:
-        task = self.task
-        labels = labels_of(task, self.solution, stage, modes, x, executed)
-        if task.action_mode == "physical":
-            labels["executed_action"] = executed.copy()
-        elif task.bounds.guard is None:
-            labels["executed_action"] = given.clip(-1, 1)
-        else:
-            labels["executed_action"] = task.from_physical(stage, modes, x, executed)
+        labels = labels_of(self.task, self._solved, stage, modes, x, executed)
+        labels["executed_action"] = self.task.as_executed(stage, modes, x, given, executed)
         for name in _ACTIONS:
-            labels[name] = actions_for(self._wrapped, self._space, labels[name])
+            actions = actions_for(self._wrapped, self._space, labels[name])
+            if self._space.dtype.kind != "f":
+                actions = actions.reshape(-1, *self._space.shape).astype(self._space.dtype)
+            labels[name] = actions
         return labels
 
 
@@ -179,4 +184,4 @@ def _first(labels: dict[str, Floats]) -> dict[str, Any]:
 
 
 def _only(labels: dict[str, Floats], rows: Bools) -> dict[str, Floats]:
-    return {name: np.where(rows, column.T, 0.0).T for name, column in labels.items()}
+    return {name: np.where(rows, column.T, 0).T for name, column in labels.items()}
