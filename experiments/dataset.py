@@ -22,6 +22,7 @@ from exactgym.envs.lookup import make, task_of
 from exactgym.envs.lq.task import Task
 from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.minari_store import check_id, store
+from exactgym.oracle.core.protocols import solved_process
 from exactgym.oracle.lq.solution import Solution, bracket_of, refined
 from exactgym.scoring import load_agent, score
 from exactgym.scoring.agents.matching import as_met_by
@@ -190,7 +191,9 @@ def _labels(
 ) -> dict[str, Floats]:
     """What the oracle says about one stage's decisions. The values are those of `tight`."""
     modes, x, executed = _decisions(task, played, stage)
-    labels = labels_of(task, solution, stage, modes, x, executed, tight)
+    labels = labels_of(
+        task, solved_process(solution), stage, modes, x, executed, solved_process(tight)
+    )
     return labels | {"cost": task.problem.cost(stage, modes, x, executed)}
 
 

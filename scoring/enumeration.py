@@ -59,7 +59,9 @@ def over_scenarios(
     for decisions in track(tree, "Enumerating scenarios"):
         observe(decisions)
         nodes = decisions.nodes
-        by_stage[nodes.stage] += process.discount**nodes.stage * nodes.weights @ decisions.advantages
+        by_stage[nodes.stage] += (
+            process.discount**nodes.stage * nodes.weights @ decisions.advantages
+        )
         scenarios += len(nodes) if nodes.stage == len(by_stage) - 1 else 0
     return Estimate(by_stage, scenarios)
 

@@ -48,7 +48,12 @@ class Estimate:
 
 
 def to_score(
-    estimate: Estimate, wrapped: WrappedTask, solved: SolvedProcess, how: str, *, deterministic: bool
+    estimate: Estimate,
+    wrapped: WrappedTask,
+    solved: SolvedProcess,
+    how: str,
+    *,
+    deterministic: bool,
 ) -> Score:
     """The score of an estimate. `how` begins its note, and `deterministic` is about the agent."""
     task, known = wrapped.task, solved.optimal_cost

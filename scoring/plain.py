@@ -222,7 +222,11 @@ class PlainLoop:
         for normaliser in self._normalisers:
             observations = normaliser(observations)
         if not policy.batched:
-            observations, masks, starts = _each(_first, observations), _each(_first, masks), starts[:1]
+            observations, masks, starts = (
+                _each(_first, observations),
+                _each(_first, masks),
+                starts[:1],
+            )
         try:
             answer = policy.ask(observations, starts, masks)
         except AGENT_FAULTS as error:
@@ -235,7 +239,7 @@ class PlainLoop:
         return answer if stack.is_single else np.array([answer] * stack.width)
 
     def _checked(self, actions: Any, shape: tuple[int, ...]) -> Floats:
-        """In place of the simulator's check: as lenient as the other ways, and with their errors."""
+        """In place of the simulator's check: as lenient as the other ways, with their errors."""
         script = self._stack.script
         count = math.prod(shape) // math.prod(script.task.action_space.shape)
         is_one = shape == script.task.action_space.shape and self._policy.batched
@@ -244,7 +248,7 @@ class PlainLoop:
 
 
 def holds_part_of(agent: Any, env: Any) -> bool:
-    """Whether stepping the environment could change what the agent reads, or the other way round."""
+    """Whether stepping the environment could change what the agent reads, or the reverse."""
     if not all_layers(env):
         return False
     own = Pickled(agent, share=(gym.Space,))

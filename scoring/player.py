@@ -107,6 +107,17 @@ class PurePlayer(Player):
     def play(self, scenarios: Scenarios) -> Iterator[Step]:
         return play_scenarios(self.task, self.rule_of(partial(self._act, self.pure)), scenarios)
 
+    def _decide(self, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
+        """The agent is not asked where an episode has ended."""
+        if not self.task.ends_early:
+            return super()._decide(act, stage, modes, x)
+        is_over = self.task.process.ended(modes)
+        u = np.empty((len(modes), self.task.process.n_actions))
+        for rows, rule in (is_over, self.task.naive), (~is_over, partial(super()._decide, act)):
+            if rows.any():
+                u[rows] = rule(stage, modes[rows], x[rows])
+        return u
+
     def _act(self, ask: Act, stage: int, observations: Floats) -> Floats:
         answer = ask(stage, observations)
         if not self.is_random:
@@ -143,7 +154,9 @@ class OrderedPlayer(Player):
         super().__init__(policy)
         self._env, self._seed, wrapped = env, seed, policy.wrapped
         self._plain: PlainLoop | None = None
-        has_maps = len(wrapped.observation_maps) + len(wrapped.action_maps) > len(wrapped.normalisers)
+        has_maps = len(wrapped.observation_maps) + len(wrapped.action_maps) > len(
+            wrapped.normalisers
+        )
         self._maps = self._pickled_maps() if has_maps else None
         # Only batches gain much from the model, and only those are worth a test of the maps.
         is_modelled = not has_maps or (policy.batched and self._maps_are_stateless())

@@ -1,7 +1,7 @@
 """The one way in for whatever a user passes as an environment.
 
 `tasks` builds the task of an id, a `Problem` or a problem file. `layers` takes an environment
-apart into tasks and wrappers, and `maps` turns those wrappers into functions, or refuses them.
+apart into tasks and wrappers, and `maps` turns those wrappers into functions, where it can.
 `inverses` leads back through those functions.
 """
 
@@ -18,7 +18,7 @@ import gymnasium as gym
 from exactgym._support.clock import clock
 from exactgym._support.formatting import at_most
 from exactgym.envs.lookup.layers import layers_of
-from exactgym.envs.lookup.maps import WrappedTask, changes_in, wrapped_task
+from exactgym.envs.lookup.maps import changes_in
 from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
 from exactgym.errors import InputError, TooLargeError
@@ -31,11 +31,6 @@ if TYPE_CHECKING:
     from exactgym.oracle.lq.solution import Solution
 
 _document = functools.lru_cache(maxsize=1)(document_from_problem)
-
-
-def resolve(target: Any) -> WrappedTask:
-    """The task of anything that `task_of` takes, with the maps that its wrappers apply."""
-    return wrapped_task(layers_of(target))
 
 
 def task_of(target: Any, /, **arguments: Any) -> Any:

@@ -22,7 +22,7 @@ from exactgym.errors import NotApplicableError
 
 BatchMap: TypeAlias = Callable[[Any], Any]
 Fallback: TypeAlias = Callable[["WrappedTask", Any, str], "WrappedTask"]
-"""From what is inside a layer that needs stepping, that layer and the reason, to what is outside."""
+"""From what is inside a layer that needs stepping, the layer and the reason, to what is outside."""
 
 CUTS_SHORT = "cuts episodes short, and the optimum is of whole ones"
 _OWN_STEP = "it has its own step or reset"

@@ -249,7 +249,7 @@ def _is_constant(item: Any) -> bool:
     """Whether a call leaves nothing in it that matters later, or only in the global generators."""
     if isinstance(item, _STATELESS) or getattr(type(item), "_is_immutable", False):
         return True
-    if item is random.random.__self__ or item is np.random.rand.__self__:  # type: ignore[attr-defined]  # noqa: NPY002
+    if item is random.random.__self__ or item is np.random.rand.__self__:  # type: ignore[attr-defined]
         return True
     is_overwritten = type(item).__module__.endswith("common.distributions") and is_stock(type(item))
     return is_overwritten or is_declared_deterministic(item) or is_stock_sb3(item)

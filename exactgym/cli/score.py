@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import gc
-import math
 from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
@@ -52,18 +51,20 @@ def score(
         from exactgym import scoring
         from exactgym.baselines.catalog import BASELINES, baseline
         from exactgym.oracle.solve import Solution
+        from exactgym.scoring.agents.loading import load_with_env
 
         if agent in BASELINES:
             # Collecting at exit takes a fifth of a warm run. Only a user's agent could need it.
             atexit.register(gc.freeze)
         task = task_from(target, settings)
         solved = None if solution is None else Solution.load(solution)
-        is_its_own = solved is not None and agent == "oracle"
+        if solved is not None and agent == "oracle":
+            player, env = baseline(agent, task, solution=solved), task
+        else:
+            player, env = load_with_env(agent, task, seed)
         result = scoring.score(
-            baseline(agent, task, solution=solved)
-            if is_its_own
-            else scoring.load_agent(agent, task, seed),
-            task,
+            player,
+            env,
             episodes=episodes,
             seed=seed,
             method=cast("Method", method),
@@ -84,7 +85,7 @@ def score_lines(result: Score) -> dict[str, str | None]:
     from exactgym.scoring.result import optimum_text
 
     def error(span: str) -> str:
-        kind = "bounds" if math.isinf(result.error_bound) else "proven"
+        kind = "proven" if result.upper_is_proven else "estimate"
         kind = kind if result.method == "exact" else "95% interval"
         return "(exact)" if result.exact else f"({kind}: {span})"
 
@@ -93,7 +94,11 @@ def score_lines(result: Score) -> dict[str, str | None]:
     cost_width = max(high - low for low, high in (regrets, result.optimal_interval))
     is_split = result.sampling_interval and result.error_bound
     parts = {"  from the oracle": result.oracle_gap, "  from sampling": sampled[1] - sampled[0]}
-    basis = "scenarios, all that there are" if result.method == "exact" else "sampled episodes"
+    basis = (
+        "scenarios or states, all that there are"
+        if result.method == "exact"
+        else "sampled episodes"
+    )
     return {
         "optimal cost": optimum_text(result),
         "agent's cost": amount(result.cost, (0.0, cost_width)),

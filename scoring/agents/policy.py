@@ -86,7 +86,10 @@ class Policy:
             return self._act(stage, observations, masks)
         rows = (slice(row, row + 1) for row in range(len(observations)))
         return np.concatenate(
-            [self._act(stage, observations[it], masks if masks is None else masks[it]) for it in rows]
+            [
+                self._act(stage, observations[it], masks if masks is None else masks[it])
+                for it in rows
+            ]
         )
 
     def probabilities(self, stage: int, observations: Floats) -> Floats:

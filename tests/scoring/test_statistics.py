@@ -393,7 +393,7 @@ def test_a_frame_stack_is_refused_with_a_recipe_that_acts_as_the_real_stack(path
     refused(model, ID, "stack of 3.*Frame stacks")
     with pytest.raises(InputError, match="stack of 3"):
         from_file(path)
-    manual = (Path(__file__).parents[3] / "docs" / "training.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
     exec(re.search(r"(class Stacked.*?)```", manual, re.DOTALL)[1], recipe := {"np": np})
     agent, stack, done = recipe["Stacked"](model, 3), envs.reset(), [False]
     agent.reset()

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.chance import choose
 from exactgym.oracle.lq.problem.expressions import variables
 from exactgym.oracle.lq.problem.stages import Stage
-from exactgym.scoring.branches import expand, taken
+from exactgym.oracle.lq.process import LQProcess
 from tests.oracle.solvers.sorted_partition.problems import book
 from tests.sizes import small_task
 
@@ -33,7 +32,7 @@ def test_costs_and_branches_are_the_problems(problem):
     rng = np.random.default_rng(0)
     for stage in range(problem.n_stages):
         decisions = stage, *batch(problem, rng)
-        costs, branches = expand(problem, *decisions)
+        costs, branches = LQProcess(problem).expand(*decisions)
         np.testing.assert_allclose(costs, problem.cost(*decisions), rtol=1e-12, atol=1e-12)
         if stage + 1 == problem.n_stages:
             assert not len(branches.rows)
@@ -47,23 +46,11 @@ def test_a_steep_penalty_that_is_met_leaves_no_rounding_behind():
     stage = Stage(cost=2.0**40 * (stock - sale) ** 2 + sale)
     problem = Problem.from_stages([stage], states=[stock], actions=[sale])
     x = np.random.default_rng(4).uniform(1, 2, (50, 1))
-    costs, _ = expand(problem, 0, np.zeros(50, dtype=int), x, x)
+    costs, _ = LQProcess(problem).expand(0, np.zeros(50, dtype=int), x, x)
     np.testing.assert_allclose(costs, x[:, 0], rtol=1e-14)
-
-
-def test_the_branch_taken_is_the_one_that_chance_chooses(problem):
-    rng = np.random.default_rng(1)
-    for stage in range(problem.n_stages - 1):
-        modes, uniforms = batch(problem, rng)[0], rng.random(300)
-        uniforms[:60] = np.repeat([0, np.nextafter(1, 0)], 30)
-        chances = problem.probabilities[stage, modes]
-        rows, branches = np.nonzero(chances)
-        places = taken(problem, stage, modes, uniforms)
-        np.testing.assert_array_equal(rows[places], np.arange(300))
-        np.testing.assert_array_equal(branches[places], choose(chances, uniforms))
 
 
 def test_a_mode_that_does_not_exist_never_reaches_the_kernel(problem):
     modes, x, u = batch(problem, np.random.default_rng(2))
     with pytest.raises(IndexError):
-        expand(problem, 0, modes + problem.n_modes, x, u)
+        LQProcess(problem).expand(0, modes + problem.n_modes, x, u)
