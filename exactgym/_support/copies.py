@@ -30,6 +30,7 @@ from exactgym._support.libraries import (
     is_declared_deterministic,
     is_installed,
     is_library,
+    is_of,
     is_sb3,
     is_sb3_vector,
     is_stock,
@@ -44,6 +45,9 @@ _STATELESS = (
     *(types.CodeType, types.MemberDescriptorType, types.GetSetDescriptorType, np.dtype),
     *(logging.Logger, io.TextIOWrapper, type(threading.Lock()), type(threading.RLock())),
 )
+_COMPILED_MEMBERS = (types.WrapperDescriptorType, types.MethodDescriptorType)
+_MOST_INSTALLED = 200
+"""The functions of installed packages that are followed. They are watched, but never copied."""
 _COMPILERS = ("jax.", "torch._dynamo.")
 _ENTRY_POINTS = frozenset({"predict", "probabilities", "reset", "action_masks"})
 _TRAINING_RUN = ("env", "replay_buffer", "rollout_buffer", "_vec_normalize_env", "_logger")
@@ -124,7 +128,7 @@ class _Pickler(pickle.Pickler):
         self.shared: dict[int, Any] = {}
         self.variables: dict[tuple[int, str], Any] = {}
         self.found: set[str] = set()
-        self.is_opaque = False
+        self.is_opaque, self._installed = False, 0
 
     def reducer_override(self, item: Any) -> Any:
         if item is _shared:
@@ -185,6 +189,10 @@ class _Pickler(pickle.Pickler):
             return self._refer(function)
         named, imported = {}, []
         if not is_library(namespace):
+            self._installed += is_installed(namespace)
+            if is_installed(namespace) and self._installed > _MOST_INSTALLED:
+                self.is_opaque = True
+                return self._refer(function)
             names = set(_names_in(code))
             self.found |= names
             named = self._named(namespace, names, namespace)
@@ -251,7 +259,7 @@ def _is_constant(item: Any) -> bool:
         return True
     if item is random.random.__self__ or item is np.random.rand.__self__:  # type: ignore[attr-defined]
         return True
-    is_overwritten = type(item).__module__.endswith("common.distributions") and is_stock(type(item))
+    is_overwritten = str(type(item).__module__).endswith("common.distributions") and is_stock(type(item))
     return is_overwritten or is_declared_deterministic(item) or is_stock_sb3(item)
 
 
@@ -263,8 +271,9 @@ def _compiled_from(item: Any) -> Any:
         is_compiled = is_stock(type(item)) and not isinstance(item, _WRAPPING)
     if not (is_compiled and callable(item)):
         return None
-    fields = getattr(item, "__dict__", {})
-    return fields.get("_modules", {}).get("_orig_mod", fields.get("__wrapped__"))
+    if is_of(item, "torch._dynamo", "OptimizedModule"):
+        return item._orig_mod
+    return getattr(item, "__dict__", {}).get("__wrapped__")
 
 
 _WRAPPING = (functools.partial, types.MethodType, staticmethod)
@@ -300,7 +309,7 @@ def _is_its_variables(item: Any) -> bool:
     if isinstance(item, gym.Env | gym.vector.VectorEnv) or is_sb3_vector(item, "VecEnv"):
         return True
     cls = type(item)
-    is_plain = cls.__new__ is object.__new__ and not getattr(cls, "__slots__", ())
+    is_plain = cls.__new__ is object.__new__ and cls.__basicsize__ == _Shared.__basicsize__
     return is_torch(item, "nn", "Module") or (is_plain and (is_sb3(item) or not is_stock(cls)))
 
 
@@ -333,6 +342,7 @@ def _can_be_remade(cls: type) -> bool:
     """Not if a library takes a hand in making such classes, as for an Enum or a Flax module."""
     hooks = [each for each in cls.__mro__[1:-1] if "__init_subclass__" in vars(each)]
     is_plain = type(cls) in (type, ABCMeta) and set(hooks) <= {Generic}
+    is_plain &= not any(isinstance(each, _COMPILED_MEMBERS) for each in vars(cls).values())
     return is_plain and not issubclass(cls, tuple) and not is_installed(namespace_of(cls))
 
 

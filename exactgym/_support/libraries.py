@@ -13,7 +13,7 @@ _STANDARD_FOLDERS = (os.path.dirname(os.__file__), sysconfig.get_path("stdlib"))
 _LIBRARIES = {
     *("exactgym", "gymnasium", "stable_baselines3", "sb3_contrib"),
     *("numpy", "scipy", "pandas", "sklearn", "joblib", "threadpoolctl", "numba", "llvmlite"),
-    "filelock",
+    *("filelock", "pytest", "_pytest"),
     *("torch", "sympy", "einops", "jax", "jaxlib", "ml_dtypes", "opt_einsum", "absl"),
     *("flax", "equinox", "haiku", "optax", "chex", "rich", "tqdm", "typing_extensions"),
     *("tianshou", "torchrl", "tensordict", "d3rlpy"),
@@ -23,7 +23,7 @@ _DECLARATION = "is_deterministic"
 
 def is_built_in(agent: Any) -> bool:
     """Whether this is one of exactgym's own agents."""
-    return type(agent).__module__.startswith("exactgym.")
+    return str(type(agent).__module__).startswith("exactgym.")
 
 
 def is_sb3(agent: Any) -> bool:

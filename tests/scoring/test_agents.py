@@ -215,8 +215,8 @@ def test_a_pure_agent_of_any_form_is_scored_exactly(agent, task):
 def test_a_pure_function_that_holds_an_environment_and_a_baseline_is_exact():
     env = make("MultiVenueLOB-v0")
     naive = baseline("naive", env)
-    result = score(lambda o: naive.predict(o)[0].clip(env.action_space.low, 1), env)
-    assert result.exact
+    result = score(lambda o: naive.predict(o)[0].clip(env.action_space.low, 1), env, episodes=9)
+    assert result.exact, result.note
     assert result.cost == pytest.approx(77.57302714, rel=1e-9)
 
 

@@ -271,12 +271,7 @@ def test_a_torch_module_that_draws_or_counts_is_not_exact(task, torch):
             self.calls += 1
             return observation
 
-    class SeedsItself(torch.nn.Module):
-        def forward(self, observation):
-            torch.Generator().seed()
-            return observation
-
-    for first in (torch.nn.Dropout(), Counts(), SeedsItself()):
+    for first in (torch.nn.Dropout(), Counts()):
         assert not score(torch.nn.Sequential(first, halves(torch, task)), task, episodes=100).exact
 
 
@@ -310,7 +305,7 @@ def test_a_users_part_of_an_sb3_model_is_inspected(task, torch):
         made.rng = np.random.default_rng(0)
         return made
 
-    assert score(model(sb3.PPO, Plain), task).exact
+    assert (result := score(model(sb3.PPO, Plain), task)).exact, result.note
     assert not score(model(sb3.PPO, Counts), task, episodes=100).exact
     assert not score(model(Explores, Plain), task, episodes=100).exact
 

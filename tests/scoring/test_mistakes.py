@@ -7,18 +7,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from exactgym import AgentError, InputError, NotApplicableError, baseline, score, solve
+from exactgym import AgentError, InputError, baseline, score, solve
 from tests.scoring.toys import guessing
 
 ID = "exactgym/Electricity-v0"
 
 
-@pytest.mark.parametrize("name", ["stage", "mode", "state"])
-def test_an_agent_cannot_read_the_idle_environment(name):
-    env = gym.make(ID)
+@pytest.mark.parametrize("read", ["stage", "mode", "state", "render", "step"])
+def test_an_agent_cannot_read_another_environment_than_the_one_played(read):
+    env = gym.make(ID, render_mode="ansi")
     env.reset(seed=0)
-    with pytest.raises(AgentError, match="Act on the observation alone"):
-        score(lambda o: 0.0 * np.sum(getattr(env.unwrapped, name)), env)
+    calls = {"render": env.render, "step": lambda: copy.deepcopy(env).step([0.0])}
+    with pytest.raises(AgentError, match="not being played"):
+        score(lambda o: calls.get(read, lambda: getattr(env.unwrapped, read))() and 0.0, ID)
     assert env.unwrapped.stage == 0
 
 
@@ -31,55 +32,6 @@ def test_an_agent_may_read_an_environment_that_it_plays_itself():
 
     given = {"episodes": 10, "method": "sampled"}
     assert score(agent, ID, **given).regret == pytest.approx(score(lambda o: 0, ID, **given).regret)
-
-
-@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
-def test_an_agent_cannot_look_ahead_in_a_copy_of_the_idle_environment(make):
-    env = make(ID)
-    env.reset(seed=0)
-
-    def agent(observation):
-        actions = [np.full(env.action_space.shape, size) for size in (-0.5, 0.5)]
-        return max(actions, key=lambda action: copy.deepcopy(env).step(action)[1]).ravel()
-
-    with pytest.raises(AgentError, match="Act on the observation alone"):
-        score(agent, env)
-
-
-@pytest.mark.parametrize("kind", [gym.ObservationWrapper, gym.ActionWrapper])
-def test_a_wrapper_cannot_read_the_idle_environment_by_another_name(kind):
-    class Reading(kind):
-        def __init__(self, env):
-            super().__init__(env)
-            self.base = env.unwrapped
-
-        def observation(self, given):
-            return given + 0.1 * self.base.stage
-
-        action = observation
-
-    with pytest.raises(NotApplicableError, match="not stepped"):
-        score(lambda o: np.zeros(1), Reading(gym.make(ID)))
-
-
-def test_reading_what_a_wrapper_notes_at_each_step_is_warned_of(caplog):
-    class Keeping(gym.ObservationWrapper):
-        scale = 0.5
-
-        def observation(self, observation):
-            self.last = observation
-            return observation
-
-    class Residual(gym.ActionWrapper):
-        def action(self, action):
-            return action + kept.last[0] / 2
-
-    kept = Keeping(gym.make(ID))
-    kept.reset(seed=0)
-    for agent, env in [(lambda o: kept.last[0], kept), (lambda o: np.zeros(1), Residual(kept))]:
-        assert "seems to read Keeping.last" in score(agent, env, episodes=5).note
-    assert "seems to read" in caplog.text
-    assert "seems to read" not in score(lambda o: kept.scale, kept, episodes=5).note
 
 
 def test_a_baseline_is_refused_where_its_problem_is_shown_in_other_observations():
@@ -99,7 +51,8 @@ def test_the_note_says_when_actions_were_clipped():
     beyond, at_bound = score(lambda o: 900.0, ID), score(lambda o: 1.0, ID)
     assert beyond.regret == at_bound.regret
     assert "clipped" in beyond.note
-    assert at_bound.note == ""
+    assert "clipped" in str(beyond)
+    assert "clipped" not in at_bound.note + str(at_bound)
 
 
 def test_the_note_says_when_a_baseline_was_made_for_another_problem():

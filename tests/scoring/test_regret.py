@@ -56,7 +56,8 @@ def test_the_oracles_simulated_costs_average_to_the_solvers_value(name):
 
 def test_enumeration_gives_the_closed_form_by_stage():
     result = score(zero, guessing(stages=4, chance=0.25))
-    assert (result.method, result.exact, result.episodes, result.note) == ("exact", True, 8, "")
+    assert (result.method, result.exact, result.episodes) == ("exact", True, 8)
+    assert result.note.startswith("This assumes")
     assert result.by_stage == pytest.approx([0, 0.25, 0.25, 0.25])
     assert (result.optimal_cost, result.cost, result.gap) == pytest.approx((4, 4.75, 0.1875))
     assert result.interval == (result.regret, result.regret)

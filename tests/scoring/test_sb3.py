@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import exactgym
-from exactgym import NotApplicableError, score
+from exactgym import score
 from exactgym.scoring import rollout
 
 sb3 = pytest.importorskip("stable_baselines3")
@@ -124,9 +124,37 @@ def test_a_model_inside_an_agent_is_not_left_without_its_statistics_in_silence(
     assert "holds an SB3 model" in caplog.text
 
 
-def test_a_frame_stack_is_refused(model):
-    with pytest.raises(NotApplicableError, match="VecFrameStack"):
-        score(model, vec_env.VecFrameStack(env_util.make_vec_env(ID, 1), 2))
+def stacked(order, seed):
+    """An environment with a normaliser and a wrapper that has to be stepped."""
+    inner = {
+        "gymnasium's stack": partial(gym.wrappers.FrameStackObservation, stack_size=2),
+        "delay": partial(gym.wrappers.DelayObservation, delay=1),
+        "sticky": partial(gym.wrappers.StickyAction, repeat_action_probability=0.3),
+    }
+    env = env_util.make_vec_env(ID, 2, seed, wrapper_class=inner.get(order))
+    if order == "stack outside":
+        return vec_env.VecFrameStack(vec_env.VecNormalize(env), 2)
+    return vec_env.VecNormalize(vec_env.VecFrameStack(env, 2) if order == "stack inside" else env)
+
+
+@pytest.mark.parametrize(
+    "order", ["stack outside", "stack inside", "gymnasium's stack", "delay", "sticky"]
+)
+def test_a_model_behind_stepped_wrappers_is_scored_with_its_own_statistics_alone(order, tmp_path):
+    own, other = stacked(order, 0), stacked(order, 1)
+    for seed, env in (1, other), (0, own):
+        model = sb3.PPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=seed, device="cpu").learn(64)
+    lively(model).save(tmp_path / "model.zip")
+    loaded = sb3.PPO.load(tmp_path / "model.zip", device="cpu")
+    result = score(loaded, own, episodes=6)
+    assert (result.method, result.regret) == ("sampled", score(model, own, episodes=6).regret)
+    assert "statistics" not in str(result)
+    with pytest.raises(exactgym.InputError, match="another run"):
+        score(loaded, other, episodes=6)
+    if order != "stack outside":  # A live model brings the outermost normaliser along.
+        assert score(model, own.venv, episodes=6).regret == pytest.approx(result.regret)
+        with pytest.raises(exactgym.InputError, match="VecNormalize"):
+            score(loaded, own.venv, episodes=6)
 
 
 @pytest.mark.slow
@@ -217,7 +245,9 @@ def test_a_bare_predict_is_said_to_explore(model):
 def test_an_agent_cannot_lean_on_an_idle_vector_environment_in_silence():
     envs = vec_env.VecNormalize(exactgym.make_sb3_vec_env(ID, 1))
     envs.reset()
-    assert "seems to read" in score(lambda o: envs.get_original_obs()[0, :3], envs).note
-    assert "seems to read" not in score(lambda o: envs.unnormalize_obs(o)[:3], envs).note
-    with pytest.raises(exactgym.AgentError, match="not stepped"):
+    raw = score(lambda o: envs.get_original_obs()[0, :3], envs, episodes=20)
+    bare = score(lambda o: o[:3], ID, episodes=20, method="sampled")
+    assert raw.regret == pytest.approx(bare.regret)
+    assert score(lambda o: envs.unnormalize_obs(o)[:3], envs).exact
+    with pytest.raises(exactgym.AgentError, match="not being played"):
         score(lambda o: envs.step(np.zeros((1, 3)))[0][0, :3], ID)

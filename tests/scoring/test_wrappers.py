@@ -1,4 +1,4 @@
-"""A wrapper is honoured or refused by name. It is never ignored."""
+"""A wrapper is applied, stepped or refused by name. It is never ignored."""
 
 import gymnasium as gym
 import numpy as np
@@ -99,32 +99,46 @@ def test_a_noisy_wrapper_makes_the_score_sampled():
     assert score(agent, Noisy(gym.make(ID)), episodes=20).method == "sampled"
 
 
-class Peeking(gym.ObservationWrapper):
-    def observation(self, observation):
-        return observation * self.unwrapped.anything_of_the_episode
-
-
 class Stepping(gym.Wrapper):
     def step(self, action):
         return self.env.step(-action)
 
 
+class EndsEarly(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, _, info = self.env.step(action)
+        return observation, reward, True, False, info
+
+
+class ChoosesItsStart(gym.Wrapper):
+    def reset(self, **options):
+        return self.env.reset(options={"stage": 1})
+
+
+class WaitsForAStart(gym.Wrapper):
+    def reset(self, **options):
+        while True:
+            self.env.reset(**options)
+
+
 @pytest.mark.parametrize(
-    "wrap",
+    ("wrap", "reason"),
     [
-        lambda env: wrappers.FrameStackObservation(env, 2),
-        lambda env: wrappers.DelayObservation(env, 1),
-        lambda env: wrappers.StickyAction(env, 0.5),
-        lambda env: wrappers.TimeLimit(env, 2),
-        lambda env: wrappers.TransformObservation(env, lambda o: env.render() or o, None),
-        Peeking,
-        Stepping,
+        (lambda env: wrappers.TimeLimit(env, 2), "TimeLimit.*cuts episodes short"),
+        (EndsEarly, "cuts episodes short"),
+        (ChoosesItsStart, "chooses where episodes begin"),
+        (WaitsForAStart, "chooses where episodes begin"),
     ],
 )
-def test_a_wrapper_that_cannot_be_honoured_is_refused_by_name(wrap):
-    env = wrap(gym.make(ID))
-    with pytest.raises(NotApplicableError, match=f"{type(env).__name__} cannot be honoured"):
-        score(agent, wrappers.RecordEpisodeStatistics(env))
+def test_a_wrapper_that_changes_where_episodes_begin_or_end_is_refused(wrap, reason):
+    with pytest.raises(NotApplicableError, match=reason):
+        score(agent, wrappers.RecordEpisodeStatistics(wrap(gym.make(ID))))
+
+
+def is_played_plainly(env, like):
+    """Whether the agent is sampled in `env`, and loses there what `like` does in the bare task."""
+    result, expected = score(agent, env, episodes=20), score(like, ID, episodes=20, method="sampled")
+    return result.method == "sampled" and result.regret == pytest.approx(expected.regret)
 
 
 def test_wrappers_inside_and_around_a_vector_environment_apply():
@@ -187,7 +201,7 @@ def test_scoring_leaves_the_environments_episode_alone():
     np.testing.assert_array_equal(env.step(np.zeros(SHAPE))[0], twin.step(np.zeros(SHAPE))[0])
 
 
-def test_a_subclass_or_a_replaced_step_is_refused():
+def test_a_subclass_or_a_replaced_step_is_stepped():
     patched = gym.make(ID)
 
     class Changed(type(patched.unwrapped)):
@@ -196,8 +210,7 @@ def test_a_subclass_or_a_replaced_step_is_refused():
 
     patched.step = lambda action: patched.env.step(action / 2)
     for env in patched, Changed(ID):
-        with pytest.raises(NotApplicableError, match="its own step or reset"):
-            score(agent, env)
+        assert is_played_plainly(env, lambda o: agent(o) / 2)
 
 
 def test_a_vector_action_wrapper_gets_an_array_from_an_agent_of_one_observation():
@@ -221,8 +234,7 @@ def with_attributes(env, **attributes):
 
 
 def test_a_wrapper_that_only_watches_is_left_out_once_it_is_vouched_for():
-    with pytest.raises(NotApplicableError, match=r"Tags.*only_watches = True"):
-        score(agent, Tags(gym.make(ID)))
+    assert "only_watches" in score(agent, Tags(gym.make(ID)), episodes=2).note
     for wrap in (Vouched, lambda env: with_attributes(Tags(env), only_watches=True)):
         result = score(agent, wrap(Halved(gym.make(ID))))
         assert result.regret == regret(lambda o: agent(o) / 2, ID)
@@ -248,8 +260,7 @@ def test_vouching_covers_no_other_code():
         with_attributes(wrappers.StickyAction(gym.make(ID), 0.5), only_watches=True),
         with_attributes(Vouched(gym.make(ID)), _action_space=gym.spaces.Box(0, 1, SHAPE)),
     ):
-        with pytest.raises(NotApplicableError, match="cannot be honoured"):
-            score(agent, env)
+        assert "has to be stepped" in score(agent, env, episodes=2).note
 
 
 def test_an_sb3_wrapper_may_vouch_for_itself_but_not_for_one_that_forwards_attributes():
@@ -264,8 +275,7 @@ def test_an_sb3_wrapper_may_vouch_for_itself_but_not_for_one_that_forwards_attri
 
     env = with_attributes(Passes(vectors.DummyVecEnv([lambda: gym.make(ID)])), only_watches=True)
     assert score(agent, env).regret == regret(agent, ID)
-    with pytest.raises(NotApplicableError, match="Passes"):
-        score(agent, Passes(env))
+    assert is_played_plainly(Passes(env), agent)
 
 
 class Smoothed(gym.ActionWrapper):
