@@ -297,8 +297,8 @@ def _reduced(item: Any) -> Any:
     if is_torch(item, "Tensor") and (reduced := _reduced_tensor(item)):
         return reduced
     if _is_its_variables(item):
-        run = _TRAINING_RUN if is_sb3(item) else ()
-        fields = {name: _Shared(it) if name in run else it for name, it in vars(item).items()}
+        kept = _TRAINING_RUN if is_sb3(item) else ("class_attributes",)  # Of a `VecEnvWrapper`.
+        fields = {name: _Shared(it) if name in kept else it for name, it in vars(item).items()}
         return object.__new__, (type(item),), fields, None, None, _set_variables
     reducer = copyreg.dispatch_table.get(type(item))  # type: ignore[attr-defined]
     return reducer(item) if reducer else item.__reduce_ex__(5)

@@ -117,7 +117,7 @@ def test_a_model_inside_an_agent_is_not_left_without_its_statistics_in_silence(
 
     for agent, place in (function, env), (lambda o: function(env.normalize_obs(o)), ID):
         result = score(agent, place, batched=True)
-        assert result.regret == pytest.approx(right, rel=1e-4)
+        assert result.regret == pytest.approx(right, rel=1e-4), result.note
         assert "holds an SB3 model" not in result.note + caplog.text
     for agent in function, Holder(), Declared():
         assert "holds an SB3 model" in score(agent, ID, batched=True).note

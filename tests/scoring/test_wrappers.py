@@ -137,7 +137,10 @@ def test_a_wrapper_that_changes_where_episodes_begin_or_end_is_refused(wrap, rea
 
 def is_played_plainly(env, like):
     """Whether the agent is sampled in `env`, and loses there what `like` does in the bare task."""
-    result, expected = score(agent, env, episodes=20), score(like, ID, episodes=20, method="sampled")
+    result, expected = (
+        score(agent, env, episodes=20),
+        score(like, ID, episodes=20, method="sampled"),
+    )
     return result.method == "sampled" and result.regret == pytest.approx(expected.regret)
 
 

@@ -12,6 +12,7 @@ from exactgym import InputError, NotApplicableError
 from exactgym._support.notices import say_once
 from exactgym.experiments import dataset as dataset_module
 from exactgym.oracle.lq.solution import advantage_lookup_of
+from exactgym.oracle.core.protocols import solved_process
 from exactgym.scoring.labels import labels_of
 from exactgym.wrappers import RecordOptimum
 from tests import bounded

@@ -1,0 +1,362 @@
+"""Whatever the agent and its wrappers, `score` gives the cost of the user's own loop.
+
+The loop here is Gymnasium's usual one. It is given the score's scenarios through the simulator's
+stepper, so the two must agree episode by episode, and not only on average.
+"""
+
+import itertools
+import logging
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+
+import exactgym
+from exactgym import baseline, score
+from exactgym.scoring import rollout
+from exactgym.scoring.episodes import draw_scenarios
+
+EPISODES, SEED = 4, 3
+SHOP = {"orders": 5, "lead_times": [1], "render_mode": "ansi"}
+CYCLE = None
+
+
+def shop():
+    return gym.make("exactgym/InventoryLong-v0", **SHOP)
+
+
+class Given:
+    """Takes the chance of each episode in turn from some scenarios."""
+
+    def __init__(self, task, scenarios):
+        self.task, self.scenarios, self.episode = task, scenarios, -1
+        self.width = task.process.n_states
+
+    def begin(self, keys, modes, z):
+        self.episode += 1
+        one = self.scenarios[self.episode : self.episode + 1]
+        modes[:], z[: self.width], self.uniforms = one.modes, one.states.T, one.uniforms.T
+        return self.task.observe(0, modes, one.states)
+
+    def step(self, stage, keys, modes, z, actions):
+        x = z[: self.width].T
+        u = self.task.to_physical(stage, modes, x, actions)
+        costs, modes[:], x = self.task.advance(stage, modes, x, u, self.uniforms[stage])
+        z[:] = np.vstack([x.T, u.T, costs])
+        return self.task.observe(stage + 1, modes, x)
+
+
+def plain_loop(agent, env):
+    """The cost of each episode."""
+    task = env.unwrapped.task
+    env.unwrapped._simulator.use(Given(task, next(draw_scenarios(task, EPISODES, SEED))))
+    totals = np.zeros(EPISODES)
+    for episode in range(EPISODES):
+        observation, done = env.reset()[0], False
+        getattr(agent, "reset", lambda: None)()
+        while not done:
+            observation, _, done, _, info = env.step(agent(observation))
+            totals[episode] += info["cost"]
+    return totals
+
+
+def act(*numbers):
+    return np.array([np.sin(sum(np.sum(each) for each in numbers))])
+
+
+def level(observation):
+    return len(observation) / 100 if isinstance(observation, str) else np.sum(observation)
+
+
+def pure(env):
+    return lambda observation: act(level(observation))
+
+
+def explores(env):
+    rng = np.random.default_rng(5)
+    return lambda observation: act(level(observation), rng.random())
+
+
+def remembers_late(env):
+    """Until an episode's fourth step, nothing in it changes."""
+    cycle, core = itertools.cycle([0.1, 0.9, 0.4]), env.unwrapped
+    return lambda observation: act(next(cycle) if core.stage > 2 else 0)
+
+
+def cycles_in_a_global(env):
+    global CYCLE
+    CYCLE = itertools.cycle([0.2, 0.7, 1.5, 0.3, 0.0])
+    return lambda observation: act(next(CYCLE) if level(observation) % 1 < 0.5 else 0)
+
+
+def counts_in_its_class(env):
+    class Counting:
+        calls = 0
+
+        def __call__(self, observation):
+            type(self).calls += 1
+            return act(Counting.calls > 9, level(observation))
+
+    return Counting()
+
+
+def keeps_its_first_observation(env):
+    kept = {}
+    return lambda observation: act(kept.setdefault("first", level(observation)), level(observation))
+
+
+def sums_over_an_episode(env):
+    class Summing:
+        def reset(self):
+            self.total = 0.0
+
+        def __call__(self, observation):
+            self.total += level(observation)
+            return act(self.total)
+
+    return Summing()
+
+
+def reads_the_picture(env):
+    return lambda observation: act(sum(map(ord, env.render())))
+
+
+def reads_the_state(env):
+    return lambda observation: act(env.unwrapped.state)
+
+
+def reads_the_statistics(env):
+    return lambda observation: act(env.get_wrapper_attr("episode_returns"))
+
+
+def holds_it_for_its_spaces(env):
+    return lambda observation: np.clip(2 * act(level(observation)), env.action_space.low, 1)
+
+
+AGENTS = [
+    *(pure, explores, remembers_late, cycles_in_a_global, counts_in_its_class),
+    *(keeps_its_first_observation, sums_over_an_episode, reads_the_picture, reads_the_state),
+    *(reads_the_statistics, holds_it_for_its_spaces),
+]
+
+
+class ShowsReward(gym.Wrapper):
+    def reset(self, **options):
+        observation, info = self.env.reset(**options)
+        return np.append(observation, 0.0), info
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return np.append(observation, reward), reward, *rest
+
+
+class Smooths(gym.ActionWrapper):
+    last = 0.0
+
+    def action(self, action):
+        self.last = (self.last + action) / 2
+        return self.last
+
+
+class ReadsTheStage(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation + self.unwrapped.stage
+
+
+class Repeats(gym.Wrapper):
+    def step(self, action):
+        first = self.env.step(action)
+        if first[2]:
+            return first
+        *rest, info = self.env.step(action)
+        return *rest, {"cost": info["cost"] + first[4]["cost"]}
+
+
+class Sticks(gym.Wrapper):
+    """As `StickyAction`, but with a generator that the score does not seed."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.rng, self.last = np.random.default_rng(1), np.zeros(1)
+
+    def step(self, action):
+        self.last = self.last if self.rng.random() < 0.4 else action
+        return self.env.step(self.last)
+
+
+WRAPPERS = [
+    lambda env: wrappers.FrameStackObservation(env, 3),
+    lambda env: wrappers.DelayObservation(env, 1),
+    lambda env: wrappers.TransformObservation(env, np.cos, env.observation_space),
+    lambda env: wrappers.TransformAction(env, np.negative, env.action_space),
+    lambda env: wrappers.TransformReward(env, np.tanh),
+    *(ShowsReward, Smooths, ReadsTheStage, Repeats, Sticks),
+]
+
+
+def in_words(env):
+    return wrappers.TransformObservation(
+        env, lambda o: "x" * int(abs(o.sum()) * 9), gym.spaces.Text(9999)
+    )
+
+
+def stack_of(seed):
+    rng = np.random.default_rng(seed)
+    env = wrappers.RecordEpisodeStatistics(shop())
+    chosen = sorted(rng.choice(len(WRAPPERS), rng.integers(4), replace=False))
+    for index in [*chosen[:1], *rng.permutation(chosen[1:])]:
+        if index > 1 or env.observation_space.shape == shop().observation_space.shape:
+            env = WRAPPERS[index](env)
+    return in_words(env) if rng.random() < 0.2 else env
+
+
+@pytest.mark.parametrize("make_agent", AGENTS)
+@pytest.mark.parametrize("stacks", [range(4), pytest.param(range(4, 60), marks=pytest.mark.slow)])
+def test_any_agent_behind_any_wrappers_has_the_cost_of_a_plain_loop(make_agent, stacks):
+    for number in stacks:
+        seed = 1000 * AGENTS.index(make_agent) + number
+        env = stack_of(seed)
+        expected = plain_loop(make_agent(env), env)
+        env = stack_of(seed)
+        played = rollout(make_agent(env), env, episodes=EPISODES, seed=SEED)
+        np.testing.assert_allclose(played.costs.sum(axis=1), expected, rtol=1e-9, err_msg=str(env))
+
+        env = stack_of(seed)
+        result = score(make_agent(env), env, episodes=EPISODES, seed=SEED)
+        if result.exact:
+            assert make_agent in (pure, holds_it_for_its_spaces), env
+            sampled = score(make_agent(env), env, episodes=1000, method="sampled")
+            width = sampled.interval[1] - sampled.interval[0]
+            assert abs(sampled.cost - result.cost) < width, env
+        else:
+            assert result.cost == pytest.approx(cost_by_advantages(env, played), rel=1e-9), env
+
+
+def cost_by_advantages(env, played):
+    """From the solution's own queries."""
+    solution, total = exactgym.solve(env), 0.0
+    for stage, step in enumerate(played.steps()):
+        total += solution.q_value(stage, *step[:3]) - solution.value(stage, *step[:2])
+    return solution.bounds[0] + total.mean()
+
+
+@pytest.mark.parametrize("make_agent", [pure, holds_it_for_its_spaces])
+def test_a_pure_agent_behind_pure_maps_is_exact(make_agent):
+    env = WRAPPERS[3](WRAPPERS[2](wrappers.RecordEpisodeStatistics(shop())))
+    assert score(make_agent(env), env).exact
+
+
+def test_an_agent_that_reads_the_picture_scores_as_one_that_reads_the_state():
+    env = gym.make("exactgym/InventoryLong-v0", action_mode="physical", render_mode="ansi")
+    task = env.unwrapped.task
+
+    def from_state(observation):
+        return np.maximum([12 - task.decode(observation[None])[2].sum()], 0)
+
+    def from_env(observation):
+        assert f"{env.unwrapped.stage}" in env.render()
+        return np.maximum([12 - env.unwrapped.state.sum()], 0)
+
+    held, exact = score(from_env, env, episodes=300), score(from_state, env)
+    assert (held.exact, exact.exact) == (False, True)
+    assert held.interval[0] < exact.regret < held.interval[1]
+    assert exact.gap == pytest.approx(0.729, abs=5e-4)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_an_agent_that_a_wrapper_feeds_is_fed(held):
+    def scored(feeds):
+        rewards = [0.0]
+        env = wrappers.TransformReward(shop(), lambda reward: feeds and rewards.append(reward) or 0)
+        agent = (
+            (lambda o: act(rewards[-1], env.action_space.low))
+            if held
+            else lambda o: act(rewards[-1], -1)
+        )
+        return rollout(agent, env, episodes=100, seed=0).costs, score(agent, env, episodes=5).exact
+
+    (fed, is_exact), (unfed, _) = scored(True), scored(False)
+    assert not is_exact
+    assert fed[0, 0] == unfed[0, 0]
+    assert not np.allclose(fed, unfed)
+
+
+def test_the_trial_leaves_an_agent_with_late_memory_as_it_was_even_against_cuts():
+    env = gym.make("exactgym/InventoryLong-v0", orders=6, lead_times=[1])
+    cuts, task = exactgym.solve(env, method="cuts", tolerance=1e-2), env.unwrapped.task
+    late = task.episode_length - 3
+
+    def cycling(cycle=itertools.cycle([0.9, -0.5, 0.2])):  # noqa: B008
+        return lambda o: next(cycle) if task.decode(o[None])[0] >= late else 0.0
+
+    def by_stage(observation):
+        stage = task.decode(observation[None])[0][0]
+        return [0.9, -0.5, 0.2][stage - late] if stage >= late else 0.0
+
+    given = {"episodes": 50, "solution": cuts}
+    result, expected = (
+        score(cycling(), env, **given),
+        score(by_stage, env, method="sampled", **given),
+    )
+    assert result.cost == pytest.approx(expected.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("make_vector", ["sync", "vector_entry_point"])
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_vector_wrapper_with_its_own_step_is_stepped(make_vector, batched):
+    class Negates(gym.vector.VectorWrapper):
+        def step(self, actions):
+            return self.env.step(-actions)
+
+    envs = Negates(gym.make_vec("exactgym/InventoryLong-v0", 3, make_vector, **SHOP))
+    result = score(lambda o: np.sin(o[..., -1:]), envs, episodes=7, batched=batched)
+    bare = score(lambda o: -np.sin(o[-1:]), shop(), episodes=7, method="sampled")
+    assert result.regret == pytest.approx(bare.regret)
+
+
+def test_sticky_actions_are_seeded_and_leave_the_environment_as_it_was():
+    env, twin = (wrappers.StickyAction(shop(), 0.5) for _ in range(2))
+    env.reset(seed=1), twin.reset(seed=1)
+    oracle = baseline("oracle", env)
+    first, second = (score(oracle, env, episodes=20) for _ in range(2))
+    assert first == second
+    assert first.interval[0] > 0
+    for action in np.linspace(-1, 1, 5)[:, None]:
+        np.testing.assert_array_equal(env.step(action)[0], twin.step(action)[0])
+
+
+def test_a_monitor_writes_nothing_while_its_copy_is_played(tmp_path):
+    monitor = pytest.importorskip("stable_baselines3.common.monitor")
+    env = Repeats(monitor.Monitor(shop(), str(tmp_path / "run")))
+    before = (tmp_path / "run.monitor.csv").read_text()
+    score(pure(env), env, episodes=3)
+    env.close()
+    assert (tmp_path / "run.monitor.csv").read_text() == before
+
+
+@pytest.mark.parametrize("method", ["auto", "sampled"])
+def test_a_paid_agent_is_called_once_a_step_if_sampling_is_asked_for(method, tmp_path):
+    bill = tmp_path / "bill"
+
+    def paid(observation):
+        with open(bill, "a") as file:
+            file.write("x")
+        return 0.0
+
+    result = score(paid, "InventoryLong-v0", episodes=10, method=method)
+    assert bill.stat().st_size == 130 if method == "sampled" else result.exact
+
+
+def test_a_notice_comes_before_a_slow_agent_is_called_far_more_often(caplog):
+    def slow(observation):
+        if caplog.records:
+            raise KeyboardInterrupt
+        time.sleep(0.01)
+        return 0.0
+
+    slow.is_deterministic = True
+    with caplog.at_level(logging.WARNING), pytest.raises(KeyboardInterrupt):
+        score(slow, "InventoryLong-v0", episodes=10)
+    assert 'method="sampled" it is called about 130 times' in caplog.text
