@@ -22,6 +22,7 @@ from exactgym.envs.fitting.task_file import FittedTask, Origin, is_task_file
 from exactgym.envs.lookup import task_of
 from exactgym.envs.lq.interface import Interface
 from exactgym.envs.lq.system import System
+from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.episodes import play
 from exactgym.errors import InputError, NotApplicableError, TooLargeError, UnsolvableError
 from exactgym.oracle.core.sampling.moments import Interval, Moments
@@ -140,10 +141,12 @@ def replay(
             "other arguments go to gym.make; pass that environment as `env`."
         )
     seed, env = as_integer(seed, "seed", 0), target if env is None else env
+    if not isinstance(wanted := task_of(target), Task):
+        raise InputError("a finite task is not replayed; score the agent on a fit of later data")
     policy = Policy(*as_chosen(agent, as_met_by(agent, env)), batched=batched)
     task = policy.wrapped.task
-    if task.name != (name := task_of(target).name):
-        raise InputError(f"env is {task.name}, but the task is {name}")
+    if not isinstance(task, Task) or task.name != wanted.name:
+        raise InputError(f"env is {task.name}, but the task is {wanted.name}")
     fitter = fitter_for(task.name, task.arguments)
     origin = _origin_of(target, fitter)
     step = fitter.step or as_duration(origin.step or spelt(fitter.usual()[0]))
@@ -158,7 +161,7 @@ def replay(
     with seeded(seed):
         for first, state in track(list(zip(firsts, states, strict=True)), "Replaying episodes"):
             modes, real = fitter.episode(periods.values[first : first + fitter.length], state, rng)
-            played.append((_cost(policy, modes, real), *_foresight(real)))
+            played.append((_cost(task, policy, modes, real), *_foresight(real)))
     costs, foresight, is_exact = np.array(played).T
     foresight[np.abs(foresight) < ROUNDING * task.cost_scale] = 0.0
 
@@ -226,13 +229,13 @@ def _first_periods(periods: Periods, length: int, step: int, account: Account) -
     return np.array(firsts)
 
 
-def _cost(policy: Policy, modes: Ints, real: Problem) -> float:
+def _cost(task: Task, policy: Policy, modes: Ints, real: Problem) -> float:
     """The agent acts in its own task, and the real problem says what comes of it."""
     assert real.start is not None
     system = System("the replay", {}, real, real.start, Interface(), None, "physical")
 
     def rule(stage: int, _: Ints, x: Floats) -> Floats:
-        return decide(policy.wrapped.task, policy, stage, modes[[stage]], x)
+        return decide(task, policy, stage, modes[[stage]], x)
 
     policy.reset()
     steps = play(system, rule, np.zeros(1, int), real.start.low[None], np.zeros((len(modes), 1)))

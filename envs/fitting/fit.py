@@ -32,7 +32,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
 
     Args:
         target: An id. `Battery-v0` takes prices, the order-book ids take snapshots, and the
-            inventory ids and `SupplyChain-v0` take sales.
+            inventory ids, `SupplyChain-v0`, `LostSales-v0` and `Perishable-v0` take sales.
             A task or its file keeps the arguments that are not fitted.
         data: A file, a DataFrame or a dictionary of columns, or a list of them that continue each
             other. For several order books, the list has one for each venue.
@@ -52,7 +52,8 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
             absent: What a period without a row means. It is left out as "closed", or has "zero"
                 demand, or the "previous" price. "unsold" is zero if `where` leaves out rows of
                 that period, and otherwise closed.
-            levels: The most values that the model's chain may take in a period.
+            levels: The most values that the model's chain may take in a period. The finite ids
+                count sales in lots, so that 95% of periods sell at most so many.
 
     Raises:
         InputError: The data are ambiguous, unreadable or too short. The message names the option.
@@ -88,7 +89,8 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
             f"{flag('levels')}. {account.skipped_sentence()}".strip()
         )
     held_out = HeldOut.of(fitter, periods, step, levels)
-    found = fitter.arguments(fitter.chain(periods.values, step, levels), periods, step, account)
+    chain = fitter.chain(periods.values, step, levels)
+    found = fitter.arguments(chain, periods, step, account)
     account.note(_ERROR_OF_THE_FIT)
     origin = Origin(
         files=[table["name"].encode(errors="replace").decode() for table in account.tables],
@@ -97,6 +99,7 @@ def fit(target: Any, data: Any, /, **options: Any) -> FittedTask:
         digest=periods.digest,
         step=spelt(step),
         **{name: getattr(reading, name) or None for name in REMEMBERED},
+        lot=lot if (lot := fitter.lot(chain)) > 1 else None,
         column=periods.column or None,
         where=[list(pair) for pair in periods.where.items()] or None,
     )
@@ -116,6 +119,8 @@ def fitter_class(name: str) -> type[Fitter[Any]]:
         "MultiVenue": books.SeveralBooks,
         "Inventory": sales.Stock,
         "SupplyChain": sales.Echelons,
+        "LostSales": sales.Lots,
+        "Perishable": sales.Lots,
     }
 
     def found(name: str) -> list[type[Fitter[Any]]]:

@@ -15,12 +15,12 @@ from exactgym.envs.fitting.chains import Chain, is_known, nearest
 from exactgym.envs.fitting.forks import in_new_process, is_forked
 from exactgym.envs.fitting.options import FitOptions, flag
 from exactgym.envs.fitting.periods import Periods
-from exactgym.envs.models.base import Model
+from exactgym.envs.models.base import AnyModel
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.start import Start
 
-Fitted = TypeVar("Fitted", bound=Model)
+Fitted = TypeVar("Fitted", bound=AnyModel)
 
 _MUCH = 0.2
 """The share of periods that may be left out without a warning."""
@@ -52,9 +52,9 @@ class Fitter(ABC, Generic[Fitted]):
         return None
 
     @property
-    @abstractmethod
     def length(self) -> int:
-        """How many periods of data an episode takes."""
+        """How many periods of data an episode takes. Only a replay needs this, and `episode`."""
+        raise NotImplementedError
 
     @abstractmethod
     def usual(self) -> tuple[int, int]:
@@ -101,13 +101,16 @@ class Fitter(ABC, Generic[Fitted]):
         """The level that stands for each real value."""
         return nearest(values, levels)
 
+    def lot(self, chain: Chain) -> int:
+        """How many of the data's units make one of the model's."""
+        return 1
+
     @abstractmethod
     def arguments(
         self, chain: Chain, periods: Periods, step: int, account: Account
     ) -> dict[str, Any]:
         """What the data say. Any that the user has given takes its place."""
 
-    @abstractmethod
     def episode(
         self, values: Floats, state: Floats, rng: np.random.Generator
     ) -> tuple[Ints, Problem]:
@@ -118,6 +121,7 @@ class Fitter(ABC, Generic[Fitted]):
             state: A first state that the model has drawn.
             rng: For whatever else is left to chance.
         """
+        raise NotImplementedError
 
 
 def strung(

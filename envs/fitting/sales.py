@@ -1,5 +1,6 @@
 """A sales history, for the inventory models."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.fitting.account import Account, counted
-from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, rounded
+from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, is_known, rounded
 from exactgym.envs.fitting.fitter import Fitted, Fitter, strung
 from exactgym.envs.fitting.options import AS_A_FRAME, DAY, FitOptions, flag, shown, spelt
 from exactgym.envs.fitting.periods import Periods, grid, month_grid
@@ -21,6 +23,8 @@ from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.start import Start
 
 _WORDS = r"sales|sold|demand|quantit\w*|qty|units|pieces|menge|absatz|ventes|ventas"
+_WITHIN_LEVELS = 0.95
+"""The share of periods whose demand is at most `levels` lots."""
 _MONTH = 30 * DAY
 _MOST_LEFT_OUT = 0.4
 """The share of rows or periods that may be left out unasked. Weekends and holidays are fewer."""
@@ -215,3 +219,37 @@ class Echelons(Sales[SupplyChain]):
     @cached_property
     def _problem(self) -> Problem:
         return self.model.build()
+
+
+class Lots(Sales[FiniteModel]):
+    """The chance of each whole demand. Many units count as one lot, which keeps the states few."""
+
+    fitted = ("demand", "mean_demand", "variation")
+
+    def usual(self) -> tuple[int, int]:
+        return DAY, 10
+
+    def chain(self, values: Floats, step: int, levels: int) -> Chain:
+        """A sale between two whole lots counts for both, in the shares that keep the mean."""
+        sold = values[is_known(values), 0]
+        high = max(np.quantile(sold, _WITHIN_LEVELS), sold.mean())
+        lot = max(math.ceil(high / levels), 1)
+        below, share = np.divmod(sold / lot, 1)
+        lots, places = np.unique([0, 1, *below, *(below + 1)], return_inverse=True)
+        chances = np.bincount(places, [0, 0, *(1 - share), *share]) / len(sold)
+        return Chain(lot * lots[None, :, None], np.tile(chances, (1, len(lots), 1)), chances)
+
+    def lot(self, chain: Chain) -> int:
+        return int(chain.levels[0, 1, 0])
+
+    def arguments(
+        self, chain: Chain, periods: Periods, step: int, account: Account
+    ) -> dict[str, Any]:
+        if (lot := self.lot(chain)) > 1:
+            account.note(
+                f"A unit of the model is a lot of {lot:,} of yours, and its costs are for one lot. "
+                f"A larger {flag('levels')} makes the lots smaller, and the states more."
+            )
+        lots = np.rint(chain.levels[0, :, 0] / lot).astype(np.int64)
+        chances = np.bincount(lots, chain.first)
+        return {"demand": chances[: max(np.flatnonzero(chances)[-1] + 1, 2)].round(12)}

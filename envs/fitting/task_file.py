@@ -1,6 +1,7 @@
 """A fitted task, and its file. See `docs/formats.md`."""
 
 import os
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -14,7 +15,8 @@ from exactgym.errors import ExactGymError, InputError, TooLargeError
 from exactgym.oracle.lq.problem.file.syntax import SUFFIXES, dump_document, load_document, suffix_of
 
 VERSION = 2
-_NEW_KEYS = ("file_timezone", "stamps", "price_scale", "date_format", "encoding")
+_WIDTH = 200
+_NEW_KEYS = ("file_timezone", "stamps", "price_scale", "date_format", "encoding", "lot")
 """Of `data` in version 2. A task that needs none is written as version 1, which 0.2 can read."""
 _STRICT = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
 
@@ -38,6 +40,7 @@ class Origin(BaseModel):
     price_scale: float | None = None
     date_format: str | None = None
     encoding: str | None = None
+    lot: int | None = None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         super().__setstate__(state | {"__dict__": dict.fromkeys(_NEW_KEYS) | state["__dict__"]})
@@ -119,7 +122,8 @@ class FittedTask:
         lines = [("fitted", f"{self.id}, in periods of {self._origin.step}")]
         for name, value in self.arguments.items():
             shape = np.shape(value)
-            lines += [("", f"{name}: {' × '.join(map(str, shape)) if len(shape) > 1 else value}")]
+            text = textwrap.shorten(str(value), _WIDTH, placeholder=" ...]")
+            lines += [("", f"{name}: {' × '.join(map(str, shape)) if len(shape) > 1 else text}")]
         return self._account.report([*lines, *self._held_out.lines()])
 
     def _document(self) -> dict[str, Any]:

@@ -172,7 +172,7 @@ def _holds_rows(cell: str, separator: str) -> bool:
 
 def _separator(lines: list[str], encoding: str) -> str:
     """The first that makes a table, with a header if any does. Decimal commas split rows too."""
-    has_header = {}
+    has_header: dict[str, bool] = {}
     for separator in _SEPARATORS:
         with suppress(csv.Error):
             rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))

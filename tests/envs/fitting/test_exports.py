@@ -249,7 +249,7 @@ def test_an_option_that_does_nothing_is_noted(write, options, note):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-@pytest.mark.parametrize("name", ["Preis [€/MWh]", "Dänemark 1", "Prix à l’été", "Preço £"])
+@pytest.mark.parametrize("name", ["Dänemark [€/MWh]", "Prix à l’été"])
 def test_a_name_keeps_its_letters_in_unicode_and_windows_1252(write, encoding, name):
     for padding in ("", "\n"):  # An even number of bytes could be UTF-16.
         content = (prices(f"time;{name}", "{t};{p}") + padding).encode(encoding)

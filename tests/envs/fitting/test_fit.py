@@ -69,6 +69,24 @@ def test_sales_give_back_a_supply_chains_demand():
     check_recovery(fitted, true, close={"demand_probabilities"})
 
 
+@pytest.mark.parametrize("name", ["LostSales-v0", "Perishable-v0"])
+def test_sales_give_a_finite_id_the_frequency_of_each_demand(name):
+    fitted = exactgym.fit(name, data.sales([0, 3, 1, 3] * 15), lead_time=1)
+    assert fitted.arguments == {"demand": [0.25, 0.25, 0, 0.5], "lead_time": 1}
+    assert task_of(fitted).model.demand == [0.25, 0.25, 0, 0.5]
+    with pytest.raises(exactgym.InputError, match="not replayed"):
+        exactgym.replay(lambda _: 0, fitted, data.sales([1, 2] * 30))
+
+
+def test_large_sales_are_counted_in_lots_that_keep_their_mean():
+    sold = np.random.default_rng(0).permutation([*range(200), *[200] * 20, 5000])
+    fitted = exactgym.fit("LostSales-v0", data.sales(sold), lead_time=1)
+    chances = fitted.arguments["demand"]
+    assert fitted.to_dict()["data"]["lot"] == 20
+    assert 20 * np.arange(len(chances)) @ chances == pytest.approx(sold.mean())
+    assert "a lot of 20" in str(fitted)
+
+
 @pytest.mark.parametrize("name", [it for it in IDS if "LOB" in it or "Inventory" in it])
 def test_every_variant_of_a_model_is_fitted_as_that_model(name):
     values = 40.0 + 9 * MODES[:100]
