@@ -199,3 +199,27 @@ def test_cuts_are_drawn_as_approximate_and_have_no_partition():
     assert plot.episodes(solution, count=2).axes
     with pytest.raises(NotApplicableError, match="no regions"):
         plot.partition(solution)
+
+
+def test_a_finite_policy_has_a_line_for_each_value_of_another_coordinate():
+    def step(state, action, noise):
+        return noise, abs(action[0] - state[0] - 2 * state[1])
+
+    problem = exactgym.FiniteProblem.from_step(
+        step,
+        states={"a": range(4), "b": range(2)},
+        actions={"guess": range(6)},
+        noise={"next_a": (range(4), None), "next_b": (range(2), None)},
+        start=[0, 0],
+    )
+    solution = exactgym.solve(problem)
+    lines = plot.policy(solution).axes[0].lines
+    assert [line.get_ydata().tolist() for line in lines] == [[0, 1, 2, 3], [2, 3, 4, 5]]
+    (line,) = plot.policy(solution, state="b", at={"a": 3}).axes[0].lines
+    assert line.get_xydata().tolist() == [[0, 3], [1, 5]]
+    for options in ({"at": {"b": 0.5}}, {"limits": {"a": (7, 9)}}, {"modes": 0}):
+        with pytest.raises(InputError, match=r"whole number|limits|no modes"):
+            plot.policy(solution, **options)
+    a, b, guess, cost = (ax.lines[0].get_ydata() for ax in plot.episodes(solution).axes)
+    assert np.array_equal(guess, a + 2 * b)
+    assert (len(cost), cost[-1]) == (200, 0)

@@ -61,7 +61,7 @@ assert timestep.state.time == 1
 
 walk = exactgym.FiniteProblem.from_arrays(np.eye(2)[[[0, 1], [0, 1]]], [[1, 1], [2, 2]])
 finite, params = exactgym.make_jax_env(walk, episode_length=2)
-single = GymnaxToGymWrapper(LogWrapper(FlattenObservationWrapper(finite)), params)
+single = GymnaxToGymWrapper(finite, params)
 assert single.action_space.n == 2
 assert np.asarray(single.reset(seed=0)[0]) in single.observation_space
 ends = [[bool(flag) for flag in single.step(1)[2:4]] for _ in range(2)]
