@@ -8,22 +8,21 @@ import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints, as_integer
+from exactgym._support.arrays import Bools, Floats, Ints, as_integer
 from exactgym._support.extras import require_extra
 from exactgym._support.formatting import NEGLIGIBLE, as_json
 from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, task_of
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, TooLargeError
 from exactgym.experiments.minari_store import check_id, store
-from exactgym.oracle.core.protocols import solved_process
-from exactgym.oracle.lq.solution import Solution, bracket_of, refined
+from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, solved_process
 from exactgym.scoring import load_agent, score
 from exactgym.scoring.agents.matching import as_met_by
 from exactgym.scoring.agents.policy import Policy
@@ -47,12 +46,16 @@ _LABELS = (
 )
 
 
+_Place: TypeAlias = tuple[int, Ints, Floats]
+
+
 class _Played(NamedTuple):
-    """By episode and step, as the agent met them."""
+    """By episode and step, as the agent met them. One that ends early stays where it ended."""
 
     observations: Floats
     actions: Floats
-    rewards: Floats
+    costs: Floats
+    terminations: Bools
     modes: Ints
     states: Floats
     """As the simulator had them, which float32 observations do not tell."""
@@ -67,7 +70,7 @@ def write_dataset(
     seed: int = 0,
     dataset_id: str | None = None,
     overwrite: bool = False,
-    solution: Solution | None = None,
+    solution: BaseSolution | None = None,
 ) -> MinariDataset:
     """Play episodes and store them among Minari's local datasets.
 
@@ -80,7 +83,8 @@ def write_dataset(
         target: An environment, its id, a problem file or a `Problem`.
         agent: A baseline's name, `module:object` or a model file.
         episodes: How many episodes to play.
-        noise: The standard deviation of Gaussian noise added to every action.
+        noise: The standard deviation of Gaussian noise added to every action. In a finite problem
+            it is the chance that a random allowed action takes the agent's place.
         seed: Fixes the scenarios, the noise and what the agent draws from global generators.
         dataset_id: By default, one such as `exactgym/LOB/oracle-noise0_1-v0`.
         overwrite: Replace a dataset that has this id, once the new one is complete.
@@ -95,6 +99,8 @@ def write_dataset(
         raise TooLargeError(f"a dataset holds at most {_MAX_EPISODES:,} episodes, not {episodes:,}")
     if isinstance(noise, bool) or not isinstance(noise, numbers.Real) or not 0 <= noise < math.inf:
         raise InputError(f"noise must be a finite number of at least 0, not {noise!r}")
+    if task.kind == "finite" and noise > 1:
+        raise InputError(f"noise is the chance of a random action here, so it cannot be {noise}")
     if solution is not None and agent == "oracle":
         player = baseline(agent, task, solution=solution)
     else:
@@ -112,104 +118,149 @@ def write_dataset(
 
 
 def _batches(
-    task: Task, solution: Solution, policy: Policy, episodes: int, noise: float, seed: int
+    task: BaseTask, solution: BaseSolution, policy: Policy, episodes: int, noise: float, seed: int
 ) -> Iterator[list[EpisodeBuffer]]:
     """Episodes in real environments, so that each can be played again from its stored seed."""
     seed_rng, noise_rng, other_rng = np.random.default_rng(seed).spawn(3)
     seeds = seed_rng.integers(2**63, size=episodes).tolist()
     # An agent that takes one observation may keep state, so it plays one episode at a time.
     envs = [make(task).unwrapped for _ in range(min(_BATCH, episodes) if policy.batched else 1)]
-    shape, tight = (task.problem.n_stages, task.problem.n_actions), solution
-
-    def play(some: list[int], rng: np.random.Generator) -> _Played:
-        return _play(task, policy, envs, some, noise * rng.standard_normal((len(some), *shape)))
-
-    if bracket_of(solution) is not None:  # As for a score, add cuts along other episodes first.
+    tight = solved = solved_process(solution)
+    if solved.can_tighten:  # As for a score, add cuts along other episodes first.
         others = other_rng.integers(2**63, size=_TIGHTENING_EPISODES).tolist()
         parts = [
-            play(others[i : i + len(envs)], other_rng) for i in range(0, len(others), len(envs))
+            _play(task, policy, envs, others[i : i + len(envs)], noise, other_rng)
+            for i in range(0, len(others), len(envs))
         ]
         played = _Played(*map(np.concatenate, zip(*parts, strict=True)))
-        tight = refined(solution, [_decisions(task, played, stage) for stage in range(shape[0])])
+        stages = range(task.episode_length)
+        tight = solved.tightened([_decisions(task, played, stage) for stage in stages])
     for first in track(range(0, episodes, len(envs)), "Writing episodes"):
         some = seeds[first : first + len(envs)]
-        yield _labelled(task, solution, tight, some, play(some, noise_rng))
+        yield _labelled(
+            task, solved, tight, some, _play(task, policy, envs, some, noise, noise_rng)
+        )
 
 
-def _play(task: Task, policy: Policy, envs: list[Any], seeds: list[int], noise: Floats) -> _Played:
-    """One episode for each seed, side by side, with `noise` [episode, stage, action]."""
-    envs, space = envs[: len(seeds)], task.action_space
+def _play(
+    task: BaseTask,
+    policy: Policy,
+    envs: list[Any],
+    seeds: list[int],
+    noise: float,
+    rng: np.random.Generator,
+) -> _Played:
+    """One episode for each seed, side by side."""
+    envs, is_over = envs[: len(seeds)], np.zeros(len(seeds), dtype=bool)
+    normals = rng.standard_normal((len(seeds), task.episode_length, task.process.n_actions))
     policy.reset()
     seen = [np.array([env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)])]
-    taken, earned, modes, states = [], [], [], []
-    for stage in range(task.problem.n_stages):
-        modes.append(np.array([env.mode for env in envs]))
-        states.append(np.array([env.state for env in envs]))
-        wanted = policy(stage, seen[-1]) + noise[:, stage]
-        low, high = space.low, space.high
-        if task.action_mode == "physical":  # A feasible action may lie outside the space.
-            executed = task.clip(stage, modes[-1], states[-1], wanted)
-            low, high = np.minimum(low, executed), np.maximum(high, executed)
-        taken.append(wanted.clip(low, high).astype(space.dtype))
-        steps = [env.step(action) for env, action in zip(envs, taken[-1], strict=True)]
-        seen.append(np.array([step[0] for step in steps]))
-        earned.append(np.array([step[1] for step in steps]))
-    return _Played(*(np.stack(part, axis=1) for part in (seen, taken, earned, modes, states)))
+    steps = []
+    for stage in range(task.episode_length):
+        _, modes, x = map(np.concatenate, zip(*(env._where() for env in envs), strict=True))
+        wanted, place = policy(stage, seen[-1]), (stage, modes, x)
+        if task.kind == "finite":
+            actions = _at_times_random(task, place, wanted, noise, rng)
+        else:
+            actions = _clipped(task, place, wanted + noise * normals[:, stage])
+        seen.append(seen[-1].copy())
+        costs, is_over = np.zeros(len(envs)), is_over.copy()
+        for row in np.flatnonzero(~is_over):
+            seen[-1][row], _, is_over[row], _, info = envs[row].step(actions[row])
+            costs[row] = info["cost"]
+        steps.append((actions, costs, is_over, modes, x))
+        if is_over.all():
+            break
+    return _Played(*(np.stack(part, axis=1) for part in (seen, *zip(*steps, strict=True))))
+
+
+def _clipped(task: Any, place: _Place, wanted: Floats) -> Any:
+    space = task.action_space
+    low, high = space.low, space.high
+    if task.action_mode == "physical":  # A feasible action may lie outside the space.
+        executed = task.clip(*place, wanted)
+        low, high = np.minimum(low, executed), np.maximum(high, executed)
+    return wanted.clip(low, high).astype(space.dtype)
+
+
+def _at_times_random(
+    task: BaseTask, place: _Place, wanted: Floats, chance: float, rng: np.random.Generator
+) -> Any:
+    """Whole-number actions as they are executed, each replaced by a random one with this chance."""
+    is_random = rng.random((len(wanted), 1)) < chance
+    u = np.where(is_random, task.random(*place, rng), task.to_physical(*place, wanted))
+    return _in_space(task, task.from_physical(*place, u))
+
+
+def _in_space(task: BaseTask, actions: Floats) -> Any:
+    space = task.action_space
+    return actions if space.dtype.kind == "f" else actions.reshape(-1, *space.shape).astype(int)
 
 
 def _labelled(
-    task: Task, solution: Solution, tight: Solution, seeds: list[int], played: _Played
+    task: Any, solved: SolvedProcess, tight: SolvedProcess, seeds: list[int], played: _Played
 ) -> list[EpisodeBuffer]:
     from minari.data_collector import EpisodeBuffer
 
-    stages = task.problem.n_stages
-    labels = [_labels(task, solution, tight, played, stage) for stage in range(stages)]
-    labels.append({name: np.zeros_like(column) for name, column in labels[0].items()})
+    labels = [_labels(task, solved, tight, played, stage) for stage in range(played.costs.shape[1])]
     infos = {name: np.stack([row[name] for row in labels], axis=1) for name in labels[0]}
-    return [
-        EpisodeBuffer(
-            seed=seed,
-            observations=played.observations[i],
-            actions=played.actions[i],
-            rewards=played.rewards[i],
-            terminations=np.arange(stages) == stages - 1,
-            truncations=np.zeros(stages, dtype=bool),
-            infos={name: column[i] for name, column in infos.items()},
+    buffers = []
+    for i, seed in enumerate(seeds):
+        length = 1 + np.count_nonzero(~played.terminations[i, :-1])
+        observations, terminations = (
+            played.observations[i, : length + 1],
+            played.terminations[i, :length],
         )
-        for i, seed in enumerate(seeds)
-    ]
+        own = {
+            name: np.concatenate([column[i, :length], np.zeros_like(column[i, :1])])
+            for name, column in infos.items()
+        }
+        if not task.action_space.shape:
+            own["action_mask"] = task.masks(*task.seen(observations)).view(np.int8)
+        buffers.append(
+            EpisodeBuffer(
+                seed=seed,
+                observations=observations,
+                actions=played.actions[i, :length],
+                rewards=played.costs[i, :length] / -task.cost_scale,
+                terminations=terminations,
+                truncations=(np.arange(length) == length - 1) & ~terminations,
+                infos=own,
+            )
+        )
+    return buffers
 
 
-def _decisions(task: Task, played: _Played, stage: int) -> tuple[Ints, Floats, Floats]:
+def _decisions(task: BaseTask, played: _Played, stage: int) -> tuple[Ints, Floats, Floats]:
     """One stage's modes, states and executed actions."""
     modes, x = played.modes[:, stage].copy(), played.states[:, stage]
-    return modes, x, task.to_physical(stage, modes, x, played.actions[:, stage].astype(np.float64))
+    actions = played.actions[:, stage].astype(np.float64).reshape(len(modes), -1)
+    return modes, x, task.to_physical(stage, modes, x, actions)
 
 
 def _labels(
-    task: Task, solution: Solution, tight: Solution, played: _Played, stage: int
+    task: BaseTask, solved: SolvedProcess, tight: SolvedProcess, played: _Played, stage: int
 ) -> dict[str, Floats]:
     """What the oracle says about one stage's decisions. The values are those of `tight`."""
-    modes, x, executed = _decisions(task, played, stage)
-    labels = labels_of(
-        task, solved_process(solution), stage, modes, x, executed, solved_process(tight)
-    )
-    return labels | {"cost": task.problem.cost(stage, modes, x, executed)}
+    labels = labels_of(task, solved, stage, *_decisions(task, played, stage), tight)
+    best = _in_space(task, labels["optimal_action"])
+    return labels | {"optimal_action": best, "cost": played.costs[:, stage]}
 
 
-def _default_id(task: Task, agent: str, noise: float) -> str:
+def _default_id(task: BaseTask, agent: str, noise: float) -> str:
     model, _, model_version = task.name.rpartition("-v")
     name = Path(agent).name.removesuffix(".zip") + (f"-noise{noise:g}" if noise else "")
     return f"exactgym/{model}/{re.sub(r'[^-A-Za-z0-9]', '_', name)}-v{model_version}"
 
 
 def _metadata(
-    task: Task, solution: Solution, dataset_id: str, recipe: dict[str, Any]
+    task: BaseTask, solution: BaseSolution, dataset_id: str, recipe: dict[str, Any]
 ) -> dict[str, Any]:
     """Minari's normalised score is 1 at the optimal return, and 0 at the best of three poor ones.
 
     Those are `random`'s, `naive`'s and that of a gap of 100%. Random play alone can cost so much
-    that every other agent would score nearly 1.
+    that every other agent would score nearly 1. Minari adds up rewards without a discount, so a
+    task with any other criterion has no such score.
     """
     agents = baseline("random", task, seed=0), baseline("naive", task)
     random, naive = (
@@ -218,6 +269,10 @@ def _metadata(
     size = abs(random.optimal_cost)
     poor = [each.regret for each in (random, naive) if each.interval[0] > NEGLIGIBLE * size]
     regret_at_zero = min([*poor, size] if size else poor, default=task.cost_scale)
+    references = {
+        "ref_max_score": -random.optimal_cost / task.cost_scale,
+        "ref_min_score": -(random.optimal_cost + regret_at_zero) / task.cost_scale,
+    }
     return {
         "dataset_id": dataset_id,
         "minari_version": version("minari"),
@@ -229,8 +284,7 @@ def _metadata(
             f"Recovering the environment needs exactgym {version('exactgym')} or later, which is "
             "not on PyPI: install it from its source."
         ),
-        "ref_max_score": -random.optimal_cost / task.cost_scale,
-        "ref_min_score": -(random.optimal_cost + regret_at_zero) / task.cost_scale,
+        **(references if task.process.horizon and task.process.discount == 1 else {}),
         "exactgym": {
             "version": FORMAT_VERSION,
             **recipe,

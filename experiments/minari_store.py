@@ -103,13 +103,13 @@ def _scratch_beside(folder: Path) -> Iterator[Path]:
 
 
 def room_for(episodes: Sequence[Any]) -> int:
-    """A bound on the bytes that episodes of one length take. HDF5 pads arrays to whole chunks."""
-    one = episodes[0]
-    arrays = [one.observations, one.actions, one.rewards, one.terminations, one.truncations]
-    sizes = [
-        2 * np.asarray(each).nbytes + _BYTES_PER_ARRAY for each in (*arrays, *one.infos.values())
-    ]
-    return len(episodes) * sum(sizes) + _SPARE_BYTES
+    """A bound on the bytes that episodes take. HDF5 pads arrays to whole chunks."""
+    size = _SPARE_BYTES
+    for one in episodes:
+        arrays = one.observations, one.actions, one.rewards, one.terminations, one.truncations
+        for each in (*arrays, *one.infos.values()):
+            size += 2 * np.asarray(each).nbytes + _BYTES_PER_ARRAY
+    return size
 
 
 def _check_room(file: Path, size: int) -> None:

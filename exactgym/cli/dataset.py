@@ -15,7 +15,11 @@ def dataset(
     agent: Agent = "oracle",
     episodes: Annotated[int, typer.Option(metavar="N", help="How many to play.")] = 1_000,
     noise: Annotated[
-        float, typer.Option(metavar="SD", help="Gaussian noise added to every action.")
+        float,
+        typer.Option(
+            metavar="SD",
+            help="Gaussian noise on actions; in a finite problem, the chance of a random one.",
+        ),
     ] = 0.0,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the scenarios and the noise.")] = 0,
     name: Annotated[

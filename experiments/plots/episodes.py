@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from exactgym._support.arrays import Floats, as_integer
 from exactgym.baselines.catalog import baseline
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError
 from exactgym.experiments.plots import canvas
 from exactgym.experiments.plots.window import index_of
-from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.solution import Solution
+from exactgym.oracle.core.protocols import BaseSolution
 from exactgym.scoring import Episodes, rollout
 from exactgym.scoring.agents.matching import as_met_by
 
@@ -56,12 +56,13 @@ def episodes(
     count = as_integer(count, "count", 1, _MOST_EPISODES)
     canvas.check_figure(figure)
     players = {name: _player(agent, env) for name, agent in named.items()}
-    problem, *others = (as_met_by(agent, place).task.problem for agent, place in players.values())
-    if any(other != problem for other in others):
+    task, *others = (as_met_by(agent, place).task for agent, place in players.values())
+    problem = task.problem
+    if any(other.problem != problem for other in others):
         raise InputError(
             "the solutions and env must all be of one problem, with the same arguments"
         )
-    panels = _panels(show, problem)
+    panels = _panels(show, task)
     played = [
         rollout(agent, place, episodes=count, seed=seed, batched=batched)
         for agent, place in players.values()
@@ -70,7 +71,7 @@ def episodes(
     figure = figure or canvas.new_figure(7.0, 0.8 + 1.3 * len(panels))
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     style: dict[str, Any] = {"alpha": max(count**-0.5, 0.1), "linewidth": 1.4}
-    if problem.n_stages <= _MOST_MARKED:
+    if task.episode_length <= _MOST_MARKED:
         style |= {"marker": "o", "markersize": 3.5}
     keys = []
     for ax, panel in zip(axes, panels, strict=True):
@@ -82,7 +83,7 @@ def episodes(
             ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         else:
             keys = [
-                ax.plot(_series(each, problem, panel).T, color=_colour(i), **style)[0]
+                ax.plot(_series(each, task, panel).T, color=_colour(i), **style)[0]
                 for i, each in enumerate(played)
             ]
         is_total = panel == "cost" and not is_variable
@@ -108,7 +109,7 @@ def _named(agents: Any) -> Mapping[str, Any]:
 
 def _player(agent: Any, env: Any) -> tuple[Any, Any]:
     """An agent, and where it plays. A solution plays on its bare problem, past any wrappers."""
-    if not isinstance(agent, Solution):
+    if not isinstance(agent, BaseSolution):
         if env is None:
             raise InputError("env is needed, unless every agent is a Solution")
         return agent, env
@@ -116,26 +117,31 @@ def _player(agent: Any, env: Any) -> tuple[Any, Any]:
     return baseline("oracle", place, solution=agent), place
 
 
-def _variables(problem: Problem) -> tuple[str, ...]:
-    return problem.state_names + problem.action_names
+def _variables(problem: Any) -> tuple[str, ...]:
+    """Episodes hold no hidden coordinates, only a belief about them."""
+    hidden = getattr(problem, "hidden", ())
+    return (*(name for name in problem.state_names if name not in hidden), *problem.action_names)
 
 
-def _panels(show: Sequence[str] | None, problem: Problem) -> list[str]:
+def _panels(show: Sequence[str] | None, task: BaseTask) -> list[str]:
+    problem = task.problem
     if show is None:
-        states, actions = problem.state_names, problem.action_names
-        mode = ["mode"] * (problem.n_modes > 1)
+        states = [it for it in problem.state_names if it in _variables(problem)]
+        actions = problem.action_names
+        mode = ["mode"] if task.kind == "lq" and problem.n_modes > 1 else []
         show = [*mode, *states[:_VARIABLES_SHOWN], *actions[:_VARIABLES_SHOWN], "cost"]
     known = ["mode", *_variables(problem), "cost"]
     listed = show if isinstance(show, list | tuple) and show else [show]
     return list(dict.fromkeys(known[index_of(name, known, "a name in show")] for name in listed))
 
 
-def _series(played: Episodes, problem: Problem, panel: str) -> Floats:
+def _series(played: Episodes, task: BaseTask, panel: str) -> Floats:
     """[episode, stage]. A state or action that is named "cost" comes before the running cost."""
+    problem = task.problem
     if panel not in _variables(problem):
         return played.costs.cumsum(axis=1)
-    both = np.concatenate([played.states, played.actions], axis=2)
-    return both[..., _variables(problem).index(panel)]
+    both = np.concatenate([task.state_of(played.modes, played.states), played.actions], axis=2)
+    return both[..., (problem.state_names + problem.action_names).index(panel)]
 
 
 def _colour(index: int) -> str:

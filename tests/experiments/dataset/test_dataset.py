@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 from exactgym import AgentError, InputError, TooLargeError
-from exactgym.envs.lookup import task_of
+from exactgym.envs.lookup import make, task_of
 from exactgym.experiments import dataset as dataset_module
 from exactgym.experiments.dataset import write_dataset
 from exactgym.experiments.minari_store import room_for
+from tests.envs.cases import QUEUE
+from tests.envs.finite.problems import awkward
 from tests.scoring.toys import guessing
 
 minari = pytest.importorskip("minari")
@@ -221,3 +223,30 @@ def test_a_mistake_is_refused_before_anything_is_written(mistake, error, message
     with pytest.raises(error, match=message):
         write_dataset(guessing(), **mistake)
     assert list(store.rglob("*")) == []
+
+
+def test_a_finite_task_without_an_end_is_stored_truncated_with_masks_and_no_reference_scores():
+    dataset = write_dataset(task_of(QUEUE, episode_length=8), episodes=20, noise=0.5)
+    assert_replays(dataset)
+    assert "ref_max_score" not in dataset.storage.metadata
+    is_best = np.array([it.actions == it.infos["optimal_action"][:-1] for it in dataset])
+    advantages = np.array([it.infos["advantage"][:-1] for it in dataset])
+    assert is_best.mean() == pytest.approx(0.5 + 0.5 / 8, abs=0.15)
+    assert np.array_equal(advantages < 1e-6, is_best)
+    assert dataset[0].infos["action_mask"].shape == (9, 8)
+    with pytest.raises(InputError, match="chance"):
+        write_dataset(QUEUE, noise=2)
+
+
+@pytest.mark.parametrize("arguments", [{"observe": "index"}, {"action_mode": "physical"}])
+def test_episodes_that_end_early_are_stored_at_their_own_lengths(arguments):
+    task = task_of(awkward(), **arguments)
+    dataset, env = write_dataset(task, "random", episodes=12), make(task)
+    assert len({len(episode) for episode in dataset}) > 1
+    metadata = dataset.storage.get_episode_metadata(dataset.episode_indices)
+    for episode, stored in zip(dataset, metadata, strict=True):
+        env.reset(seed=stored["seed"])
+        seen, rewards, ends, *_ = zip(*map(env.step, episode.actions), strict=True)
+        assert np.array_equal(seen, episode.observations[1:])
+        assert [*rewards, *ends] == [*episode.rewards, *episode.terminations]
+        assert ends[-1]
