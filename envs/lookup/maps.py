@@ -132,9 +132,8 @@ def _is_patched(layer: Any) -> bool:
 
 def _cuts_short(layer: Any, task: BaseTask) -> bool:
     """Whether a `TimeLimit`, or an environment's own limit, ends episodes early."""
-    limit = getattr(layer, "max_episode_steps", None)
-    if isinstance(layer, gym.wrappers.TimeLimit):
-        limit = layer._max_episode_steps
+    fields = getattr(layer, "__dict__", {})
+    limit = fields.get("_max_episode_steps", fields.get("max_episode_steps"))
     return limit is not None and limit < (task.process.horizon or 0)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from exactgym import baseline, score, solve
 from exactgym.envs.lookup import task_of
-from exactgym.scoring import evaluation
+from exactgym.scoring import enumeration
 from tests.oracle.bracketing import FAMILIES, handicapped, in_other_units, instance
 
 EPISODES = 300
@@ -64,7 +64,7 @@ def _scored(agent, task, method, **given):
     """These trees are small, so "auto" is made to sample as it would on a large one."""
     agent.is_deterministic = True  # Inspecting it would take most of the time.
     reason = "" if method == "exact" else "a test asks for it"
-    with patch.object(evaluation, "_obstacle_to_enumeration", return_value=reason):
+    with patch.object(enumeration, "obstacle_to_enumeration", return_value=reason):
         return score(agent, task, method=method, episodes=EPISODES, batched=True, **given)
 
 

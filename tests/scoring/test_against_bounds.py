@@ -10,7 +10,7 @@ import pytest
 
 from exactgym import baseline, score, solve
 from exactgym.envs.lookup import task_of
-from exactgym.scoring import evaluation
+from exactgym.scoring.sampling import Sampler
 from tests import bounded
 from tests.bounded import TASK
 from tests.scoring.coverage import METHODS, SEEDS, STOPS, compare, survey
@@ -73,7 +73,7 @@ def test_cuts_along_the_agents_states_mend_the_split_by_stage(cuts, truth, monke
         return np.abs(np.subtract(found.by_stage, truth.by_stage))[1:].sum()
 
     tight = error()
-    monkeypatch.setattr(evaluation, "refined", lambda solution, decisions: solution)
+    monkeypatch.setattr(Sampler, "tightened", lambda self, player: self.solved)
     assert tight < error() / 3
 
 

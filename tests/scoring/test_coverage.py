@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,14 @@ from exactgym import NotApplicableError, TooLargeError, baseline, score, solve
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.simple import NaiveAgent
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, OWN_IDS, PAPER_IDS, model_class
+from exactgym.envs.registry import LQ_IDS, PAPER_IDS, model_class
 from exactgym.experiments.tables import Table
+from exactgym.oracle.core.protocols import solved_process
 from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.solution import bracket_of, optimum_of
-from exactgym.scoring import evaluation, rollout
+from exactgym.scoring import enumeration, rollout
 from exactgym.scoring.advantages import Nodes, over_tree, values_of
+from exactgym.scoring.episodes import decide
 from tests.oracle.bracketing import handicapped
 from tests.scoring.toys import guessing_problem
 
@@ -74,9 +77,10 @@ def known_regret(agent, task, solution):
         modes, states = start.from_uniforms(
             stats.qmc.Sobol(start.uniform_count, seed=0).random(2**15)
         )
-        values = values_of(solution, 0, modes, states)
+        solved = solved_process(solution)
+        values = values_of(solved, 0, modes, states)
         roots = Nodes(0, np.full(len(modes), 1 / len(modes)), modes, states, values)
-        tree = over_tree(task, solution, lambda _, seen: agent.predict(seen)[0], roots)
+        tree = over_tree(solved, partial(decide, task, lambda _, seen: agent.predict(seen)[0]), roots)
         return sum(each.nodes.weights @ each.advantages for each in tree)
     if count_nodes(problem) <= 1e6:
         return score(agent, task, method="exact", solution=solution).regret
@@ -115,7 +119,7 @@ def cases(name, rng):
 
 def trial(agent, task, solution, regret, seed, episodes=EPISODES):
     with pytest.MonkeyPatch.context() as patch:  # A small tree would be enumerated.
-        patch.setattr(evaluation, "_obstacle_to_enumeration", lambda *_: "a test asks for it")
+        patch.setattr(enumeration, "obstacle_to_enumeration", lambda *_, **__: "a test asks for it")
         ours = score(agent, task, episodes=episodes, seed=seed, solution=solution)
     plain = ours
     if searched := "tails were searched" in ours.note:
@@ -138,7 +142,7 @@ def row(name, trials):
 @pytest.mark.timeout(1200)
 def test_the_interval_covers_known_regrets_95_times_in_100_on_every_id():
     seeds, found = itertools.count(), {}
-    for name in IDS:
+    for name in LQ_IDS:
         rng = np.random.default_rng(list(name.encode()))
         found[name] = [
             trial(agent, task, *known, next(seeds))
@@ -146,7 +150,7 @@ def test_the_interval_covers_known_regrets_95_times_in_100_on_every_id():
             for _ in range(SEEDS_IF_LONG if task.problem.n_stages > LONG else SEEDS)
         ]
     found = {name: trials for name, trials in found.items() if trials}
-    assert found.keys() >= {*PAPER_IDS, *OWN_IDS, *SMALLER}
+    assert found.keys() >= {*PAPER_IDS, "LQ-v0", "LQ-v1", *SMALLER}
     found["All"] = list(itertools.chain(*found.values()))
     print("\n" + Table(HEADER, [row(*each) for each in found.items()]).to_markdown())
     for name, trials in found.items():

@@ -11,7 +11,7 @@ from scipy import stats
 import exactgym
 from exactgym import InputError, NotApplicableError, Start, TooLargeError, baseline, score, solve
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, LARGE_IDS, OWN_IDS
+from exactgym.envs.registry import LARGE_IDS, LQ_IDS, OWN_IDS
 from exactgym.oracle.core.sampling.moments import Moments, t_quantile
 from exactgym.oracle.lq.solution import Solution, optimum_of
 from exactgym.scoring import episodes as episodes_module
@@ -22,7 +22,7 @@ from tests.scoring.toys import guessing, guessing_problem, seen, zero
 SLOW_IDS = ("LOBHighFrequency-v0", *LARGE_IDS)
 EVERY_ID = [
     pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_IDS))
-    for name in IDS
+    for name in LQ_IDS
     if name not in OWN_IDS
 ]
 

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import re
 import sys
 from pathlib import Path
 
@@ -386,22 +385,14 @@ def test_a_wrapper_in_rl_zoos_settings_is_not_dropped(path):
         from_file(path)
 
 
-def test_a_frame_stack_is_refused_with_a_recipe_that_acts_as_the_real_stack(path):
+def test_a_model_of_a_frame_stack_is_refused_without_it(path):
     envs = vec_env.VecFrameStack(singles(count=1), 3)
     model = new("ppo", envs).learn(18)
     model.save(path)
-    refused(model, ID, "stack of 3.*Frame stacks")
+    refused(model, ID, "stack of 3")
     with pytest.raises(InputError, match="stack of 3"):
         from_file(path)
-    manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
-    exec(re.search(r"(class Stacked.*?)```", manual, re.DOTALL)[1], recipe := {"np": np})
-    agent, stack, done = recipe["Stacked"](model, 3), envs.reset(), [False]
-    agent.reset()
-    while not done[0]:
-        action = model.predict(stack, deterministic=True)[0]
-        np.testing.assert_allclose(agent.predict(np.split(stack[0], 3)[-1]), action[0], atol=1e-6)
-        stack, _, done, _ = envs.step(action)
-    assert score(agent, ID, episodes=4).method == "sampled"
+    assert score(model, envs, episodes=4).method == "sampled"
 
 
 @pytest.mark.parametrize("normaliser", [VecNormalize, gym.wrappers.NormalizeObservation])

@@ -11,8 +11,8 @@ import exactgym
 from exactgym import InputError, NotApplicableError
 from exactgym._support.notices import say_once
 from exactgym.experiments import dataset as dataset_module
-from exactgym.oracle.lq.solution import advantage_lookup_of
 from exactgym.oracle.core.protocols import solved_process
+from exactgym.oracle.lq.solution import advantage_lookup_of
 from exactgym.scoring.labels import labels_of
 from exactgym.wrappers import RecordOptimum
 from tests import bounded
@@ -70,7 +70,7 @@ def test_an_action_with_no_feasible_future_is_named_and_not_labelled_infinite():
     solution, start = exactgym.solve(task), np.array([[100.0, 0, 0, 0]])
     assert advantage_lookup_of(solution) is not None
     with pytest.raises(exactgym.InfeasibleError, match="no policy meets the constraints"):
-        labels_of(task, solution, 0, np.array([0]), start, np.full((1, 3), 100.0))
+        labels_of(task, solved_process(solution), 0, np.array([0]), start, np.full((1, 3), 100.0))
 
 
 @pytest.mark.parametrize("autoreset_mode", ["NextStep", "SameStep"])
