@@ -47,7 +47,7 @@ from exactgym.experiments.tables import Table
 DOCS = Path(__file__).resolve().parents[1]
 RESULTS, IMAGES = DOCS / "results", DOCS / "images"
 _LEARNERS = (Kind.MODEL_FREE, Kind.MODEL_BASED)
-_ACROSS = 5
+_ACROSS = 4
 """So many ids fit across a page of the manual."""
 
 

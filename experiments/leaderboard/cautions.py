@@ -29,12 +29,13 @@ class Caution(NamedTuple):
 
 
 def cautions_of(standing: Standing) -> list[Caution]:
-    found = [Caution(BOUNDED, _ESTIMATED)] * standing.estimated
-    found += [Caution(PARTIAL, _ONLY_SOME)] * standing.is_partial
-    return found + [
-        Caution(DOUBTFUL if any(it in remark for it in _OF_RARE_LOSSES) else REMARKED, remark)
-        for remark in standing.remarks
-    ]
+    found = [Caution(BOUNDED, _ESTIMATED)] if standing.estimated else []
+    if standing.is_partial:
+        found.append(Caution(PARTIAL, _ONLY_SOME))
+    for remark in standing.remarks:
+        is_of_losses = any(words in remark for words in _OF_RARE_LOSSES)
+        found.append(Caution(DOUBTFUL if is_of_losses else REMARKED, remark))
+    return found
 
 
 def marks(sources: Sequence[Standing], also: str = "") -> str:

@@ -79,7 +79,7 @@ def gaps_at_column_width(results: Results) -> Figure:
     key, panel = 0.6, 0.22 + 0.105 * max(len(agents), 2)
     room = _TALLEST - footnote(notes, width)[1]
     if len(panels) > 1 and key + panel * math.ceil(len(panels) / across) > room:
-        width, across = _BOTH_COLUMNS, min(len(panels), 5 if fits else 3)
+        width, across = _BOTH_COLUMNS, min(len(panels), 5 if fits else 4)
     down = math.ceil(len(panels) / across)
     figure = Figure(figsize=(width, key + down * panel))
     grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()

@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from exactgym._support.formatting import NEGLIGIBLE
 from exactgym.experiments.leaderboard import Results, Standing, standings
-from exactgym.experiments.leaderboard.cautions import BOUNDED, marks, on_gaps, on_run
+from exactgym.experiments.leaderboard.cautions import marks, on_gaps, on_run
 from exactgym.experiments.leaderboard.ranking import performance_profile
 from exactgym.experiments.leaderboard.roles import Kind, roles
 from exactgym.experiments.leaderboard.views import contenders
@@ -69,7 +69,7 @@ def _draw(
             line.set_linestyle("--" if role.kind == Kind.MODEL_BASED else "-")
             part = f" ({envs[agent]} of {total})" * (envs[agent] < total)
             lines.append(line)
-            marked = marks([it for it in drawn if it.agent == agent]).removeprefix(BOUNDED)
+            marked = marks([it for it in drawn if it.agent == agent])
             names.append(chart_name(agent, role.kind) + marked + part)
     axes.set(xscale="log", xlim=(NEGLIGIBLE, _LARGEST_GAP), ylim=(-0.02, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -104,6 +104,13 @@ def test_a_failed_job_is_announced_with_its_reason(opened):
     assert page.locator("td", has_text="no luck").count() == 1
 
 
+def test_no_table_must_be_scrolled_at_1400_pixels(opened):
+    page, *_ = opened
+    page.set_viewport_size({"width": 1400, "height": 800})
+    hidden = "boxes => boxes.map(each => each.scrollWidth - each.clientWidth)"
+    assert set(page.locator(".scroll").evaluate_all(hidden)) == {0}
+
+
 def test_the_page_fits_a_telephone(opened):
     page, *_ = opened
     page.set_viewport_size({"width": 380, "height": 800})
