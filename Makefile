@@ -93,9 +93,10 @@ $(VENV)/.docs: $(VENV)/.core
 	$(INSTALL) --editable '.[docs]'
 	@touch $@
 
-# Peers for `make speed` alone. PPOPT declares Gurobi, which needs a licence, and gymnax an older
-# Gymnasium. Both run without.
+# Peers for `make speed` alone. PPOPT declares Gurobi, which needs a licence, gymnax an older
+# Gymnasium, and mdpax CUDA. All run without.
 $(VENV)/.peers: $(VENV)/.core
 	$(INSTALL) clarabel cvxopt highspy pathos piqp plotly psutil jax flax seaborn
-	$(INSTALL) --no-deps ppopt gymnax
+	$(INSTALL) dynaplex quantecon chex hydra-core jaxtyping loguru numpyro orbax-checkpoint
+	$(INSTALL) --no-deps ppopt gymnax mdpax
 	@touch $@

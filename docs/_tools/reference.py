@@ -15,7 +15,7 @@ from docs._tools.docstrings import Docstring, as_list, with_fenced_blocks
 
 TOPICS = {
     "scoring": ("Scoring an agent", "score Score write_report RegretCallback"),
-    "solving": ("Solving", "solve Solution Region Verification optimum Optimum"),
+    "solving": ("Solving", "solve Solution FiniteSolution Region Verification optimum Optimum"),
     "baselines": ("Baselines", "baseline Agent FixedPlanAgent RelaxedAgent RuleAgent GridAgent"),
     "environments": (
         "Environments and wrappers",
@@ -25,7 +25,7 @@ TOPICS = {
     "problems": (
         "Writing a problem",
         "Problem Stage Outcome Start Noise variables vector maximum minimum read_problem "
-        "write_problem",
+        "write_problem FiniteProblem",
     ),
     "fitting": ("Fitting to data", "fit FittedTask replay Replay"),
     "plots": ("Plots", " ".join(f"plot.{name}" for name in exactgym.plot.__all__)),
@@ -40,6 +40,7 @@ NAMES = [name for _, names in TOPICS.values() for name in names.split()]
 
 _RETURNED = {
     "Verification": ("oracle.lq.solution.verification", "Solution.verify"),
+    "FiniteSolution": ("oracle.finite.solution", "solve"),
     "Agent": ("baselines.agent", "baseline"),
     "FixedPlanAgent": ("baselines.fixed_plan", 'baseline("qp", ...)'),
     "RelaxedAgent": ("baselines.mlq", 'baseline("mlq", ...)'),
@@ -59,10 +60,12 @@ _NEVER_CALLED = {
     "Region",
     "Optimum",
     "Problem",
+    "FiniteProblem",
     "FittedTask",
     "Replay",
 }
 _INTERNAL = {
+    "FiniteSolution": "load",
     "Start": "check_against to_arrays from_arrays cases unshifted_box count outcomes",
 }
 """Members that serve other modules of the package, and are not promised to users."""

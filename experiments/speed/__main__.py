@@ -13,6 +13,8 @@ BENCHMARKS = {
     "cuts": "cuts:measure",
     "cuts_race": "cuts:race",
     "cuts_growth": "growth:of_cuts",
+    "finite": "finite:measure",
+    "finite_growth": "finite:growth",
     "scoring": "scoring:measure",
     "simulation": "simulation:measure",
     "recording": "simulation:recording",

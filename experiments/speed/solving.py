@@ -43,7 +43,7 @@ def timed_cuts(
     seconds = best_time(lambda: solutions.append(call(problem)), repeats=3)
     lower, upper = solutions[0].bounds
     note = f"{lower:.9g} to {upper:.9g}, width {(upper - lower) / min(abs(lower), abs(upper)):.1e}"
-    return Row(case, seconds, peak_bytes=_peak_memory(), note=note), solutions[0]
+    return Row(case, seconds, peak_bytes=peak_memory(), note=note), solutions[0]
 
 
 def _solve(problem: Problem, tolerance: float | None) -> tuple[float, int | None, str]:
@@ -59,7 +59,7 @@ def _solve(problem: Problem, tolerance: float | None) -> tuple[float, int | None
     seconds = best_time(attempt, repeats=1)  # This one also loads or compiles the kernels.
     if seconds < _LONG:
         seconds = best_time(attempt, repeats=30)
-    peak = _peak_memory()
+    peak = peak_memory()
     if last[0] is None:
         return seconds, peak, "refused as too large"
     assert problem.start is not None
@@ -67,7 +67,7 @@ def _solve(problem: Problem, tolerance: float | None) -> tuple[float, int | None
     return seconds, peak, f"{regions:,} regions" + (", bounded" if last[0].error_bound else "")
 
 
-def _peak_memory() -> int | None:
+def peak_memory() -> int | None:
     """Of the whole process, where Linux reports it. `getrusage` would include the parent's."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []

@@ -85,9 +85,12 @@ class BeliefGrid:
         return np.einsum("nh,nh->n", values[nodes], weights)
 
     def nearest(self, modes: Ints, x: Floats) -> Ints:
-        """A node near each belief, which rules out no hidden value that the belief allows."""
+        """A node near each belief, which rules out a hidden value only if it is very unlikely.
+
+        A mistake is then never corrected, so plain rounding would cost about 1 / resolution.
+        """
         sums = np.rint(np.cumsum(x, axis=1) * self.resolution).astype(np.int64)
-        shares = np.maximum(np.diff(sums, prepend=0), x > 0)
+        shares = np.maximum(np.diff(sums, prepend=0), x > self.resolution**-1.5)
         shares[np.arange(len(x)), shares.argmax(axis=1)] -= shares.sum(axis=1) - self.resolution
         return self._first(modes) + _rank(np.cumsum(shares[:, :-1], axis=1))
 

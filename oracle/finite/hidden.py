@@ -134,8 +134,8 @@ def _cost_for_ever(job: SolveJob, grid: BeliefGrid, values: Floats) -> float:
 def _expected(
     process: FiniteProcess, modes: Ints, x: Floats, u: Ints, rows: Ints, seen: Ints
 ) -> Floats:
-    """The belief after decision `rows[i]`, if `seen[i]` follows."""
-    _, after = process.expand(0, modes, x, u)
+    """The belief after decision `rows[i]`, if `seen[i]` follows, even if x has ruled that out."""
+    _, after = process.expand(0, modes, np.maximum(x, 1e-100), u)
     count = process.tables.states.count
     keys = after.rows * count + after.modes
     order = np.argsort(keys)

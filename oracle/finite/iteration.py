@@ -56,12 +56,12 @@ class Iteration:
 
     @property
     def is_at_rounding(self) -> bool:
-        """Whether floating point can prove little more."""
-        return self.change.span <= 3 * self.change.rounding
+        """Whether floating point can prove little more. Idle sweeps show that it is noisier."""
+        return self.change.span <= self.change.floor * (1 + self._idle / 50)
 
     def advance(self, goal: float) -> None:
         """One step towards a `change` whose span is `goal`."""
-        goal, before = max(goal, 3 * self.change.rounding), self.change.span
+        goal, before = max(goal, self.change.floor), self.change.span
         expected = before
         if self._is_slow(goal):
             self._improve_policy()

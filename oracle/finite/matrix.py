@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.clock import clock
-from exactgym._support.threads import in_threads
+from exactgym._support.threads import in_threads, thread_count
 from exactgym.errors import TooLargeError
 from exactgym.oracle.finite.beliefs import BeliefGrid
 from exactgym.oracle.finite.expansion import Expansion, Outcomes
@@ -120,6 +120,8 @@ def matrix_of(
     is_core = ~is_passed & (strides > 0)
     count = math.prod(sizes[states][is_core].tolist()) * beliefs if only is None else len(only)
     dense = count * (len(tables.choices) * (64 + 16 * len(tables.cost_names)) + 24 * len(sizes))
+    if is_passed.any():  # Each thread's block, and the lists of the passed digits.
+        dense += 384 * count * thread_count() + 24 * math.prod(sizes[states][is_passed].tolist())
     budget = budget.less(dense, f"the costs of {count:,} states and each action")
     cores = offsets_of(sizes[states], strides, is_core) if only is None else only
     cores = np.add.outer(cores, np.arange(beliefs)).ravel()
@@ -170,7 +172,12 @@ def _as_given(tables: Tables) -> Matrix | None:
     if tables.noise_names != (LISTED,) or tables.can_end or tables.costs.reads[-1]:
         return None
     columns, chances = tables.next_state.values, tables.chances.values
-    if not len(columns) == len(chances) == math.prod(tables.sizes) < 2 * np.count_nonzero(chances):
+    if (
+        not len(columns)
+        == len(chances)
+        == math.prod(tables.sizes[1:])
+        < 2 * np.count_nonzero(chances)
+    ):
         return None
     states = np.arange(tables.states.count)
     if len(tables.choices) < tables.actions.count:

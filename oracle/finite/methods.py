@@ -130,8 +130,9 @@ def _proof(tables: Tables, parts: Floats, error: float, is_final: bool) -> Proof
     error += (len(parts).bit_length() + 12) * ROUNDING * (float(abs(parts).sum()) + error)
     is_exact = 2 * error <= EXACT * (abs(middle) - error)
     if is_final and not is_exact and abs(middle) <= error:
-        # An optimum of zero has no digits, so take those of an ordinary cost.
-        is_exact = 2 * error <= EXACT * tables.cost_unit
+        # An optimum of zero has no digits, so take those of an ordinary sum of costs.
+        steps = tables.horizon or 1 / (1 - tables.discount or 1)
+        is_exact = 2 * error <= EXACT * steps * tables.cost_unit
     return Proof(middle - error, middle + error, error, is_exact, is_final=is_final)
 
 

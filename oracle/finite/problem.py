@@ -36,6 +36,14 @@ class FiniteProblem:
         ...     noise={"demand": (range(4), None)}, start=[0])
         >>> round(exactgym.solve(problem).bounds[0], 6)
         1.5
+        >>> problem.states, problem.actions, problem.state_names, problem.action_names
+        ({'stock': range(0, 10)}, {'order': range(0, 4)}, ('stock',), ('order',))
+        >>> problem.horizon, problem.discount, problem.hidden, len(problem.fingerprint)
+        (None, 1.0, (), 64)
+        >>> exactgym.FiniteProblem.from_arrays(*problem.to_arrays(), discount=0.9)
+        <FiniteProblem: 10 states, 4 actions, discount 0.9>
+        >>> exactgym.FiniteProblem.from_gym(gym.make("FrozenLake-v1"))
+        <FiniteProblem: 16 states, 4 actions, horizon 100>
     """
 
     _tables: Tables

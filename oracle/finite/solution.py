@@ -67,6 +67,16 @@ class FiniteSolution(BaseSolution):
 
     Attributes:
         problem: The problem that was solved.
+
+    Example:
+        >>> solution = exactgym.solve(exactgym.FiniteProblem.from_gym(gym.make("FrozenLake-v1")))
+        >>> solution.method, solution.exact, solution.error_bound, round(solution.bounds[0], 4)
+        ('backward induction', True, 0.0, -0.7442)
+        >>> solution.action([14]), round(solution.value([14], stage=99), 4)
+        (array([1]), -0.3333)
+        >>> solution.q_value([14], [0], stage=99)
+        0.0
+        >>> solution.save("lake.solution")
     """
 
     problem: FiniteProblem
@@ -79,7 +89,7 @@ class FiniteSolution(BaseSolution):
 
     @property
     def method(self) -> str:
-        """ "backward induction", "value iteration" or, if something is hidden, "belief grid"."""
+        """One of "backward induction", "value iteration" and, with `hidden`, "belief grid"."""
         if self.problem.hidden:
             return "belief grid"
         return "backward induction" if self.problem.horizon else "value iteration"

@@ -38,6 +38,11 @@ class Change(NamedTuple):
     def span(self) -> float:
         return self.high - self.low
 
+    @property
+    def floor(self) -> float:
+        """The span that the rounding of the sums, and of V itself, lets one hope for."""
+        return 3 * self.rounding + 12 * ROUNDING * self.size
+
 
 class _Update(NamedTuple):
     """new = step × TV + (1 − step) × V − level"""
@@ -92,10 +97,12 @@ class Sweeper:
     ) -> Change:
         """new = step × TV + (1 − step) × V − level. The first sweep must be full."""
         update = _Update(values, new, discount, step, level, is_full, self._windows)
-        lows, highs, sizes = self._run(update, self.matrix.width)
+        lows, highs, sizes, reaches = self._run(update, self.matrix.width)
         low, high, size = float(lows.min()), float(highs.max()), float(sizes.max())
         # Each of the sums in a Q that can be the least is off by at most terms × 2⁻⁵³ of its size.
-        amount = 3 * size + max(-low, high) + self.matrix.cancelled
+        is_centred = self.matrix.width == 1 and step < 1
+        reach = float(reaches.max()) + (1 - discount) * size if is_centred else size
+        amount = 3 * reach + max(-low, high) + self.matrix.cancelled
         rounding = (self.matrix.terms + 8) * ROUNDING * amount
         return Change(low - rounding, high + rounding, rounding, size)
 
@@ -108,11 +115,11 @@ class Sweeper:
         return policy
 
     def _run(self, update: _Update, width: int) -> Floats:
-        """[3, any]: some least and greatest changes, and greatest absolute values."""
+        """[4, any]: least and greatest changes, and greatest absolute values and differences."""
 
         def run(part: tuple[int, int, int, int]) -> Floats:
-            extremes = np.empty((3, width))
-            extremes[0], extremes[1], extremes[2] = np.inf, -np.inf, 0.0
+            extremes = np.zeros((4, width))
+            extremes[0], extremes[1] = np.inf, -np.inf
             if width == 1:
                 _sweep_singly(self.matrix, update, part, extremes)
             else:
@@ -148,11 +155,15 @@ def _aligned(count: int) -> Floats:
 def _sweep_singly(
     matrix: Matrix, update: _Update, part: tuple[int, int, int, int], extremes: Floats
 ) -> None:
+    """A damped sweep adds up differences from the state's own value, which round less."""
     at = np.uint64  # An unsigned index needs no test for a negative one.
     values, per_core = update.values, (len(matrix.ends) - 1) // len(matrix.cores)
-    low, high, size = np.inf, -np.inf, 0.0
+    low, high, size, reach = np.inf, -np.inf, 0.0, 0.0
     for p in range(part[2], part[3]):
         for core in range(part[0], part[1]):
+            state = at(matrix.cores[at(core)] + matrix.sources[at(p)])
+            old = values[state]
+            centre = old if update.step < 1 else 0.0
             best, chosen = np.inf, np.int64(update.windows[at(p), at(core), 0])
             first, stop = (0, len(matrix.rows)) if update.is_full else (chosen, chosen + 1)
             for choice in range(first, stop):
@@ -162,15 +173,16 @@ def _sweep_singly(
                 row = core * per_core + matrix.rows[at(choice)]
                 base, mean = at(matrix.targets[at(p)] + matrix.shifts[at(choice)]), 0.0
                 for entry in range(at(matrix.ends[at(row)]), at(matrix.ends[at(row + 1)])):
-                    mean += matrix.chances[entry] * values[base + matrix.columns[entry]]
+                    value = values[base + matrix.columns[entry]] - centre
+                    mean, reach = mean + matrix.chances[entry] * value, max(reach, abs(value))
                 if cost + update.discount * mean < best:
                     best, chosen = cost + update.discount * mean, choice
-            state = at(matrix.cores[at(core)] + matrix.sources[at(p)])
-            old = values[state]
-            low, high, size = min(low, best - old), max(high, best - old), max(size, abs(old))
-            update.new[state] = update.step * best + (1 - update.step) * old - update.level
+            change = best - ((1 - update.discount) * centre + (old - centre))
+            low, high, size = min(low, change), max(high, change), max(size, abs(old))
+            new = old + (update.step * change - update.level)
+            update.new[state] = new if update.step < 1 else best - update.level
             update.windows[at(p), at(core), 0] = chosen
-    extremes[0, 0], extremes[1, 0], extremes[2, 0] = low, high, size
+    extremes[0, 0], extremes[1, 0], extremes[2, 0], extremes[3, 0] = low, high, size, reach
 
 
 @innermost

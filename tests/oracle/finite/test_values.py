@@ -125,12 +125,13 @@ def queue(size, load, **criterion):
     )
 
 
-@pytest.mark.parametrize(("size", "load"), [(300, 0.99), (2000, 0.999), (1000, 1.0)])
+@pytest.mark.parametrize(("size", "load"), [(300, 0.9), (300, 0.99), (2000, 0.999), (1000, 1.0)])
 def test_a_slowly_mixing_queue_converges(size, load):
     waiting = np.arange(size + 1)
     mean = np.average(waiting, weights=load**waiting)
-    lower, upper = solved(queue(size, load)).bounds
-    assert lower <= mean <= upper < lower * (1 + 1e-7)
+    solution = solved(queue(size, load))
+    assert solution.bounds[0] <= mean <= solution.bounds[1] < mean * (1 + 1e-8)
+    assert solution.exact or size > 1000
 
 
 def test_a_discount_of_four_nines_converges():
