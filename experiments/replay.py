@@ -30,7 +30,6 @@ from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solve import solve
 from exactgym.scoring.agents.matching import as_met_by
 from exactgym.scoring.agents.policy import Policy, as_chosen
-from exactgym.scoring.episodes import decide
 from exactgym.scoring.evaluation import rollout, score
 from exactgym.scoring.result import ROUNDING
 
@@ -161,7 +160,7 @@ def replay(
     with seeded(seed):
         for first, state in track(list(zip(firsts, states, strict=True)), "Replaying episodes"):
             modes, real = fitter.episode(periods.values[first : first + fitter.length], state, rng)
-            played.append((_cost(task, policy, modes, real), *_foresight(real)))
+            played.append((_cost(task, policy, modes, real, account), *_foresight(real)))
     costs, foresight, is_exact = np.array(played).T
     foresight[np.abs(foresight) < ROUNDING * task.cost_scale] = 0.0
 
@@ -171,8 +170,6 @@ def replay(
             f"With foresight, {counted(int((is_exact == 0).sum()), 'episode')} had a cost that is "
             "not convex, and the plan that was found for it may not be the best."
         )
-    if policy.clipped:
-        account.note("Some actions were out of range, and were clipped.")
     for note in (*policy.wrapped.notes, fitter.caveat):
         account.note(note)
     return Replay(
@@ -229,13 +226,17 @@ def _first_periods(periods: Periods, length: int, step: int, account: Account) -
     return np.array(firsts)
 
 
-def _cost(task: Task, policy: Policy, modes: Ints, real: Problem) -> float:
+def _cost(task: Task, policy: Policy, modes: Ints, real: Problem, account: Account) -> float:
     """The agent acts in its own task, and the real problem says what comes of it."""
     assert real.start is not None
     system = System("the replay", {}, real, real.start, Interface(), None, "physical")
 
     def rule(stage: int, _: Ints, x: Floats) -> Floats:
-        return decide(task, policy, stage, modes[[stage]], x)
+        place = stage, modes[[stage]], x
+        actions = policy(stage, task.observe(*place))
+        if note := task.correction(*place, actions):
+            account.note(note)
+        return task.to_physical(*place, actions)
 
     policy.reset()
     steps = play(system, rule, np.zeros(1, int), real.start.low[None], np.zeros((len(modes), 1)))

@@ -197,6 +197,11 @@ def test_a_replay_reads_the_column_and_rows_of_the_fit():
     assert played.costs == pytest.approx([3 * 7**2] * 7)
 
 
+def test_clipped_actions_are_noted():
+    env, table = simulated("LOB-v0", 3)
+    assert "clipped" in str(exactgym.replay(lambda _: [3.0], env, table))
+
+
 def test_an_agent_acts_through_the_wrappers_of_its_environment():
     env, table = simulated("LOB-v0", 3)
     wrapped = gym.wrappers.RescaleAction(env, np.float32(0), np.float32(1))
