@@ -37,5 +37,7 @@ from .scoring import Score as Score
 from .scoring import score as score
 from .scoring.optimum import Optimum as Optimum
 from .scoring.optimum import optimum as optimum
+from .scoring.policy_values import PolicyValues as PolicyValues
+from .scoring.policy_values import policy_values as policy_values
 
 __version__: str

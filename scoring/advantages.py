@@ -58,14 +58,18 @@ class LookAhead(NamedTuple):
     values: Floats
 
 
-def look_ahead(solved: SolvedProcess, nodes: Nodes, actions: Floats) -> LookAhead:
+def look_ahead(
+    solved: SolvedProcess, nodes: Nodes, actions: Floats, gamma: float | None = None
+) -> LookAhead:
+    """With `gamma`, the advantages add up to the cost under that discount less the first value."""
     process = solved.process
+    discount, gain = (process.discount, solved.gain) if gamma is None else (gamma, 0.0)
     costs, after = process.expand(nodes.stage, nodes.modes, nodes.states, actions)
-    advantages, values = costs - nodes.values - solved.gain, np.empty(0)
+    advantages, values = costs - nodes.values - gain, np.empty(0)
     if len(after.rows):
         values = values_of(solved, nodes.stage + 1, after.modes, after.states)
         later = np.bincount(after.rows, after.chances * values, minlength=len(nodes))
-        advantages += process.discount * later
+        advantages += discount * later
     return LookAhead(Decisions(nodes, actions, advantages), after, values)
 
 
@@ -84,16 +88,20 @@ def advantages_of(
 
 
 def along_episodes(
-    solved: SolvedProcess, steps: Iterable[Step], length: int, weight: float
+    solved: SolvedProcess,
+    steps: Iterable[Step],
+    stages: range,
+    weight: float,
+    gamma: float | None = None,
 ) -> Iterator[Decisions]:
     """The decisions of a batch of episodes, stage by stage. Row i is always episode i."""
     ahead = None
-    for stage, step in enumerate(track(steps, "Scoring stages", length)):
+    for stage, step in zip(track(stages, "Scoring stages"), steps, strict=True):
         values = None if ahead is None else _values_among(ahead, step.modes, step.states)
         if values is None:
             values = values_of(solved, stage, step.modes, step.states)
         nodes = Nodes(stage, np.full(len(values), weight), step.modes, step.states, values)
-        ahead = look_ahead(solved, nodes, step.actions)
+        ahead = look_ahead(solved, nodes, step.actions, gamma)
         yield ahead.decisions
 
 

@@ -15,7 +15,7 @@ from exactgym.scoring.estimate import Estimate
 from exactgym.scoring.player import PurePlayer
 from exactgym.scoring.result import ROUNDING
 
-_FEW_NODES = 100_000
+FEW_NODES = 100_000
 """So many decisions are enumerated even if sampling would take fewer."""
 _MAX_NODES = 100_000_000
 
@@ -23,7 +23,7 @@ _MAX_NODES = 100_000_000
 def most_decisions(process: Process, steps: int, *, is_required: bool) -> int:
     """The most that an enumeration may take, where sampling would take so many steps."""
     most = MAX_STATES if can_merge(process) else _MAX_NODES
-    return most if is_required else min(max(steps, _FEW_NODES), most)
+    return most if is_required else min(max(steps, FEW_NODES), most)
 
 
 def can_merge(process: Process) -> bool:
@@ -66,6 +66,14 @@ def over_scenarios(
     return Estimate(by_stage, scenarios)
 
 
+def mixed(
+    rows: Ints, chances: Floats, costs: Floats, after: Successors
+) -> tuple[Floats, Successors]:
+    """Each state's expected cost and successors, from those of the actions that it may take."""
+    after = after._replace(rows=rows[after.rows], chances=chances[after.rows] * after.chances)
+    return np.bincount(rows, chances * costs).astype(np.float64), after
+
+
 def over_states(player: PurePlayer, solved: SolvedProcess, limit: int) -> Estimate:
     """Raises `TooLargeError` if the agent reaches more than `limit`."""
     process, count = solved.process, 0
@@ -74,32 +82,10 @@ def over_states(player: PurePlayer, solved: SolvedProcess, limit: int) -> Estima
         nonlocal count
         count += len(modes)
         nodes = nodes_at(solved, stage, modes, np.empty((len(modes), 0)))
-        rows, chances, u = choices_of(player, stage, modes)
+        rows, chances, u = player.choices(stage, modes, nodes.states)
         decisions, after, _ = look_ahead(solved, nodes[rows], u)
-        after = after._replace(rows=rows[after.rows], chances=chances[after.rows] * after.chances)
-        return np.bincount(rows, chances * decisions.advantages, len(modes)), after
+        return mixed(rows, chances, decisions.advantages, after)
 
     per_step = 1 if is_average(process) else 1 - process.discount
     rounding = ROUNDING * abs(solved.optimal_cost.cost) * per_step
     return Estimate(costs_by_stage(process, move, limit, rounding), count)
-
-
-def choices_of(player: PurePlayer, stage: int, modes: Ints) -> tuple[Ints, Floats, Floats]:
-    """Each physical action that the agent may take: its row of `modes`, its chance and itself.
-
-    Nothing is asked of it where an episode has ended.
-    """
-    task, x = player.task, np.empty((len(modes), 0))
-    is_live = ~task.process.ended(modes)
-    rows, over = np.flatnonzero(is_live), np.flatnonzero(~is_live)
-    chances, u = np.ones(len(rows)), np.empty((0, task.process.n_actions))
-    if len(rows):
-        actions = player.pure.checked(stage, task.observe(stage, modes[rows], x[rows]))
-        if player.is_random:
-            places, indices = np.nonzero(actions)
-            rows, chances, actions = rows[places], actions[places, indices], 1.0 * indices[:, None]
-        u = player.execute(stage, modes[rows], x[rows], actions)
-    if len(over):
-        rows, chances = np.append(rows, over), np.append(chances, np.ones(len(over)))
-        u = np.vstack([u, task.naive(stage, modes[over], x[over])])
-    return rows, chances, u

@@ -66,7 +66,7 @@ def to_score(
     if unit := _unit_if_zero(optimum, task):
         optimal_interval = (optimal_interval[0] - optimum, optimal_interval[1] - optimum)
         optimum, scale = 0.0, unit
-    rounding = ROUNDING * scale
+    rounding = max(ROUNDING * scale, known.rounding)
     regret, by_stage = _without_rounding(estimate.by_stage, rounding)
     if not math.isfinite(regret):
         raise AgentError("the agent's actions are so large that their cost overflows")

@@ -81,7 +81,7 @@ class PurePlayer(Player):
 
     Args:
         calls: How often the agent may be called, and how often sampling would call it.
-        is_random: Take the agent's `probabilities`, in place of its actions.
+        is_random: The agent may draw its actions, by its `probabilities` if it has any.
     """
 
     def __init__(
@@ -98,14 +98,34 @@ class PurePlayer(Player):
             raise Impure(reason)
         skipped = [layer for layer in all_layers(env) if not is_map(layer)]
         self.pure = PurePolicy(policy, skipped, is_random=is_random)
-        self.is_random, self._calls, self._seconds = is_random, calls, [0.0]
+        self._calls, self._seconds = calls, [0.0]
         self._rng = np.random.default_rng([seed, _ACTION_STREAM])
         if not self.pure.is_trusted:
             with self.pure.on_trial():
                 self._play_trial(seed)
 
     def play(self, scenarios: Scenarios) -> Iterator[Step]:
-        return play_scenarios(self.task, self.rule_of(partial(self._act, self.pure)), scenarios)
+        return play_scenarios(self.task, self.rule, scenarios)
+
+    @property
+    def rule(self) -> Rule:
+        return self.rule_of(partial(self._act, self.pure))
+
+    def choices(self, stage: int, modes: Ints, x: Floats) -> tuple[Ints, Floats, Floats]:
+        """Each physical action that the agent may take: its state's row, its chance and itself."""
+        if not self.pure.gives_chances:
+            u = self._decide(self.pure.checked, stage, modes, x)
+            return np.arange(len(modes)), np.ones(len(modes)), u
+        chances = np.zeros((len(modes), self.task.action_space.n))
+        is_live = ~self.task.process.ended(modes)
+        chances[~is_live, 0] = 1
+        if is_live.any():
+            chances[is_live] = self.pure(
+                stage, self.task.observe(stage, modes[is_live], x[is_live])
+            )
+        rows, indices = np.nonzero(chances)
+        u = self.execute(stage, modes[rows], x[rows], indices[:, None].astype(np.float64))
+        return rows, chances[rows, indices], u
 
     def _decide(self, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
         """The agent is not asked where an episode has ended."""
@@ -120,7 +140,7 @@ class PurePlayer(Player):
 
     def _act(self, ask: Act, stage: int, observations: Floats) -> Floats:
         answer = ask(stage, observations)
-        if not self.is_random:
+        if not self.pure.gives_chances:
             return answer
         sums = answer.cumsum(axis=1)
         drawn = self._rng.random((len(sums), 1)) * sums[:, -1:]

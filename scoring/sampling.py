@@ -107,7 +107,7 @@ class Sampler:
         pool, drift, is_endless = _Pool(self.episodes), Moments(), drift_weights.any()
         for solved, steps in batches:
             by_stage, regrets, drifts = np.zeros(len(weights)), np.zeros(1), np.zeros(1)
-            for decisions in along_episodes(solved, steps, len(weights), 1 / self.episodes):
+            for decisions in along_episodes(solved, steps, range(len(weights)), 1 / self.episodes):
                 self.observe(decisions)
                 stage, advantages = decisions.nodes.stage, decisions.advantages
                 regrets = regrets + weights[stage] * advantages

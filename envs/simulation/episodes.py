@@ -31,15 +31,20 @@ class Step(NamedTuple):
 
 
 def play(
-    task: Dynamics, rule: Rule, modes: Ints, x: Floats, uniforms: Iterable[Floats]
+    task: Dynamics,
+    rule: Rule,
+    modes: Ints,
+    x: Floats,
+    uniforms: Iterable[Floats],
+    stages: range | None = None,
 ) -> Iterator[Step]:
     """Execute the rule's actions as they are, from these first modes and states.
 
     `uniforms` gives each stage's N numbers in [0, 1), and is read after the rule has been asked.
-    A stage is played only when its step is wanted.
+    A stage is played only when its step is wanted. By default the `stages` are a whole episode's.
     """
     chance = iter(uniforms)
-    for stage in range(task.episode_length):
+    for stage in stages or range(task.episode_length):
         u = rule(stage, modes, x)
         costs, next_modes, next_x = task.advance(stage, modes, x, u, next(chance))
         yield Step(modes, x, u, costs, next_x)

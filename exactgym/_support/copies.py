@@ -74,12 +74,12 @@ class Pickled:
         *,
         swap: Mapping[int, Any] | None = None,
         share: tuple[type, ...] = (),
-        guard: Callable[[Any], Any] = lambda value: value,
+        guard: Callable[[Any], Any] | None = None,
         names: frozenset[str] = _ENTRY_POINTS,
     ) -> None:
         while True:  # Code that is found names further methods, which hold further code.
             file = io.BytesIO()
-            self._pickler = _Pickler(file, swap or {}, share, guard, names)
+            self._pickler = _Pickler(file, swap or {}, share, guard or _same, names)
             with warnings.catch_warnings(action="ignore"):
                 self._pickler.dump(root)
             if self._pickler.found <= names:
@@ -259,7 +259,8 @@ def _is_constant(item: Any) -> bool:
         return True
     if item is random.random.__self__ or item is np.random.rand.__self__:  # type: ignore[attr-defined]
         return True
-    is_overwritten = str(type(item).__module__).endswith("common.distributions") and is_stock(type(item))
+    module = str(type(item).__module__)  # SB3 overwrites a distribution before it reads it.
+    is_overwritten = module.endswith("common.distributions") and is_stock(type(item))
     return is_overwritten or is_declared_deterministic(item) or is_stock_sb3(item)
 
 

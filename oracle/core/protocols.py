@@ -92,6 +92,9 @@ class Process(Protocol):
     def ended(self, modes: Ints) -> Bools:
         """Where an episode is over early. Any action there costs nothing and changes nothing."""
 
+    def problem_under(self, gamma: float) -> Any:
+        """The problem of these costs under another discount, which may be folded into its costs."""
+
     def weighted_starts(
         self, count: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Ints, Floats]:
@@ -115,6 +118,8 @@ class OptimalCost(NamedTuple):
     """What a score must say of all that."""
     upper_is_proven: bool = True
     """If not, the upper end of `bounds` is an estimate, which can miss a rare loss."""
+    rounding: float = 0.0
+    """A regret this small cannot be told from zero, though the solution counts as exact."""
 
 
 class SolvedProcess(Protocol):

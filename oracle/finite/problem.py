@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Floats, frozen
 from exactgym.oracle.core.archive import Arrays, Format, Header, digest, format_of
 from exactgym.oracle.finite.tables import Lookup, Ranges, Tables
 from exactgym.oracle.finite.tabulate import as_discount, from_functions
@@ -217,8 +217,11 @@ def tables_of(problem: FiniteProblem) -> Tables:
 
 
 def with_discount(problem: FiniteProblem, discount: float) -> FiniteProblem:
-    """The same tables under another discount."""
-    return FiniteProblem(replace(problem._tables, discount=as_discount(discount)))
+    """The same steps under another discount. The last one's cost includes the same final cost."""
+    tables, discount = problem._tables, as_discount(discount)
+    final = tables.final_cost
+    final = final._replace(values=frozen(final.values * (tables.discount / discount)))
+    return FiniteProblem(replace(tables, discount=discount, final_cost=final))
 
 
 def fully_seen(problem: FiniteProblem) -> FiniteProblem:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.oracle.core.protocols import Successors
 from exactgym.oracle.finite.expansion import Expansion, Outcomes
-from exactgym.oracle.finite.problem import FiniteProblem, tables_of
+from exactgym.oracle.finite.problem import FiniteProblem, tables_of, with_discount
 from exactgym.oracle.finite.tables import Tables
 
 
@@ -149,6 +149,9 @@ class FiniteProcess:
 
     def ended(self, modes: Ints) -> Bools:
         return self.tables.has_ended(modes)
+
+    def problem_under(self, gamma: float) -> FiniteProblem:
+        return with_discount(self.problem, gamma)
 
     def weighted_starts(
         self, count: int, rng: np.random.Generator

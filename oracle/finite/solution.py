@@ -222,7 +222,7 @@ class SolvedFinite:
         chances, modes, x = self.process.start.outcomes()
         cost = self.gain if is_average(self.process) else float(chances @ self.value(0, modes, x))
         if self.proof.is_exact:
-            return OptimalCost(cost, (cost, cost))
+            return OptimalCost(cost, (cost, cost), rounding=self.proof.upper - self.proof.lower)
         lower, upper = bounds = self.proof[:2]
         whose = " of an agent that sees only the observations" if self.process.n_states else ""
         note = f"The optimal cost{whose} is proven to lie from {between(bounds)}."

@@ -1,6 +1,6 @@
 """A linear-quadratic problem as a `Process`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Bools, Floats, Ints, with_constant
 from exactgym._support.compiled import innermost
-from exactgym.errors import InputError
+from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.core.protocols import Successors
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.problem.start import Start
 from exactgym.oracle.lq.problem.start_sampling import weighted_starts
 from exactgym.oracle.lq.problem.units import natural_units
+
+_LEAST_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,18 @@ class LQProcess:
 
     def ended(self, modes: Ints) -> Bools:
         return np.zeros(len(modes), dtype=bool)
+
+    def problem_under(self, gamma: float) -> Problem:
+        problem, weights = self.problem, gamma ** np.arange(self.horizon, dtype=np.float64)
+        if weights[-1] < _LEAST_WEIGHT:
+            raise NotApplicableError(
+                f"with gamma={gamma:g} the last stage counts {weights[-1]:.1g} times the first, "
+                f"and below {_LEAST_WEIGHT:g} rounding would decide its actions"
+            )
+        if (kinks := problem.kinks) is not None:
+            factors = np.where(kinks.squared, np.sqrt(weights)[:, None], weights[:, None])
+            kinks = replace(kinks, pieces=kinks.pieces * factors[:, None, :, None, None])
+        return replace(problem, costs=problem.costs * weights[:, None, None, None], kinks=kinks)
 
     def weighted_starts(
         self, count: int, rng: np.random.Generator

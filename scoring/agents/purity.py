@@ -53,9 +53,10 @@ class PurePolicy:
 
     Args:
         layers: Those of the environment that the maps leave out, which the copy must not read.
-        is_random: The agent may draw its actions, and it is `probabilities` that must be pure.
+        is_random: The agent may draw its actions. Its `probabilities`, if it has any, must be pure.
 
     Attributes:
+        gives_chances: Whether its answers are those probabilities.
         assumption: What an exact score takes on trust, or "".
         seconds: What the agent's last call took.
     """
@@ -63,7 +64,8 @@ class PurePolicy:
     def __init__(self, policy: Policy, layers: Iterable[Any], *, is_random: bool) -> None:
         self._real = self._policy = policy
         self._is_random, self._is_trial, self._has_warmed_up = is_random, False, False
-        self.seconds = 0.0
+        self.gives_chances, self.seconds = is_random and policy.has_probabilities, 0.0
+        self._must_repeat = self.gives_chances or not is_random
         self._is_declared = is_declared_deterministic(policy.agent) and not is_random
         self._answers: list[tuple[int, Floats, Floats]] = []
         self._state: Pickled | None = None
@@ -75,15 +77,15 @@ class PurePolicy:
         if self.is_trusted or (self._is_declared and policy.wrapped.is_bare):
             return
         with _failing_as_impure("the agent cannot be copied"):
-            parts = policy.agent, policy.wrapped
-            self._original = Pickled(parts, swap=idle_in_place_of(layers), guard=_guarded)
+            parts, guard = (policy.agent, policy.wrapped), _guarded if self._must_repeat else None
+            self._original = Pickled(parts, swap=idle_in_place_of(layers), guard=guard)
             if self._original.is_opaque:
                 raise Impure(f"{self._subject} holds an object whose state cannot be inspected")
             self._policy = self._copy()
             self._state = self._pickled(self._original.names)
 
     def __call__(self, stage: int, observations: Floats) -> Floats:
-        """The actions or, of a random agent, their probabilities."""
+        """The actions, or their probabilities."""
         if not self._is_trial:
             return self._watched(stage, observations)
         with _failing_as_impure("a copy of the agent does not work by itself"):
@@ -107,6 +109,8 @@ class PurePolicy:
         self._is_trial = True
         yield
         self._is_trial = False
+        if not self._must_repeat:
+            self._answers.clear()
         with _failing_as_impure("the agent fails when asked out of order"):
             self._replay(self._policy)
             if self._has_warmed_up:
@@ -142,9 +146,9 @@ class PurePolicy:
         if self._state is None:
             return self._answer(self._policy, stage, observations)
         try:
-            if self._is_random:  # Its memory would be written here, and only read below.
+            if self.gives_chances:  # Its memory would be written here, and only read below.
                 self._policy(stage, observations)
-            self._generators = generator_states()
+            self._generators = generator_states() if self._must_repeat else []
             answer = self._answer(self._policy, stage, observations)
         except Exception:
             self._compare()  # A read of the environment fails, but the agent is not to blame.
@@ -156,7 +160,7 @@ class PurePolicy:
 
     def _answer(self, policy: Policy, stage: int, observations: Floats) -> Floats:
         began = time.perf_counter()
-        answer = (policy.probabilities if self._is_random else policy)(stage, observations)
+        answer = (policy.probabilities if self.gives_chances else policy)(stage, observations)
         self.seconds = time.perf_counter() - began
         if self._policy.memory is not None:
             raise Impure("the agent carries a recurrent state" if policy.takes_memory else _DROPPED)

@@ -80,7 +80,9 @@ def known_regret(agent, task, solution):
         solved = solved_process(solution)
         values = values_of(solved, 0, modes, states)
         roots = Nodes(0, np.full(len(modes), 1 / len(modes)), modes, states, values)
-        tree = over_tree(solved, partial(decide, task, lambda _, seen: agent.predict(seen)[0]), roots)
+        tree = over_tree(
+            solved, partial(decide, task, lambda _, seen: agent.predict(seen)[0]), roots
+        )
         return sum(each.nodes.weights @ each.advantages for each in tree)
     if count_nodes(problem) <= 1e6:
         return score(agent, task, method="exact", solution=solution).regret

@@ -269,7 +269,9 @@ def test_an_agent_that_reads_the_picture_scores_as_one_that_reads_the_state():
 def test_an_agent_that_a_wrapper_feeds_is_fed(held):
     def scored(feeds):
         rewards = [0.0]
-        env = wrappers.TransformReward(shop(), lambda reward: (feeds and rewards.append(reward)) or 0)
+        env = wrappers.TransformReward(
+            shop(), lambda reward: (feeds and rewards.append(reward)) or 0
+        )
         agent = (
             (lambda o: act(rewards[-1], env.action_space.low))
             if held
