@@ -12,7 +12,7 @@ from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.moments import expected_cost
 from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import LQ_IDS, OWN_IDS
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
 from tests.sizes import small_arguments
 
@@ -20,7 +20,7 @@ BATTERY = Path(__file__).parents[2] / "examples" / "battery.toml"
 CLASSIC = ["qp", "mpc", "mlq", "grid"]
 GENERAL = [name for name in BASELINES if name != "rule"]
 """Those that need nothing but the problem."""
-SHORT_IDS = [name for name in IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
+SHORT_IDS = [name for name in LQ_IDS if name not in (*OWN_IDS, "LOBHighFrequency-v0")]
 LINEAR_IDS = ("SupplyChain-v0", "Hydro-v0")
 """Without their inequalities these have no minimum, so `mlq` refuses them."""
 

@@ -14,8 +14,9 @@ from numba.extending import is_jitted
 import exactgym
 from exactgym._support.kernel_cache import _ingredients
 from exactgym.baselines.catalog import BASELINES
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import IDS, LQ_IDS, OWN_IDS
 from exactgym.wrappers import RecordOptimum
+from tests.envs.cases import needed
 from tests.sizes import small_arguments
 
 ROOT = Path(__file__).parents[2]
@@ -24,7 +25,7 @@ SHORTER = {
     "ElectricityHourly-v0": {"periods": 7},
     "MultiVenueLOBLarge-v0": {"periods": 4},
     "InventoryLong-v0": {"orders": 6},
-} | {name: {"problem": str(ROOT / "examples" / "battery.toml")} for name in OWN_IDS}
+} | {name: needed(name) for name in OWN_IDS}
 OPTIONS = {
     "rule": [{"episodes": 20, "evaluations": 20}],
     "mpc": [{}, {"scenarios": 2}],
@@ -61,7 +62,7 @@ def use(name, folder):
             gym.make_vec(full, 6000 if solution.exact else 3, **arguments), solution=solution
         )
     )
-    for method in ("partition", "tree", "cuts"):
+    for method in ("partition", "tree", "cuts") if name in LQ_IDS else ():
         with suppress(*REFUSALS):
             other = exactgym.solve(env, method=method, time_limit=0.5, max_memory=10**7)
             other.save(folder / "file", overwrite=True)

@@ -17,7 +17,7 @@ import exactgym
 from exactgym import InputError, score
 from exactgym.baselines import learned
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import LQ_IDS, OWN_IDS
 
 ID = "MultiVenueLOB-v0"
 CLASSES = {"ppo": PPO, "sac": SAC, "td3": TD3}
@@ -80,7 +80,7 @@ def test_the_network_takes_over_the_normalisation_that_it_was_trained_behind(alg
     assert actions != pytest.approx(end.bare, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in IDS if name not in OWN_IDS])
+@pytest.mark.parametrize("name", [name for name in LQ_IDS if name not in OWN_IDS])
 def test_every_ids_ppo_model_acts_the_same_from_its_file(name, trained, path):
     trained(name).save(path)
     first = exactgym.make_sb3_vec_env(name, 4, seed=0).reset()

@@ -11,7 +11,7 @@ import exactgym
 from exactgym import InputError, Outcome, Problem, Stage, Start, score, variables
 from exactgym.baselines import learned
 from exactgym.envs.lookup import task_of
-from exactgym.envs.registry import IDS, OWN_IDS
+from exactgym.envs.registry import LQ_IDS, OWN_IDS
 
 
 class OnStep(BaseCallback):
@@ -80,9 +80,9 @@ def test_training_never_loads_a_solver_or_the_scoring():
     program = """if True:
         import sys
         from exactgym.baselines import learned
-        from exactgym.envs.registry import IDS, OWN_IDS
+        from exactgym.envs.registry import LQ_IDS, OWN_IDS
 
-        for name in set(IDS) - set(OWN_IDS):
+        for name in set(LQ_IDS) - set(OWN_IDS):
             learned.train(name, "td3", steps=1)
         for algo in learned.ALGORITHMS:
             learned.train("LOB-v0", algo, steps=4000)
@@ -137,7 +137,7 @@ def test_physical_actions_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted({*IDS} - {*OWN_IDS}))
+@pytest.mark.parametrize("name", sorted({*LQ_IDS} - {*OWN_IDS}))
 def test_ppo_beats_naive(name):
     naive = score(exactgym.baseline("naive", name), name, episodes=1_000)
     assert score(learned.train(name), name, episodes=1_000).interval[1] < naive.interval[0]
