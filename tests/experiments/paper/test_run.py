@@ -95,7 +95,7 @@ def test_a_broken_job_fails_its_study_and_only_it_is_done_again(squares, out, tm
     assert "out of order" in failure.reason
     (tmp_path / "break").unlink()
     assert reproduce(["table1"], out, workers=1, overwrite=True).passed
-    assert squares.calls == [1, 2, 3, 3]
+    assert squares.calls == [1, 2, 3, 3, 3]  # The first run tries it again in a new process.
 
 
 @pytest.mark.parametrize(("source", "result"), [("the same", {"weight": 0.25}), ("edited", None)])
