@@ -27,6 +27,8 @@ Parameters: TypeAlias = dict[str, Any]
 
 STORED = Path(__file__).with_name("rules.json")
 """The parameters of each id's rules under its default arguments. `make rules` writes it."""
+BELIEF_EPISODES = 100
+"""The default for a rule that acts on a belief, which is the one finite rule that is simulated."""
 
 _POPULATION = 20
 _LONG = 100
@@ -36,7 +38,6 @@ _MAX_STEPS = 10**9
 """Of all the episodes that a tuning plays: some minutes."""
 _TRIES = 50
 """The default evaluations for each number of a finite problem's rule."""
-_BELIEF_EPISODES = 200
 _MOVES = (1, -1, 4, -4)
 """The steps by which one such number changes."""
 
@@ -44,9 +45,9 @@ _MOVES = (1, -1, 4, -4)
 class RuleAgent(Agent):
     """The rule that people use on such a problem, with the best parameters that a search finds.
 
-    An id with its default arguments has stored parameters, from a long search. Other arguments are
-    tuned at once, and so is any id if `episodes` or `evaluations` is given. Every candidate plays
-    the same trial episodes; in a finite problem, its exact cost is computed instead.
+    An id with its default arguments has stored parameters. Other arguments are tuned at once, and
+    so is any id if `episodes` or `evaluations` is given. Every candidate plays the same trial
+    episodes; in a finite problem, its exact cost is computed instead.
 
     Args:
         episodes: Played for each candidate. By default 500, or fewer on a long horizon.
@@ -148,7 +149,7 @@ class FiniteRuleAgent(RuleAgent):
         def cost(parameters: Parameters) -> float:
             rule = partial(self._follow, parameters)
             if self._remembers:
-                return trial_cost(self.task, rule, episodes or _BELIEF_EPISODES)
+                return trial_cost(self.task, rule, episodes or BELIEF_EPISODES)
             return policy_cost(process, rule)
 
         return _best_on_lattice(cost, self._rule, evaluations)

@@ -1,36 +1,29 @@
-"""Tune the rules of the ids, all or those named, at length, and store their parameters."""
+"""Tune the rules of the ids, all or those named, and store their parameters."""
 
 import argparse
 import json
-import math
 from typing import Any
-
-import numpy as np
 
 from exactgym._support import files
 from exactgym.baselines.catalog import baseline
-from exactgym.baselines.rule import STORED, entry_name
+from exactgym.baselines.rule import BELIEF_EPISODES, STORED, entry_name
 from exactgym.envs.lookup import task_of
 from exactgym.envs.registry import IDS, OWN_IDS, model_class
 
 _EPISODES, _EVALUATIONS = 2000, 5000
-"""Past 100 stages, both shrink in proportion."""
-_EXACT_TRIES = 150
-"""The evaluations for each number of a finite problem's rule."""
+"""Past 100 stages, both shrink in proportion. A finite problem gets the default effort."""
 
 
 def tuned(name: str) -> dict[str, Any]:
     """The entries of one id. The search is seeded, and meets no episode of any score."""
     task, entries = task_of(name), {}
-    rule = model_class(name)().rule(task.problem)
-    for variant, each in ({None: rule, **rule.variants} if rule else {}).items():
-        if task.kind == "finite":
-            numbers = sum(np.broadcast(*knob).size for knob in each.knobs.values())
-            effort = {"evaluations": max(_EXACT_TRIES * numbers, 1)}
-        else:
-            hundreds = max(task.episode_length // 100, 1)
-            effort = {"episodes": _EPISODES, "evaluations": _EVALUATIONS}
-            effort = {option: math.ceil(most / hundreds) for option, most in effort.items()}
+    if (rule := model_class(name)().rule(task.problem)) is None:
+        return {}
+    effort = {"episodes": BELIEF_EPISODES}
+    if task.kind != "finite":
+        hundreds = max(task.episode_length // 100, 1)
+        effort = {"episodes": _EPISODES // hundreds, "evaluations": _EVALUATIONS // hundreds}
+    for variant in (None, *rule.variants):
         agent: Any = baseline("rule", task, variant=variant, **effort)
         if found := {knob: value.tolist() for knob, value in agent.parameters.items()}:
             entries[entry_name(name, variant)] = found

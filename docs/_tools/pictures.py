@@ -17,6 +17,10 @@ _PANELS = {
     "MultiVenueLOBDay-v0": ["mode", "remaining", "order_7"],
     "SupplyChain-v0": ["demand", "stock[0]", "order[2]"],
     "Hydro-v0": ["mode", "stored_SE", "release_SE"],
+    "DualSourcing-v0": ["stock", "rush", "regular"],
+    "JointReplenishment-v0": ["stock0", "stock1", "order0"],
+    "MarketMaking-v0": ["signal", "held", "bid"],
+    "LostSalesHidden-v0": ["sold", "stock", "order"],
 }
 """Where the mode, the first state and the first action would not tell the story."""
 _COLOURS = 48

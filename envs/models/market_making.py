@@ -47,8 +47,8 @@ class MarketMaking(FiniteModel):
         q′ = q + B − A
         cost = −B · (b − f) − A · (a − f) − μ · s · q′ + γ · (q′)²
 
-    The limits on the position and the quotes are rules of this market, and the optimum is that
-    under them.
+    The limits on the position and the quotes are rules of this market. Doubling either lowers the
+    optimal cost by less than a millionth of its size.
 
     The naive choice quotes 1 / κ ticks away on both sides.
 

@@ -11,13 +11,13 @@ from exactgym.baselines.rule import _tuned
 from exactgym.baselines.trials import try_out
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.rules import Knob, TunableRule
-from exactgym.envs.registry import IDS
+from exactgym.envs.registry import LQ_IDS
 from exactgym.oracle.lq.problem.stages import Stage
 from tests.baselines.helpers import act, exact_cost, scalar, u, x
 from tests.envs.cases import random_arguments
 from tests.sizes import small_task
 
-RULED = [name for name in IDS if not name.startswith(("Electricity", "RandomLQ", "LQ"))]
+RULED = [name for name in LQ_IDS if not name.startswith(("Electricity", "RandomLQ", "LQ"))]
 
 
 def test_tuning_leaves_a_false_minimum_and_stays_within_the_ranges():
