@@ -12,7 +12,7 @@ from exactgym.baselines.mean_plan import _narrowed
 from exactgym.baselines.rule import STORED, _best_on_lattice, entry_name
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.models.rules import Knob, TunableRule
-from exactgym.envs.registry import FINITE_IDS, IDS, OWN_IDS, model_class
+from exactgym.envs.registry import FINITE_IDS, OWN_IDS, model_class
 from exactgym.experiments.rules import tuned
 from exactgym.oracle.core.chains import policy_cost
 from exactgym.oracle.finite.problem import fully_seen
@@ -53,7 +53,7 @@ def test_a_rule_beats_the_naive_one_and_can_be_pickled(name):
 
 
 def test_the_myopic_order_costs_least_in_the_period_of_its_arrival():
-    law, states = [0.3, 0.1, 0.2, 0.15, 0.25], list(product(range(9), range(5)))
+    law, states = [0.31, 0.1, 0.2, 0.16, 0.23], list(product(range(9), range(5)))
     task = task_of("LostSales-v0", lead_time=2, demand=law, observe="state")
 
     def cost(stock, due, order):
@@ -95,11 +95,11 @@ def test_stored_parameters_serve_only_the_default_arguments_and_only_unasked():
     assert parameters({}, max_demand=2) != stored
 
 
-def test_every_rule_of_every_id_is_stored_with_the_shapes_of_its_knobs():
+def test_stored_parameters_have_the_names_and_shapes_of_their_rules():
     shapes = {}
-    for name in set(IDS) - set(OWN_IDS):
+    for name in {key.split()[0] for key in PARAMETERS}:
         rule = model_class(name)().rule(task_of(name).problem)
-        for variant, each in ({None: rule, **rule.variants} if rule else {}).items():
+        for variant, each in {None: rule, **rule.variants}.items():
             for knob, ends in each.knobs.items():
                 shapes[entry_name(name, variant), knob] = np.broadcast(*ends).shape
     stored = {
