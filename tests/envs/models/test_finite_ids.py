@@ -123,7 +123,7 @@ def test_the_default_caps_follow_the_other_arguments(name, seed):
     rng = np.random.default_rng(seed)
     arguments = {key: some[rng.integers(len(some))] for key, some in CHOICES[name].items()}
     task = task_of(name, **arguments)
-    stock, order = [*task.problem.states.values()][0], [*task.problem.actions.values()][-1]
+    (stock, *_), (*_, order) = task.problem.states.values(), task.problem.actions.values()
     wider = {"max_order": order.stop + 2, "max_stock": stock.stop + 9, "max_backlog": 9 - stock[0]}
     wider = {cap: most for cap, most in wider.items() if cap in type(task.model).model_fields}
     assert optimum(name, **arguments, **wider) == pytest.approx(
