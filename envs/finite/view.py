@@ -37,16 +37,17 @@ class FiniteView(NamedTuple):
         if observe == "index":
             if math.prod(sizes.tolist()) > 2**53:
                 raise TooLargeError('the states are too many to number; use observe="state"')
-            parts = [strides_of(sizes) * is_shown], [0], [1]
-            return cls(*map(frozen, map(np.array, parts)), frozen(sizes), states.strides)
+            weights, zero = frozen(strides_of(sizes)[None] * is_shown), np.zeros(1, dtype=np.int64)
+            return cls(weights, frozen(zero), frozen(zero + 1), frozen(sizes), states.strides)
         if observe == "state":
             slopes, offsets = np.append(1, states.steps), np.append(0, states.lows)
             divisors = np.ones_like(sizes)
         else:  # The time left falls from 1 to 0, and each coordinate runs from -1 to 1.
             slopes = np.append(-1, np.full_like(states.sizes, 2))
             offsets, divisors = np.append(horizon, 1 - states.sizes), np.maximum(sizes - 1, 1)
-        shown = (frozen(part[is_shown]) for part in (np.diag(slopes), offsets, divisors))
-        return cls(*shown, frozen(sizes), states.strides)  # type: ignore[call-arg]
+        parts = np.diag(slopes), offsets, divisors
+        weights, offsets, divisors = (frozen(part[is_shown]) for part in parts)
+        return cls(weights, offsets, divisors, frozen(sizes), states.strides)
 
     def at(self, digits: Ints) -> Floats:
         """[N, entry], for digits [N, stage and coordinates]."""
@@ -72,4 +73,4 @@ class FiniteView(NamedTuple):
             digits = np.rint(sums / self.weights.sum(axis=1)) @ (self.weights != 0)
         digits = digits.clip(0, self.sizes - 1).astype(np.int64)
         slack = _ROUNDING if observe == "scaled" else 0
-        return digits, (np.abs(self.at(digits) - observations) <= slack).all(axis=1)
+        return digits, np.abs(self.at(digits) - observations).max(axis=1) <= slack
