@@ -20,6 +20,8 @@ from exactgym.oracle.finite.vectors import finish, least, prefetch
 
 ROUNDING = 2.0**-53
 """The relative error of one operation."""
+_AHEAD = 8
+"""By how many cores the loading of rows runs ahead."""
 _LEAST_WORK, _MOST_WORK = 500_000, 50_000_000
 """A part is worth a thread from the first, and short enough to hear Ctrl-C up to the second. One
 unit is an entry of the matrix used once: about a nanosecond."""
@@ -161,6 +163,8 @@ def _sweep_singly(
     low, high, size, reach = np.inf, -np.inf, 0.0, 0.0
     for p in range(part[2], part[3]):
         for core in range(part[0], part[1]):
+            if not update.is_full and core + 2 * _AHEAD < part[1]:
+                _prefetch_row(matrix, update.windows, p, core, per_core)
             state = at(matrix.cores[at(core)] + matrix.sources[at(p)])
             old = values[state]
             centre = old if update.step < 1 else 0.0
@@ -183,6 +187,18 @@ def _sweep_singly(
             update.new[state] = new if update.step < 1 else best - update.level
             update.windows[at(p), at(core), 0] = chosen
     extremes[0, 0], extremes[1, 0], extremes[2, 0], extremes[3, 0] = low, high, size, reach
+
+
+@inlined
+def _prefetch_row(matrix: Matrix, windows: NDArray[Any], p: int, core: int, per_core: int) -> None:
+    """A quick sweep skips most rows, so the processor cannot guess which comes next."""
+    far, near = core + 2 * _AHEAD, core + _AHEAD
+    prefetch(matrix.costs, far * len(matrix.rows) + windows[p, far, 0])
+    prefetch(matrix.ends, far * per_core + matrix.rows[windows[p, far, 0]])
+    entry = matrix.ends[near * per_core + matrix.rows[windows[p, near, 0]]]
+    for offset in range(0, 16, 8):
+        prefetch(matrix.chances, entry + offset)
+        prefetch(matrix.columns, entry + offset)
 
 
 @innermost
