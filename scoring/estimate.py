@@ -9,7 +9,7 @@ from exactgym._support.arrays import Floats
 from exactgym.envs.lookup.maps import WrappedTask
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import AgentError, InfeasibleError, UnsolvableError
-from exactgym.oracle.core.protocols import SolvedProcess
+from exactgym.oracle.core.protocols import SolvedProcess, is_average
 from exactgym.oracle.core.sampling.moments import CONFIDENCE, LOPSIDED, Interval, Moments
 from exactgym.scoring.result import (
     NOT_SEARCHED,
@@ -102,6 +102,7 @@ def to_score(
         note=" ".join(filter(None, [*notes, known.note, *wrapped.notes])),
         warnings=tuple(filter(None, [*cautions, *wrapped.warnings])),
         upper_is_proven=known.upper_is_proven,
+        per_step=is_average(solved.process),
         task=task.name,
         fingerprint=task.problem.fingerprint,
     )

@@ -46,6 +46,7 @@ class Score:
         warnings: The sentences of `note` that give reason for distrust. They are printed too.
         upper_is_proven: If not, the optimum's upper bound is an estimate, and so is the lower end
             of `interval`.
+        per_step: Whether costs are averages per step, as in a task with no end and no discount.
         task, fingerprint, seed: The id, its problem's fingerprint and the scenarios' seed.
 
     Example:
@@ -75,6 +76,7 @@ class Score:
     sampling_interval: Interval | None = None
     warnings: tuple[str, ...] = ()
     upper_is_proven: bool = True
+    per_step: bool = False
     task: str = field(default="", compare=False)
     fingerprint: str = field(default="", compare=False)
     seed: int | None = field(default=None, compare=False)
@@ -117,6 +119,7 @@ class Score:
                 optimum += f", sampling error ±{at_most((sampled[1] - sampled[0]) / 2)}"
         gap, regret = percent(self.gap, self.gap_interval), amount(self.regret, self.interval)
         line = f"gap {gap} ({accuracy}): regret {regret} above {optimum}"
+        line += ", per step" if self.per_step else ""
         return "\n".join([line, *(f"Warning: {warning}" for warning in self.warnings)])
 
 

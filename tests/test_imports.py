@@ -103,8 +103,10 @@ def test_no_layer_imports_the_front_door():
     assert [m for m in FILES if m.startswith((*LAYERS, "_support")) and "" in IMPORTS[m]] == []
 
 
-def test_the_leaderboard_and_the_report_know_only_the_protocols():
-    above = [m for m in FILES if m.startswith(("experiments.leaderboard", "experiments.report"))]
+def test_scoring_the_adapters_the_leaderboard_and_the_report_know_only_the_protocols():
+    parts = ("scoring", "experiments.leaderboard", "experiments.report", "oracle.core")
+    parts += ("envs.simulation", "envs.single", "envs.vector", "envs.sb3")
+    above = [m for m in FILES if m.startswith(parts)]
     kinds = ("oracle.lq", "envs.lq", "oracle.finite", "envs.finite")
     assert above
     assert [(m, to) for m in above for to in IMPORTS[m] if to.startswith(kinds)] == []

@@ -100,7 +100,7 @@ def score_lines(result: Score) -> dict[str, str | None]:
         else "sampled episodes"
     )
     return {
-        "optimal cost": optimum_text(result),
+        "optimal cost": optimum_text(result) + (" per step" if result.per_step else ""),
         "agent's cost": amount(result.cost, (0.0, cost_width)),
         "regret": f"{amount(result.regret, regrets)} {error(between(regrets))}",
         "gap": f"{percent(result.gap, gaps)} {error(percent_span(gaps))}",
