@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from exactgym.baselines.catalog import baseline
 from exactgym.envs.lookup import make, task_of
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, TooLargeError
+from exactgym.experiments.behaviour import Behaviour, in_space
 from exactgym.experiments.minari_store import check_id, store
 from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, solved_process
 from exactgym.scoring import load_agent, score
@@ -34,11 +35,13 @@ if TYPE_CHECKING:
     from minari.data_collector import EpisodeBuffer
 
 FORMAT_VERSION = 3
-"""Before, `ref_min_score` was always `random`'s. Version 1 had no `exact`."""
+"""Before, `ref_min_score` was always `random`'s, and there was no `behaviour`.
+Version 1 had no `exact`."""
 _BATCH = 250
 _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
 _TIGHTENING_EPISODES = 150
+_OF_THE_BEHAVIOUR = ("cost", "regret", "interval", "gap", "exact")
 _LABELS = (
     "Each step's infos hold the optimal action and the exact advantage.",
     "Each step's infos hold an approximate action and advantage; values are within error_bound.",
@@ -46,14 +49,13 @@ _LABELS = (
 )
 
 
-_Place: TypeAlias = tuple[int, Ints, Floats]
-
-
 class _Played(NamedTuple):
     """By episode and step, as the agent met them. One that ends early stays where it ended."""
 
     observations: Floats
     actions: Floats
+    log_probabilities: Floats
+    """NaN if they are not known."""
     costs: Floats
     terminations: Bools
     modes: Ints
@@ -77,7 +79,8 @@ def write_dataset(
     Row t of an episode's `infos` belongs to observation t: `optimal_action` is in the units of the
     action space, and `value` (V*), `advantage` (Q* − V*) and `cost` are physical costs. The last
     row, that of the end, is zero. If the solution is not exact, neither are these labels, and the
-    metadata say so. On Ctrl-C, the episodes finished by then are kept.
+    metadata say so. `log_probability` is the behaviour's, where it is known, and the metadata hold
+    its true cost. On Ctrl-C, the episodes finished by then are kept.
 
     Args:
         target: An environment, its id, a problem file or a `Problem`.
@@ -101,35 +104,47 @@ def write_dataset(
         raise InputError(f"noise must be a finite number of at least 0, not {noise!r}")
     if task.kind == "finite" and noise > 1:
         raise InputError(f"noise is the chance of a random action here, so it cannot be {noise}")
-    if solution is not None and agent == "oracle":
-        player = baseline(agent, task, solution=solution)
-    else:
-        player = load_agent(agent, task, seed)
-    policy = Policy(player, as_met_by(player, task), batched=False)
+    behaviour = _behaviour(task, agent, solution, noise, seed)
     dataset_id = _default_id(task, agent, noise) if dataset_id is None else dataset_id
     check_id(dataset_id, overwrite)
     recipe = {"agent": agent, "noise": float(noise), "seed": seed}
     solution = solution_of(task, solution)
     metadata = _metadata(task, solution, dataset_id, recipe)
+    # It is scored as an agent of its own, on other scenarios than those that are stored.
+    twin = _behaviour(task, agent, solution, noise, seed).as_agent(seed)
+    count = min(max(episodes, 2), _REFERENCE_EPISODES)
+    own = score(twin, task, episodes=count, seed=seed, solution=solution).to_dict()
+    metadata["exactgym"]["behaviour"] = {name: own[name] for name in _OF_THE_BEHAVIOUR}
     with seeded(seed):
-        batches = _batches(task, solution, policy, episodes, noise, seed)
+        batches = _batches(task, solution, behaviour, episodes, seed)
         store(batches, make(task), metadata, overwrite)
     return minari.load_dataset(dataset_id)
 
 
+def _behaviour(
+    task: BaseTask, agent: str, solution: BaseSolution | None, noise: float, seed: int
+) -> Behaviour:
+    if solution is not None and agent == "oracle":
+        player = baseline(agent, task, solution=solution)
+    else:
+        player = load_agent(agent, task, seed)
+    return Behaviour(Policy(player, as_met_by(player, task), batched=False), noise, seed)
+
+
 def _batches(
-    task: BaseTask, solution: BaseSolution, policy: Policy, episodes: int, noise: float, seed: int
+    task: BaseTask, solution: BaseSolution, behaviour: Behaviour, episodes: int, seed: int
 ) -> Iterator[list[EpisodeBuffer]]:
     """Episodes in real environments, so that each can be played again from its stored seed."""
     seed_rng, noise_rng, other_rng = np.random.default_rng(seed).spawn(3)
     seeds = seed_rng.integers(2**63, size=episodes).tolist()
     # An agent that takes one observation may keep state, so it plays one episode at a time.
-    envs = [make(task).unwrapped for _ in range(min(_BATCH, episodes) if policy.batched else 1)]
+    width = min(_BATCH, episodes) if behaviour.policy.batched else 1
+    envs = [make(task).unwrapped for _ in range(width)]
     tight = solved = solved_process(solution)
     if solved.can_tighten:  # As for a score, add cuts along other episodes first.
         others = other_rng.integers(2**63, size=_TIGHTENING_EPISODES).tolist()
         parts = [
-            _play(task, policy, envs, others[i : i + len(envs)], noise, other_rng)
+            _play(task, behaviour, envs, others[i : i + len(envs)], other_rng)
             for i in range(0, len(others), len(envs))
         ]
         played = _Played(*map(np.concatenate, zip(*parts, strict=True)))
@@ -137,64 +152,37 @@ def _batches(
         tight = solved.tightened([_decisions(task, played, stage) for stage in stages])
     for first in track(range(0, episodes, len(envs)), "Writing episodes"):
         some = seeds[first : first + len(envs)]
-        yield _labelled(
-            task, solved, tight, some, _play(task, policy, envs, some, noise, noise_rng)
-        )
+        yield _labelled(task, solved, tight, some, _play(task, behaviour, envs, some, noise_rng))
 
 
 def _play(
     task: BaseTask,
-    policy: Policy,
+    behaviour: Behaviour,
     envs: list[Any],
     seeds: list[int],
-    noise: float,
     rng: np.random.Generator,
 ) -> _Played:
     """One episode for each seed, side by side."""
     envs, is_over = envs[: len(seeds)], np.zeros(len(seeds), dtype=bool)
-    normals = rng.standard_normal((len(seeds), task.episode_length, task.process.n_actions))
-    policy.reset()
+    behaviour.policy.reset()
     seen = [np.array([env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)])]
     steps = []
     for stage in range(task.episode_length):
         _, modes, x = map(np.concatenate, zip(*(env._where() for env in envs), strict=True))
-        wanted, place = policy(stage, seen[-1]), (stage, modes, x)
-        if task.kind == "finite":
-            actions = _at_times_random(task, place, wanted, noise, rng)
-        else:
-            actions = _clipped(task, place, wanted + noise * normals[:, stage])
+        wanted = behaviour.policy(stage, seen[-1])
+        actions = behaviour.with_noise(stage, modes, x, wanted, rng)
+        logs = np.full(len(envs), np.nan)
+        if behaviour.has_chances:
+            logs = behaviour.log_probabilities(stage, seen[-1], wanted, actions)
         seen.append(seen[-1].copy())
         costs, is_over = np.zeros(len(envs)), is_over.copy()
         for row in np.flatnonzero(~is_over):
             seen[-1][row], _, is_over[row], _, info = envs[row].step(actions[row])
             costs[row] = info["cost"]
-        steps.append((actions, costs, is_over, modes, x))
+        steps.append((actions, logs, costs, is_over, modes, x))
         if is_over.all():
             break
     return _Played(*(np.stack(part, axis=1) for part in (seen, *zip(*steps, strict=True))))
-
-
-def _clipped(task: Any, place: _Place, wanted: Floats) -> Any:
-    space = task.action_space
-    low, high = space.low, space.high
-    if task.action_mode == "physical":  # A feasible action may lie outside the space.
-        executed = task.clip(*place, wanted)
-        low, high = np.minimum(low, executed), np.maximum(high, executed)
-    return wanted.clip(low, high).astype(space.dtype)
-
-
-def _at_times_random(
-    task: BaseTask, place: _Place, wanted: Floats, chance: float, rng: np.random.Generator
-) -> Any:
-    """Whole-number actions as they are executed, each replaced by a random one with this chance."""
-    is_random = rng.random((len(wanted), 1)) < chance
-    u = np.where(is_random, task.random(*place, rng), task.to_physical(*place, wanted))
-    return _in_space(task, task.from_physical(*place, u))
-
-
-def _in_space(task: BaseTask, actions: Floats) -> Any:
-    space = task.action_space
-    return actions if space.dtype.kind == "f" else actions.reshape(-1, *space.shape).astype(int)
 
 
 def _labelled(
@@ -204,6 +192,8 @@ def _labelled(
 
     labels = [_labels(task, solved, tight, played, stage) for stage in range(played.costs.shape[1])]
     infos = {name: np.stack([row[name] for row in labels], axis=1) for name in labels[0]}
+    if not np.isnan(played.log_probabilities).all():
+        infos["log_probability"] = played.log_probabilities
     buffers = []
     for i, seed in enumerate(seeds):
         length = 1 + np.count_nonzero(~played.terminations[i, :-1])
@@ -243,7 +233,7 @@ def _labels(
 ) -> dict[str, Floats]:
     """What the oracle says about one stage's decisions. The values are those of `tight`."""
     labels = labels_of(task, solved, stage, *_decisions(task, played, stage), tight)
-    best = _in_space(task, labels["optimal_action"])
+    best = in_space(task, labels["optimal_action"])
     return labels | {"optimal_action": best, "cost": played.costs[:, stage]}
 
 

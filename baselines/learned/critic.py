@@ -12,7 +12,7 @@ UNKNOWN_SCALE = "the scale of the rewards that it was trained on is not known"
 
 
 def obstacle_to_reading(policy: Any, gamma: float | None) -> str:
-    """Why the critic, in whatever unit, is not the expected sum of the rewards to come, or ""."""
+    """Why the critic, in whatever unit, is not the discounted sum of the rewards to come, or ""."""
     if not isinstance(policy, ActorCriticPolicy) and not hasattr(policy, "critic"):
         has_none = type(policy).__module__.startswith(("sb3_contrib.ars", "exactgym."))
         return "the model has none" if has_none else "it is of a kind that is not read"
@@ -20,8 +20,6 @@ def obstacle_to_reading(policy: Any, gamma: float | None) -> str:
         return "it values a history, and not one observation"
     if gamma is None:
         return "a bare policy does not say how its rewards were discounted or scaled"
-    if gamma != 1:
-        return f"it discounts with gamma={gamma:g}, and the true value is not discounted"
     if hasattr(getattr(policy, "actor", None), "action_log_prob"):
         return "it adds a bonus for entropy to the rewards"
     return ""

@@ -11,7 +11,8 @@ from exactgym.experiments.leaderboard.records import Decision
 from exactgym.oracle.core.protocols import SolvedProcess
 from exactgym.scoring.advantages import Decisions
 
-Critic: TypeAlias = Callable[[Floats], Floats]
+Critic: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""From observations to the costs that a critic expects, and those that it should."""
 
 _SAMPLE = 200
 _COSTLIEST = 10
@@ -38,7 +39,13 @@ class Diagnostics:
         kept = [*self._sample.kept.values(), *self._costliest.kept.values()]
         # Some solutions answer quickly only while the stages go forward.
         by_stage = sorted(kept, key=lambda one: one.nodes.stage)
-        described = {one: _described(one, task, solution, critic) for one in by_stage}
+        described = {one: _described(one, task, solution) for one in by_stage}
+        if critic is not None and by_stage:
+            nodes = (one.nodes for one in by_stage)
+            seen = np.concatenate([task.observe(it.stage, it.modes, it.states) for it in nodes])
+            for one, estimate, truth in zip(by_stage, *map(rounded, critic(seen)), strict=True):
+                valued = {"critic": estimate, "policy_value": truth}
+                described[one] = described[one].model_copy(update=valued)
         sample = [described[one] for one in self._sample.kept.values()]
         costliest = [described[one] for one in self._costliest.kept.values()]
         return (
@@ -73,9 +80,7 @@ class _Highest:
             self._threshold = min(self.kept)
 
 
-def _described(
-    one: Decisions, task: BaseTask, solution: SolvedProcess, critic: Critic | None
-) -> Decision:
+def _described(one: Decisions, task: BaseTask, solution: SolvedProcess) -> Decision:
     node = one.nodes
     place = (node.stage, node.modes, node.states)
     return Decision(
@@ -86,5 +91,4 @@ def _described(
         optimal_action=rounded(solution.action(*place)[0]),
         advantage=rounded(one.advantages)[0],
         value=rounded(node.values)[0],
-        critic=None if critic is None else rounded(critic(task.observe(*place)))[0],
     )

@@ -57,6 +57,8 @@ class Decision(BaseModel, frozen=True):
     """The optimal cost from this state to the end."""
     critic: float | None = None
     """The cost that the agent's own critic expects from here."""
+    policy_value: float | None = None
+    """What the critic should expect: its own policy's cost from here, under its own discount."""
 
 
 class Record(BaseModel, frozen=True):

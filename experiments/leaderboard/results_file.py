@@ -20,7 +20,7 @@ from exactgym.errors import InputError
 from exactgym.experiments.leaderboard.records import Record, Results
 
 FORMAT = "exactgym-results"
-VERSION = 2
+VERSION = 3
 """Version 1 could not hold a score against bounds, and had no `oracle_gap`."""
 
 _LINE_START = json.dumps({"format": FORMAT})[:-1].replace(" ", "").encode()

@@ -8,23 +8,26 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
+from exactgym._support.libraries import sb3_behind
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import read_critic, train
 from exactgym.envs.lookup import solve, task_of
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
-from exactgym.experiments.leaderboard.diagnostics import Diagnostics, rounded
+from exactgym.experiments.leaderboard.diagnostics import Critic, Diagnostics, rounded
 from exactgym.experiments.leaderboard.plan import Job
 from exactgym.experiments.leaderboard.records import Record
 from exactgym.experiments.leaderboard.sources import code_digest, digests, first_changed, users_code
 from exactgym.oracle.core.protocols import solved_process
-from exactgym.scoring.agents.loading import load_agent, source_of
+from exactgym.scoring.agents.loading import load_agent, load_with_env, source_of
 from exactgym.scoring.agents.matching import as_met_by
 from exactgym.scoring.evaluation import evaluate
+from exactgym.scoring.policy_values import policy_values
 
 _LIBRARIES = ("exactgym", "gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 _CURVE_POINTS = 8
 _CURVE_EPISODES = 1000
+_CRITIC_EPISODES = 20
 _RANDOM_TREE_EPISODES = 500
 """A random agent's episodes share no states, so each costs the tree oracle a whole solve."""
 
@@ -87,25 +90,23 @@ def _run_training(job: Job, task: BaseTask) -> dict[str, Any]:
 
 def _run_own(job: Job, task: BaseTask) -> dict[str, Any]:
     with users_code(source_of(job.spec).parent) as paths, seeded(job.seed or 0):
-        fields = _scored(job, task, load_agent(job.spec, task, job.seed or 0))
+        fields = _scored(job, task, *load_with_env(job.spec, task, job.seed or 0))
     return fields | {"sources": digests(paths) | job.sources}
 
 
-def _scored(job: Job, task: BaseTask, agent: Any) -> dict[str, Any]:
+def _scored(job: Job, task: BaseTask, agent: Any, env: Any = None) -> dict[str, Any]:
     solution, diagnostics = solve(task, resume=False), Diagnostics()
     is_random = (job.kind, job.spec) == ("baseline", "random")
     costly = is_random and solution.method == "tree"
     evaluation = evaluate(
         agent,
-        task,
+        env or task,
         episodes=min(job.episodes, _RANDOM_TREE_EPISODES) if costly else job.episodes,
         seed=job.scenario_seed,
         solution=solution,
         observe=diagnostics.observe,
     )
-    critic, no_critic = read_critic(agent, task, as_met_by(agent, task).show)
-    if critic and (task.process.horizon is None or task.process.discount != 1):
-        critic, no_critic = None, "the optimal value is not a plain sum of the costs to come"
+    critic, no_critic = _critic_of(agent, task, solution)
     sample, costliest = diagnostics.decisions(task, solved_process(solution), critic)
     return {
         "status": "scored",
@@ -117,3 +118,18 @@ def _scored(job: Job, task: BaseTask, agent: Any) -> dict[str, Any]:
         "costliest": costliest,
         "no_critic": no_critic,
     }
+
+
+def _critic_of(agent: Any, task: BaseTask, solution: Any) -> tuple[Critic | None, str]:
+    """The agent's critic beside the true values of its policy, or None and perhaps a reason."""
+    estimate, reason = read_critic(agent, task, as_met_by(agent, task).show)
+    if estimate is None:
+        return None, reason
+    gamma = (sb3_behind(agent) or agent).gamma
+    if task.hides_state or (gamma == 1 and task.process.horizon is None):
+        return None, "one observation has no value here"
+    try:
+        own = policy_values(agent, task, gamma=gamma, episodes=_CRITIC_EPISODES, solution=solution)
+    except NotApplicableError as error:
+        return None, str(error)
+    return lambda seen: (estimate(seen), -task.cost_scale * own.value(seen)), ""

@@ -17,7 +17,7 @@ def diagnosis(record: Record) -> Figure:
     assert record.score is not None
     valued = [decision for decision in record.sample if decision.critic is not None]
     is_bounded = np.isinf(record.score.error_bound)
-    best, truth = ("oracle's", "lower bound") if is_bounded else ("optimal", "true value")
+    best = "oracle's" if is_bounded else "optimal"
     has_stages = len(record.score.by_stage) > 1
     count = has_stages + 2 * bool(record.sample) + bool(valued)
     figure = Figure(figsize=(WIDTH * max(count, 2) / max(count, 3), 2.6))
@@ -31,7 +31,10 @@ def diagnosis(record: Record) -> Figure:
         _against(next(panels), optimal.ravel(), taken.ravel(), words)
     if valued:
         values, critics = np.array([(each.value, each.critic) for each in valued]).T
-        words = {"title": f"Critic against {truth}", "xlabel": f"{best} cost-to-go"}
+        words = {"title": "Critic against true value", "xlabel": f"{best} cost-to-go"}
+        if valued[0].policy_value is not None:  # Older results have only the optimal values.
+            values = np.array([each.policy_value for each in valued])
+            words["xlabel"] = "its policy's cost-to-go"
         _against(next(panels), values, critics, words | {"ylabel": "critic's estimate"})
     for axes in figure.axes:
         axes.locator_params("x", nbins=4)

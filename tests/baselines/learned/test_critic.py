@@ -61,8 +61,6 @@ def test_a_critic_sees_what_its_policy_sees_behind_gymnasiums_normaliser():
 @pytest.mark.parametrize(
     ("kind", "gamma", "reason"),
     [
-        (PPO, 0.9, "gamma=0.9"),
-        (TD3, 0.99, "gamma=0.99"),
         *((kind, 1.0, "entropy") for kind in (SAC, TQC, CrossQ)),
         (RecurrentPPO, 1.0, "history"),
         (ARS, None, "has none"),
