@@ -1,6 +1,5 @@
 """Where episodes begin."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from exactgym.oracle.lq.problem.chance import as_probabilities, choose
 
 _MAX_MODES = 100_000
 _MAX_OUTCOMES = 4096
-"""A start with more is sampled, not listed."""
+"""A start with more is sampled, unless the user has listed them all."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -149,14 +148,11 @@ class Start:
         if ((self.low < self.high) & (self.zero_probabilities < 1)).any():
             return math.inf
         count = len(self.cases[0]) * math.prod(map(len, self._values()))
-        return count if count <= _MAX_OUTCOMES else math.inf
+        return count if count <= max(_MAX_OUTCOMES, len(self.cases[0])) else math.inf
 
     def outcomes(self) -> tuple[Floats, Ints, Floats]:
         """The probability, mode and state of each outcome of a start whose `count` is finite."""
-        chances, modes, shifts = self.cases
-        table = np.array(list(itertools.product(enumerate(chances), *self._values())))
-        case = table[:, 0, 0].astype(np.int64)
-        return table[:, :, 1].prod(axis=1), modes[case], table[:, 1:, 0] + shifts[case]
+        return combinations(self, self._values())
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
         """`count` first modes and states."""
@@ -182,6 +178,16 @@ class Start:
             [(low, 1.0)] if low == 0 else [o for o in [(low, 1 - zero), (0.0, zero)] if o[1] > 0]
             for low, zero in zip(self.low, self.zero_probabilities, strict=True)
         ]
+
+
+def combinations(start: Start, by_component: Sequence[ArrayLike]) -> tuple[Floats, Ints, Floats]:
+    """The chance, mode and state of each case with each choice among rows (value, chance)."""
+    chances, modes, states = start.cases
+    for i, rows in enumerate(map(np.asarray, by_component)):
+        chances, modes = np.outer(chances, rows[:, 1]).ravel(), modes.repeat(len(rows))
+        states = states.repeat(len(rows), axis=0)
+        states[:, i] += np.resize(rows[:, 0], len(states))
+    return chances, modes, states
 
 
 def _shifts(shifts: Any, probabilities: Any, modes: int, states: int) -> dict[str, Floats]:

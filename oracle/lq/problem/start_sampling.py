@@ -1,4 +1,4 @@
-"""The moments of a start, and weighted starts among which the rare ones are common."""
+"""The moments of a start, and weighted states that take its place."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.oracle.lq.problem.chance import choose
-from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.problem.start import Start, combinations
 
 _RAREST = 1e-7
 """How close to an end of its range a component is pushed, as a part of that range."""
@@ -45,6 +45,22 @@ def weighted_starts(
     ratios += (0.5 / np.where(is_zero, zero[sometimes], 1 - zero[sometimes])).sum(axis=1)
     ratios += for_case.shape[1] / (len(chances) * chances[cases])
     return 2 / (1 + ratios / parts) / count, modes[cases], states + shifts[cases]
+
+
+def corners(start: Start, count: int) -> tuple[Floats, Ints, Floats]:
+    """Weights, modes and states whose weighted sum of a convex function is at least its mean.
+
+    They are the corners of about `count` boxes, with the weights of the trapezoid rule.
+    """
+    spread = (start.low < start.high) & (start.zero_probabilities < 1)
+    pieces = max(int((count / len(start.cases[0])) ** (1 / max(spread.sum(), 1))) - 1, 1)
+    by_component = []
+    for low, high, zero in zip(start.low, start.high, start.zero_probabilities, strict=True):
+        shares = np.convolve(np.ones(pieces), [0.5, 0.5]) / pieces if low < high else np.ones(1)
+        rows = np.column_stack([np.linspace(low, high, len(shares)), (1 - zero) * shares])
+        rows = np.vstack([rows, [0, zero]])
+        by_component.append(rows[rows[:, 1] > 0])
+    return combinations(start, by_component)
 
 
 def start_moments(start: Start) -> tuple[Floats, Floats]:

@@ -15,9 +15,12 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints, with_constant
 from exactgym._support.progress import track
 from exactgym.errors import InfeasibleError
+from exactgym.oracle.lq.problem.helpers import with_helpers
+from exactgym.oracle.lq.problem.start_sampling import corners
 from exactgym.oracle.lq.problem.units import Units
 from exactgym.oracle.lq.solution.optimum import mean_over
 from exactgym.oracle.lq.solution.verification import Queries, Verification, step
+from exactgym.oracle.lq.solvers.cuts.residuals import listed_nodes
 from exactgym.oracle.lq.tolerances import BELLMAN, FEASIBILITY
 
 _STANDARD_ERRORS = 5.0
@@ -50,6 +53,8 @@ def verify_bounds(solution: Queries, units: Units, samples: int, seed: int) -> V
     assert problem.start is not None
     modes, x = problem.start.draw(rng, count := max(samples, _FEWEST_EPISODES))
     first, (low, high) = mean_over(problem.start, lambda *at: solution.value(0, *at), _STARTS)
+    if lower == math.inf:  # A corner of the start may be infeasible, and no draw.
+        first = max(first, solution.value(0, *corners(problem.start, 1)[1:]).max())
     if not math.isfinite(first):
         return _found(0.0 if first == lower else math.inf, 0, modes, x)
 
@@ -68,6 +73,9 @@ def verify_bounds(solution: Queries, units: Units, samples: int, seed: int) -> V
     # A sample may lack rare residuals, which the gap between the bounds stands in for.
     unseen = upper - lower
     excess = lower - first - min(most + unseen, 0.0)
+    # The proof by hulls bounds the optimum, and not the cost of this very policy.
+    if solution.upper_is_proven and math.isinf(listed_nodes(with_helpers(problem))):
+        least = 0.0
     if math.isfinite(upper):
         excess = max(excess, first + max(least, 0.0) * (1 - _UNMET / count) - upper)
     found = [_found(max(excess - error, 0.0) / scale, 0, modes, x)]

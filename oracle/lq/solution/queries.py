@@ -33,6 +33,7 @@ from exactgym.oracle.lq.tolerances import FEASIBILITY
 
 _LARGEST_ENTRY = 1e100
 """Of a state or action, in the solvers' units: its square must stay far from overflow."""
+_ESTIMATE = "an estimate, which can miss a rare loss"
 _MAX_SAMPLES = 100_000
 _STARTS_LOOKED_UP, _STARTS_SOLVED = 2**17, 2**11
 """Starts that are valued to estimate the optimal cost, by how a query is answered."""
@@ -96,9 +97,9 @@ class Solution(BaseSolution):
     def bounds(self) -> Interval:
         """A lower and an upper bound on the optimal cost from the start.
 
-        With cuts, the lower one is proven. The upper one holds with 97.5% confidence, and is proven
-        too where the scenarios are few. With another method both are proven, unless the start is
-        drawn from a continuum: they are then a 95% interval.
+        With cuts, the lower one is proven. The upper one is proven too with few states or few
+        scenarios, and is otherwise an estimate: see `upper_is_proven`. With another method both
+        are proven, unless the start is drawn from a continuum: they are then a 95% interval.
 
         Raises:
             InputError: The problem has no start.
@@ -209,6 +210,9 @@ class Solution(BaseSolution):
         accuracy = "exact" if self.exact else f"within {at_most(self.error_bound)}"
         if not self._method.is_exact:
             accuracy = f"optimal cost from {between(self.bounds)}"
+        if not self.upper_is_proven:
+            what = "the mean over the start" if self._method.is_exact else "the upper end"
+            accuracy += f", {what} being {_ESTIMATE}"
         return f"Solution({self.method}, {accuracy}, of {self.problem!r})"
 
     def _solved(self) -> SolvedLQ:
@@ -351,7 +355,7 @@ class SolvedLQ:
         notes = []
         if (bracket := bracket_of(self.solution)) is not None:
             less, more = bracket.upper - bracket.lower, 0.0
-            how = "proven" if bracket.is_proven else "97.5% sure"
+            how = "proven" if bracket.is_proven else _ESTIMATE
             notes.append(
                 "The optimal cost is only bounded. The regret is measured from its lower bound, "
                 f"and the interval reaches further down by the oracle's gap of {at_most(less)} "
@@ -363,6 +367,8 @@ class SolvedLQ:
             )
         if math.isinf(self.process.start.count):
             notes.append("The optimal cost is an estimate over the random start.")
+        if bracket is None and not self.solution.upper_is_proven:
+            notes.append("Its sample can miss a rare loss.")
         note, is_proven = " ".join(notes), self.solution.upper_is_proven
         return OptimalCost(*self.solution._optimum, less, more, note, is_proven)
 

@@ -89,9 +89,9 @@ class Bracket(NamedTuple):
     lower: float = -np.inf
     """Proven."""
     upper: float = np.inf
-    """The expected cost of the solution's policy, or a 97.5% confidence bound on it."""
+    """A bound, or else an estimate from above of the expected cost of the solution's policy."""
     is_proven: bool = False
-    """Whether `upper` comes from every scenario, and not from a sample."""
+    """Whether `upper` takes in every scenario, and not a sample."""
 
 
 class Bracketing(Backend, Protocol):

@@ -45,11 +45,14 @@ class CutBackend:
     def shortfall(self, tolerance: float | None) -> float:
         """The bracket's width, as a multiple of what the tolerance allows."""
         lower, upper, _ = self.bracket
-        if lower == upper:
-            return 0.0
+        return 0.0 if lower == upper else (upper - lower) / self.allowed(tolerance)
+
+    def allowed(self, tolerance: float | None) -> float:
+        """The width that meets the tolerance."""
+        lower, upper, _ = self.bracket
         size = min(abs(lower), abs(upper)) if 0 < lower * upper < np.inf else 0.0
         floor = CUT_FLOOR * (self.model.problem.n_stages * self.model.fineness + size)
-        return (upper - lower) / max((tolerance or DEFAULT_TOLERANCE) * size, floor)
+        return max((tolerance or DEFAULT_TOLERANCE) * size, floor)
 
     def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
         solved = self.model.solve_crowd(stage, modes, x)

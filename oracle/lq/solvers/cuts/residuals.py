@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints
+from exactgym._support.arrays import Floats
 from exactgym.oracle.core.sampling.moments import LOPSIDED, Moments
 from exactgym.oracle.core.sampling.particles import Particles
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.process import LQProcess
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, next_states
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, successors_of
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, SOLVED
 
 RUNS = 20
@@ -65,7 +65,7 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
         )
         if stage + 1 < problem.n_stages:
             after = model.after(stage, modes, x, actions)
-            rows, chances, next_modes, next_x = _successors(model, stage, modes, after)
+            rows, chances, next_modes, next_x = successors_of(model, stage, modes, after)
             later = model.solve(stage + 1, next_modes, next_x)
             values = _finite(later.values)
             is_lost = later.status == INFEASIBLE
@@ -89,20 +89,3 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
 def _finite(values: Floats) -> Floats:
     """Any number will do as L where a failed solve has left none."""
     return np.where(np.isfinite(values), values, 0.0)
-
-
-def _successors(
-    model: CutModel, stage: int, modes: Ints, after: Floats
-) -> tuple[Ints, Floats, Ints, Floats]:
-    """As `Problem.successors`, but from the states after the decisions, which is far less work."""
-    successors, parts = model.successors[stage], []
-    for index in np.unique(successors.family_of[modes]):
-        family, members = successors.families[index], successors.family_of[modes] == index
-        chances = family.chances[np.searchsorted(family.modes, modes[members])]
-        rows, which = np.nonzero(chances)
-        x = next_states(family, after[members])[rows, which]
-        rest = chances[rows, which], family.next_modes[which], x
-        parts.append((np.flatnonzero(members)[rows], *rest))
-    rows, chances, next_modes, x = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(rows, kind="stable") if len(parts) > 1 else slice(None)
-    return rows[order], chances[order], next_modes[order], x[order]

@@ -25,7 +25,7 @@ class StartValue(NamedTuple):
     lower: float
     """Proven; `inf` if the start can be infeasible."""
     missed: float
-    """A 97.5% bound on how much higher the mean of the first program's value is."""
+    """An estimate, from above, of how much higher the mean of the first program's value is."""
 
 
 def start_value(model: CutModel, boxes: int, rng: np.random.Generator) -> StartValue:
@@ -49,7 +49,8 @@ def start_value(model: CutModel, boxes: int, rng: np.random.Generator) -> StartV
     weights, modes, x = chances[case] * shares.prod(axis=1), first_modes[case], x + shifts[case]
     solved = model.solve(0, modes, x)
 
-    drawn = np.sort(rng.choice(len(x), boxes, p=weights / weights.sum()))
+    favoured = (weights / weights.sum() + 1 / len(x)) / 2  # Or a rare box would go unseen.
+    drawn = np.sort(rng.choice(len(x), max(boxes, len(x)), p=favoured))
     inside = x[drawn].copy()
     for i, (piece, place) in enumerate(zip(pieces, places, strict=True)):
         inside[:, i] += _within(start, i, piece[place[drawn]], rng)
@@ -61,7 +62,8 @@ def start_value(model: CutModel, boxes: int, rng: np.random.Generator) -> StartV
     spread = (np.diagonal(model.quadratics[0], axis1=1, axis2=2)[modes] * variances).sum(axis=1)
     lower = weights * (solved.values + model.quadratic_part(0, modes, x) + spread)
     above = sampled.values - np.einsum("ni,ni->n", solved.planes[drawn], with_constant(inside))
-    return StartValue(float(lower.sum()), max(Moments.of(np.maximum(above, 0)).interval()[1], 0.0))
+    above = np.maximum(above, 0) * (weights / favoured)[drawn]
+    return StartValue(float(lower.sum()), max(Moments.of(above).interval()[1], 0.0))
 
 
 def _known(model: CutModel) -> bool:

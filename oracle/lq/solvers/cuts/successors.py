@@ -6,6 +6,7 @@ Otherwise it is the entries of (x, u) that the dynamics read.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Branching:
     families: list[Family]
     family_of: Ints
     """[mode]"""
+
+    @cached_property
+    def axes(self) -> Floats:
+        """[axis, coordinate]: all of the state after the decision that the next states read."""
+        maps = np.concatenate([np.concatenate(each.maps[..., :-1]) for each in self.families])
+        _, sizes, axes = np.linalg.svd(maps, full_matrices=False)
+        is_read = sizes > LAST_DIGITS * sizes.max(initial=0)
+        return np.eye(maps.shape[1]) if is_read.sum() == maps.shape[1] else axes[is_read]
 
     @classmethod
     def of(cls, problem: Problem, stage: int) -> "Branching":

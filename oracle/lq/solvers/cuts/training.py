@@ -20,7 +20,8 @@ from exactgym.oracle.lq.solvers.backend import Bracket
 from exactgym.oracle.lq.solvers.cuts.backend import CutBackend
 from exactgym.oracle.lq.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward, outwards
+from exactgym.oracle.lq.solvers.cuts.proof import is_provable, largest_hull, prove
 from exactgym.oracle.lq.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
 from exactgym.oracle.lq.solvers.cuts.start_value import start_value
 from exactgym.oracle.lq.solvers.method import Options
@@ -47,8 +48,22 @@ _MARGIN = 0.8
 _WIDENING = 0.16
 """Each final measurement widens Student's bound by this much more, which halves its chance to miss.
 However many it takes to meet the tolerance, their chances then add up to less than 2.5%."""
+_MOST_BOXES = 2**16
+"""Into which a continuous start is split."""
+_CROSSED = 1e-7
+"""A proven upper bound this far below the lower one, relative to it, shows that one is wrong."""
 _PRUNED_AT = 1.5
 """Unused cuts are dropped once the paths have grown by this factor."""
+_SEARCHED, _FEWEST_OUTWARDS, _MOST_OUTWARDS = 0.03, 8, 256
+"""The share of the work so far that goes into a search for rare places, and its paths."""
+_BEFORE_PROOF, _FIRST_PROOF = 0.3, 0.25
+"""The most of all work that goes into random passes before a proof, and into its first sweep."""
+_FIRST_HULL = 16
+"""Points for each mode in that sweep. Each later one may have twice as many as the last."""
+_HULL_SHARE = 0.5
+"""Of the tolerance, what a proof's lotteries may add."""
+_PATIENCE, _PROGRESS = 4, 0.99
+"""Rounding holds proven bounds apart if so many measurements leave this share of their gap."""
 
 
 def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
@@ -90,7 +105,7 @@ class Training:
     """One call's work on a model.
 
     Attributes:
-        latest: What to keep if the solve is interrupted. Its upper bound is infinite until the end.
+        latest: What to keep if the solve is interrupted. Its upper bound is infinite or proven.
     """
 
     def __init__(self, earlier: CutBackend, options: Options) -> None:
@@ -102,6 +117,8 @@ class Training:
         self._path_work, self._pruned, self._finals = math.nan, earlier.paths, 0
         self._ends = reach(model) if model.is_line else []
         self._worst: list[TrialPoints] = []
+        self._proven_gaps: list[float] = []
+        self._is_listed = listed_nodes(model.problem) < math.inf
 
     def __str__(self) -> str:
         text = f"{self.latest.paths:,} paths"
@@ -113,22 +130,27 @@ class Training:
     def run(self) -> Iterator[Status]:
         """Train until the end, pausing after every pass. `latest` is then the result."""
         model, size, is_last = self._model, _FIRST_POINTS, False
+        may_prove = not self._is_listed and is_provable(model)
         while not is_last:
             before = model.work
             yield from [self._pass(size)] if model.is_line else self._round()
             if self.latest.bracket.lower == -math.inf:
                 continue
             is_last = self._left() < model.work - before or self.latest.bracket.lower == math.inf
-            room = self._options.limits.max_memory // 4 - model.nbytes
-            is_last |= room < 0
+            is_last |= self._room() < 0 or self._is_stuck()
             is_hopeful = model.is_line and size > _FIRST_POINTS
             share = 0.0 if is_last or is_hopeful else self._measure(_ROUGH)
+            if may_prove and (share <= _MARGIN or model.work > _BEFORE_PROOF * self._whole()):
+                yield from self._proof()
+                if self.latest.bracket.is_proven:
+                    return
+                may_prove = False
             if share <= _MARGIN:
                 share = self._measure(_FINAL)
                 is_last |= share <= 1 or self._left() <= 0
             # Along one coordinate, the gap falls with the square of the number of cuts.
             wanted = size * min(max(math.sqrt(share / _MARGIN**2), 1.5), 32 if share < 1e9 else 2)
-            most = min(self._left() / self._path_work, most_points(model, room))
+            most = min(self._left() / self._path_work, most_points(model, self._room()))
             size = int(max(min(wanted, most), _FIRST_POINTS))
 
     def _round(self) -> Iterator[Status]:
@@ -166,13 +188,77 @@ class Training:
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
                 "no lower bound on the cost was found: it seems that an action can lower it "
-                "without end. Bound that action, or give it a quadratic cost. A penalty of a "
-                "million times the other costs can look the same; make it a constraint."
+                "without end. Bound that action, or give it a quadratic cost. Rounding beside a "
+                "penalty of over 1e9 times the other costs can look the same; make it a constraint."
             )
         paths = latest.paths + paths * (lower > -math.inf)
         bracket = Bracket(lower)
         self.latest = CutBackend(model.copy(), bracket, latest.passes + 1, paths, latest.history)
         return Status(self)
+
+    def _proof(self) -> Iterator[Status]:
+        """Sweep with ever more points, and add cuts at them, until the proven bounds meet."""
+        model, tolerance = self._model, self._options.tolerance
+        most, upper = _FIRST_HULL * model.problem.n_modes, math.inf
+        work = _FIRST_PROOF * max(self._whole(), _CHEAP)
+        while self.latest.bracket.lower < math.inf:
+            latest, before = self.latest, model.work
+            hoped = replace(latest, bracket=Bracket(latest.bracket.lower, latest.bracket.lower))
+            proof = prove(model, _HULL_SHARE * hoped.allowed(tolerance), most, work)
+            if proof is None:
+                break
+            upper = min(upper, proof.upper)
+            rng = np.random.default_rng([self._options.seed, latest.passes])
+            boxes = min(64 * most, _MOST_BOXES)
+            self._settle(start_value(model, boxes, rng).lower, upper, upper < math.inf)
+            if self.latest.meets(tolerance):
+                break
+            backward(model, proof.trials)
+            paths = latest.paths + max([0, *(len(each.modes) for each in proof.trials)])
+            self.latest = replace(
+                self.latest, model=model.copy(), passes=latest.passes + 1, paths=paths
+            )
+            self._settle(start_value(model, boxes, rng).lower, upper, upper < math.inf)
+            self._proven_gaps.append(upper - self.latest.bracket.lower)
+            yield Status(self)
+            work, spent = self._whole() - model.work, model.work - before
+            is_over = self.latest.meets(tolerance) or self._is_stuck() or self._room() < 0
+            if is_over or (work if upper < math.inf else self._left()) < 1.5 * spent:
+                break
+            if work > 6 * spent and upper < math.inf:
+                most = min(2 * most, largest_hull(model))
+        if self.latest.bracket.is_proven:
+            self._record(self.latest.bracket)
+
+    def _settle(self, lower: float, upper: float, is_proven: bool) -> None:
+        """Set the latest bracket, with the better of this lower bound and the last."""
+        lower = max(self.latest.bracket.lower, lower)
+        self.latest = replace(self.latest, bracket=Bracket(lower, max(upper, lower), is_proven))
+        if is_proven and lower - upper > self.latest.allowed(_CROSSED):
+            raise UnsolvableError(
+                "rounding has spoilt the bounds, which cross. Bring the sizes of the costs closer "
+                "together, or make the largest penalty a constraint."
+            )
+
+    def _record(self, bracket: Bracket) -> None:
+        row = self.latest.paths, bracket.lower, bracket.upper
+        self.latest = replace(self.latest, history=np.vstack([self.latest.history, row]))
+
+    def _is_stuck(self) -> bool:
+        gaps = self._proven_gaps
+        return len(gaps) > _PATIENCE and _PROGRESS * gaps[-1 - _PATIENCE] < gaps[-1] < math.inf
+
+    def _search(self) -> bool:
+        """Add cuts in the policy's remotest places. Returns whether it had an action in all."""
+        model, latest = self._model, self.latest
+        rng = np.random.default_rng([self._options.seed, latest.passes, 3])
+        paths = _SEARCHED * max(model.work, 10**9) / self._path_work
+        paths = int(np.clip(paths, _FEWEST_OUTWARDS, _MOST_OUTWARDS))
+        trials, is_safe = outwards(model, paths, rng)
+        backward(model, trials)
+        is_safe = is_safe and outwards(model, _MOST_OUTWARDS, rng)[1]
+        self.latest = replace(latest, model=model.copy())
+        return is_safe
 
     def _measure(self, effort: float) -> float:
         """Measure the gap on fresh paths. Returns it as a share of what the tolerance allows."""
@@ -180,29 +266,38 @@ class Training:
         rng = np.random.default_rng([self._options.seed, latest.passes, 1 + is_final])
         paths = effort * max(model.work, 10**9) / self._path_work
         size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
-        start = start_value(model, min(400 * size, 2**16), rng)
-        lower, nodes = max(latest.bracket.lower, start.lower), listed_nodes(model.problem)
+        nodes = listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
+        is_safe = self._is_listed or self._search()
+        start = start_value(model, min(400 * size, _MOST_BOXES), rng)
         residuals = ResidualSum(0.0, 0.0, True, [])
         if math.isfinite(start.lower):
             residuals = sum_residuals(model, None if is_listed else size, rng)
         self._worst, self._finals = residuals.worst, self._finals + is_final
-        gap = residuals.bound
+        gap = residuals.bound if is_safe else math.inf
         if math.isfinite(gap):
             gap += _WIDENING * self._finals * (residuals.bound - residuals.mean)
-        upper = max(start.lower + start.missed + gap, lower)
-        upper = upper if start.lower > -math.inf else math.inf
-        history = np.vstack([latest.history, [latest.paths, lower, upper]])
-        measured = replace(latest, bracket=Bracket(lower, upper, residuals.is_proven))
-        kept = measured.bracket if is_final else Bracket(lower)
-        self.latest = replace(latest, bracket=kept, history=history)
-        share = measured.shortfall(self._options.tolerance)
+        upper = start.lower + start.missed + gap if start.lower > -math.inf else math.inf
+        self._settle(start.lower, upper, residuals.is_proven)
+        self._record(bracket := self.latest.bracket)
+        share = self.latest.shortfall(self._options.tolerance)
+        if bracket.is_proven:
+            self._proven_gaps.append(bracket.upper - bracket.lower)
+        if not is_final:
+            self._settle(bracket.lower, math.inf, False)
         # More cuts cannot close what the boxes of a continuous start leave open.
         return share * 10 * gap / start.missed if 10 * gap < start.missed else share
 
     def _left(self) -> float:
         """The work that may still go into cuts, once the last measurement is set aside."""
-        spent, whole = self._model.work, float(WORK)
-        if math.isfinite(self._options.seconds):
-            whole = spent * self._options.seconds / max(clock() - self._began, 1e-9)
-        return whole - max(_FINAL * whole, _FEWEST_FINAL * RUNS * self._path_work) - spent
+        whole = self._whole()
+        last = max(_FINAL * whole, _FEWEST_FINAL * RUNS * self._path_work)
+        return whole - last - self._model.work
+
+    def _whole(self) -> float:
+        if math.isinf(self._options.seconds):
+            return WORK
+        return self._model.work * self._options.seconds / max(clock() - self._began, 1e-9)
+
+    def _room(self) -> int:
+        return self._options.limits.max_memory // 4 - self._model.nbytes
