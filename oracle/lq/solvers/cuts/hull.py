@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exactgym._support.arrays import Bools, Floats, Ints, with_constant
-from exactgym._support.compiled import innermost, kernel
+from exactgym._support.arrays import Floats, Ints, with_constant
+from exactgym._support.compiled import innermost
 from exactgym.oracle.lq.solvers.cuts.algebra import dot, factorise, largest, substitute
 from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.tolerances import FEASIBILITY, THIN
 
 _MOST_STEPS = 200
-_POINT_WORK, _ROUND_WORK = 300, 200_000
+_HUGE = 1e200
+_POINT_WORK, _ROUND_WORK = 300, 300_000
 
 
 class Thinned(NamedTuple):
@@ -39,6 +40,17 @@ class _Mixtures(NamedTuple):
     """How far its height is above the point's."""
 
 
+class _Walk(NamedTuple):
+    """Where the simplex method stands."""
+
+    facet: Ints
+    """Its corners among the kept points, or -1 for one that is still missing."""
+    swaps: Ints
+    matrix: Floats
+    inverse: Floats
+    room: Floats
+
+
 def thinned(
     modes: Ints, points: Floats, heights: Floats, weights: Floats, loss: float, most: int
 ) -> Thinned:
@@ -47,21 +59,28 @@ def thinned(
     The corners of each mode's hull are kept in any case, however little they weigh.
     """
     order = chain(modes, points)
-    order = order[np.argsort(modes[order], kind="stable")]
     modes, points, weights = modes[order], with_constant(points[order]), weights[order]
     # Where the heights are flat, a slight bowl makes the nearest points the best.
     centred = points - points.mean(axis=0)
     bowl = ((centred / (centred.std(axis=0) + THIN**0.5)) ** 2).mean(axis=1)
     heights = heights[order] - heights.min() + loss * bowl
     allowed = FEASIBILITY * np.abs(points).max(axis=1)
-    count, work = len(points), 0
+    (count, width), work = points.shape, 0
     mixed = _Mixtures(np.zeros(points.shape, np.int64), 0 * points, *np.zeros((2, count)))
     names = np.random.default_rng(0).integers(2**56, size=count)
-    is_kept, waiting = np.diff(modes, prepend=-1) > 0, np.arange(count)
-    while len(waiting):
+    is_kept, waiting = np.diff(modes, prepend=-1) != 0, np.arange(count)
+    while True:
         kept = np.flatnonzero(is_kept)
-        ends = np.searchsorted(modes[kept], np.arange(modes[-1] + 2))
-        work += _mix(modes, points, heights, is_kept, kept, ends, waiting, mixed)
+        mixed.corners[kept], mixed.shares[kept] = kept[:, None], 1 / width
+        mixed.misses[kept] = mixed.rises[kept] = 0.0
+        waiting = waiting[~is_kept[waiting]]
+        walk = _Walk(
+            *np.empty((2, width), np.int64), *np.empty((2, width, width)), np.empty((2, len(kept)))
+        )
+        for mode in np.unique(modes[waiting]):
+            own = kept[modes[kept] == mode]
+            hull = np.vstack([points[own].T, heights[own]]).copy("C")
+            work += _mix(points, heights, own, hull, waiting[modes[waiting] == mode], mixed, walk)
         work += _ROUND_WORK + _POINT_WORK * len(waiting) + 10 * count
         # Of the points beyond each facet the furthest is kept, or else the costliest under it.
         is_outside = mixed.misses > allowed
@@ -92,49 +111,43 @@ def _highest(rows: Ints, groups: Ints, scores: Floats) -> Ints:
     return chosen[chosen >= 0]
 
 
-@kernel
+@innermost
 def _mix(
-    modes: Ints,
     points: Floats,
     heights: Floats,
-    is_kept: Bools,
     kept: Ints,
-    ends: Ints,
+    hull: Floats,
     waiting: Ints,
     mixed: _Mixtures,
+    walk: _Walk,
 ) -> int:
-    """Mix each waiting point from the kept ones of its mode. Returns the work done."""
-    width, work, mode = points.shape[1], 0, -1
-    hull, levels = points[kept], heights[kept]
-    facet, inverse = np.empty(width, np.int64), np.empty((width, width))
-    matrix, swaps, plane = np.empty((width, width)), np.empty(width, np.int64), np.empty(width)
+    """Mix each waiting point from the kept ones [coordinate or height, point]. Returns the work."""
+    width, work, facet, inverse = points.shape[1], 0, walk.facet, walk.inverse
+    is_regular = False
     for row in waiting:
         point, shares, corners = points[row], mixed.shares[row], mixed.corners[row]
-        first, end = ends[modes[row]], ends[modes[row] + 1]
-        if modes[row] != mode:
-            mode, facet[:] = modes[row], -1
-            _invert(hull, facet, matrix, swaps, inverse)
-        beyond, thin = 0.0, THIN * largest(point, width, 1.0)
-        for _ in range(0 if is_kept[row] else _MOST_STEPS):
+        if not is_regular:
+            for i in range(width):
+                facet[i] = -1
+            is_regular = _invert(hull, facet, walk.matrix, walk.swaps, inverse)
+        thin = THIN * largest(point, width, 1.0)
+        for _ in range(_MOST_STEPS):
             leaving, beyond = _most_violated(inverse, facet, point, shares)
             if beyond <= thin:
                 break
-            entering = _next_corner(
-                hull, levels, first, end, inverse, facet, leaving, shares[leaving], thin, plane
-            )
-            work += 150 + (end - first) * width
+            sign = np.sign(shares[leaving])
+            entering = _next_corner(hull, inverse, facet, leaving, sign, thin, walk.room)
+            work += 50 * width + len(kept) * (2 + width) // 3
             if entering < 0:
                 break
             facet[leaving] = entering
-            if not _invert(hull, facet, matrix, swaps, inverse):
-                mode = -1
+            is_regular = _invert(hull, facet, walk.matrix, walk.swaps, inverse)
+            if not is_regular:
                 break
         for i in range(width):
-            corners[i] = row if is_kept[row] else kept[max(facet[i], first)]
-            shares[i] = 1.0 if is_kept[row] else max(shares[i], 0.0) * (facet[i] >= 0)
+            corners[i], shares[i] = kept[max(facet[i], 0)], max(shares[i], 0.0) * (facet[i] >= 0)
         # However the walk ended, what counts is how far this mixture is from the point.
-        miss, rise = _compare(points, heights, row, corners, shares)
-        mixed.misses[row], mixed.rises[row] = miss, rise
+        mixed.misses[row], mixed.rises[row] = _compare(points, heights, row, corners, shares)
     return work
 
 
@@ -145,7 +158,7 @@ def _invert(hull: Floats, facet: Ints, matrix: Floats, swaps: Ints, inverse: Flo
     for i in range(width):
         for j in range(width):
             inverse[i, j] = i == j
-            matrix[i, j] = hull[facet[i], j] if facet[i] >= 0 else inverse[i, j]
+            matrix[i, j] = hull[j, facet[i]] if facet[i] >= 0 else inverse[i, j]
     if not factorise(matrix, swaps, width, 0.0):
         return False
     for i in range(width):
@@ -170,31 +183,24 @@ def _most_violated(
 
 @innermost
 def _next_corner(
-    hull: Floats,
-    levels: Floats,
-    first: int,
-    end: int,
-    inverse: Floats,
-    facet: Ints,
-    leaving: int,
-    share: float,
-    thin: float,
-    plane: Floats,
+    hull: Floats, inverse: Floats, facet: Ints, leaving: int, sign: float, thin: float, room: Floats
 ) -> int:
     """The point that the facet meets first as it turns about that side; -1 if there is none."""
-    width = len(facet)
+    width, count = len(facet), hull.shape[1]
+    rates, slacks = room[0], room[1]
+    for k in range(count):
+        rates[k], slacks[k] = 0.0, hull[width, k]
     for j in range(width):
-        plane[j] = 0.0
+        slope, turn, along = 0.0, sign * inverse[leaving, j], hull[j]
         for i in range(width):
-            plane[j] += levels[facet[i]] * inverse[i, j] if facet[i] >= 0 else 0.0
-    side, sign = inverse[leaving], np.sign(share)
-    entering, least, slight = -1, np.inf, thin * largest(side, width, 0.0) / 2
-    for k in range(first, end):
-        rate = sign * dot(hull, k, side)
-        if rate > slight:
-            slack = levels[k] - dot(hull, k, plane)
-            if slack < least * rate:
-                entering, least = k, slack / rate
+            slope += hull[width, facet[i]] * inverse[i, j] if facet[i] >= 0 else 0.0
+        for k in range(count):
+            rates[k] += turn * along[k]
+            slacks[k] -= slope * along[k]
+    entering, least, slight = -1, _HUGE, thin * largest(inverse[leaving], width, 0.0) / 2
+    for k in range(count):
+        if (slacks[k] < least * rates[k]) & (rates[k] > slight):
+            entering, least = k, slacks[k] / rates[k]
     return entering
 
 

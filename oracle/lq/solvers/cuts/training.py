@@ -56,7 +56,7 @@ _PRUNED_AT = 1.5
 """Unused cuts are dropped once the paths have grown by this factor."""
 _SEARCHED, _FEWEST_OUTWARDS, _MOST_OUTWARDS = 0.03, 8, 256
 """The share of the work so far that goes into a search for rare places, and its paths."""
-_BEFORE_PROOF, _FIRST_PROOF = 0.3, 0.25
+_BEFORE_PROOF, _FIRST_PROOF = 0.05, 0.25
 """The most of all work that goes into random passes before a proof, and into its first sweep."""
 _FIRST_HULL = 16
 """Points for each mode in that sweep. Each later one may have twice as many as the last."""
