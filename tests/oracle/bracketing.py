@@ -1,6 +1,6 @@
 """Comparing the bounds of cuts with the scenario-tree QP on random problems.
 
-`python -m tests.oracle.bracketing` prints the table in docs/cuts.md.
+`python -m tests.oracle.bracketing` prints how often they held and closed.
 """
 
 import logging
@@ -15,7 +15,7 @@ import numpy as np
 from exactgym import Start, UnsolvableError
 from exactgym.oracle.lq.problem.units import Units
 from exactgym.oracle.lq.solve import solve
-from exactgym.oracle.lq.solvers.cuts import model, residuals, training
+from exactgym.oracle.lq.solvers.cuts import model, proof, residuals, training
 from tests.reference.problems import wide_problem
 from tests.reference.tree_qp import UndecidedError, tree_value
 
@@ -90,11 +90,12 @@ def in_other_units(problem, rng):
 
 
 @contextmanager
-def handicapped(*, early=False, sampled=False, failing=False):
-    """Stop after a few passes; never list the scenarios; give a stage solve too few steps."""
+def handicapped(*, early=False, hulls=False, sampled=False, failing=False):
+    """Stop early; never list the scenarios; use no hulls either; starve the stage solves."""
     with (
         patch.object(training, "WORK", 1 if early else 5 * 10**8),
-        patch.object(residuals, "MAX_LISTED", 0 if sampled else residuals.MAX_LISTED),
+        patch.object(residuals, "MAX_LISTED", 0 if hulls or sampled else residuals.MAX_LISTED),
+        patch.object(proof, "MOST_STATES", -1 if sampled else proof.MOST_STATES),
         patch.object(model, "STEPS_A_VARIABLE", 0.6 if failing else model.STEPS_A_VARIABLE),
     ):
         yield
@@ -103,7 +104,8 @@ def handicapped(*, early=False, sampled=False, failing=False):
 WAYS = {
     "late": {},
     "early": {"early": True},
-    "early, sampled": {"early": True, "sampled": True},
+    "late, hulls": {"hulls": True},
+    "early, hulls": {"early": True, "hulls": True},
     "late, sampled": {"sampled": True},
     "failing solves": {"early": True, "failing": True},
     "other units": {},
@@ -127,8 +129,9 @@ def compare(family, seed):
         lower, upper = np.divide(solution.bounds, factor)
         place = f"{family} {seed}, {way}: {optimum} is not from {lower} to {upper}"
         assert lower <= optimum + slack, place
-        assert "sampled" in way or optimum <= upper + slack, place
+        assert not solution.upper_is_proven or optimum <= upper + slack, place
         counts[way, "solved"] += 1
+        counts[way, "proven"] += solution.upper_is_proven
         counts[way, "covered"] += bool(optimum <= upper + slack)
         width = 0 if lower == upper else upper - lower
         counts[way, "closed"] += bool(width <= 1e-6 * max(abs(optimum), 1e-2))
@@ -144,7 +147,7 @@ SEEDS = range(200_000, 200_100)
 
 if __name__ == "__main__":
     logging.getLogger("exactgym").setLevel(logging.ERROR)  # Most solves stop early on purpose.
-    counts, columns = survey(FAMILIES, SEEDS), ("solved", "covered", "closed")
+    counts, columns = survey(FAMILIES, SEEDS), ("solved", "proven", "covered", "closed")
     print("way", *columns, sep=" | ")
     for way in WAYS:
         print(way, *(counts[way, column] for column in columns), sep=" | ")

@@ -241,7 +241,7 @@ def test_cuts_that_agree_with_their_policy_but_pass_the_optimum_fail_verificatio
     wrong, right = solved(10), solved(1e-3)
 
     class Mixed:
-        problem, bounds = right.problem, wrong.bounds
+        problem, bounds, upper_is_proven = right.problem, wrong.bounds, True
         q_value = staticmethod(right.q_value)
 
         def value(self, stage, *at):

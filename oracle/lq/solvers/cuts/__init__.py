@@ -17,7 +17,7 @@ cost the upper one. The files, in reading order:
     active_set                    solve them
     certificate                   cuts that are valid however a solve ended
     neighbours, model             the cuts of all stages, and solves at many states
-    passes, lines                 where to add cuts, and adding them
+    passes, lines, search         where to add cuts, and adding them
     start_value                   the lower bound
     residuals                     the upper bound of a small tree, and its estimate in a large one
     hull, proof                   the upper bound with few states

@@ -94,10 +94,11 @@ def thinned(
         facets = np.unique(names[mixed.corners[waiting]].sum(axis=1), return_inverse=True)[1]
         if not is_outside.any():
             totals = np.bincount(facets, scores[waiting])
-            is_split = totals >= min(totals.mean(), totals.max())
+            is_split = totals >= totals.mean() / 2
             is_split[np.argsort(-totals, kind="stable")[most - len(kept) :]] = False
             waiting, facets = waiting[is_split[facets]], facets[is_split[facets]]
         is_kept[_highest(waiting, facets, scores[waiting])] = True
+        waiting = waiting[np.argsort(facets, kind="stable")]  # Which keeps the walks short.
     handed = np.bincount(mixed.corners.ravel(), (mixed.shares * weights[:, None]).ravel(), count)
     return Thinned(order[is_kept], handed[is_kept], float((weights * mixed.misses).sum()), work)
 

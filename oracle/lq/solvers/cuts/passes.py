@@ -7,18 +7,15 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, probe, with_constant
 from exactgym.oracle.lq.problem.chance import choose
-from exactgym.oracle.lq.process import start_of
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.successors import Family
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, RUNAWAY, SOLVED
-from exactgym.oracle.lq.tolerances import FAR, RANK
+from exactgym.oracle.lq.tolerances import FAR
 
 _EXPLORING = 0.25
 """The share of the forward steps that take all branches as equally likely, to meet rare ones."""
 _CHASES, _DEEPEST = 8, 3
 """How often, and how many stages ahead, an action that runs away is followed at once."""
-_JITTER = 0.1
-"""Parts the paths that have not strayed yet. Relative to the spread of the states."""
 
 
 class TrialPoints(NamedTuple):
@@ -76,48 +73,6 @@ def forward(
         place = stage, modes, choose(chances + _EXPLORING * (even - chances), spread)
         modes, x = problem.next_modes[place], np.einsum("nij,nj->ni", problem.dynamics[place], z)
     return trials
-
-
-def outwards(
-    model: CutModel, paths: int, rng: np.random.Generator
-) -> tuple[list[TrialPoints], bool]:
-    """Follow the policy to corners of all that it can reach, whatever their chance.
-
-    A convex loss that is anywhere is at such a corner. Half of the paths take the successor that
-    lies furthest the way that they have already strayed, and the others repeat one outcome.
-    Returns the trial points, and whether the policy had an action everywhere.
-    """
-    start = start_of(model.problem)
-    _, modes, shifts = start.cases
-    x = np.where(rng.random((paths, len(start.low))) < 0.5, *start.unshifted_box)
-    habits = (np.arange(paths) + rng.random()) / paths
-    case = (habits * len(modes)).astype(np.int64)
-    modes, x, trials = modes[case], x + shifts[case], list[TrialPoints]()
-    for stage in range(model.problem.n_stages):
-        u, status = model.decide(stage, modes, x)
-        if (status != SOLVED).any():
-            return trials, False
-        if stage + 1 == model.problem.n_stages:
-            break
-        trials.append(TrialPoints(modes, model.after(stage, modes, x, u)))
-        rows, _, modes, x = successors_of(model, stage, *trials[-1])
-        counts = np.bincount(rows)
-        firsts = np.cumsum(counts) - counts
-        spread = _whitened(x)
-        ways = np.add.reduceat(spread, firsts) + _JITTER * rng.normal(size=(paths, x.shape[1]))
-        furthest = np.lexsort((-(spread * ways[rows]).sum(axis=1), rows))[firsts]
-        chosen = np.where(np.arange(paths) % 2, furthest, firsts + (habits * counts).astype(int))
-        modes, x = modes[chosen], x[chosen]
-        model.work += 200_000 + 30 * spread.size
-    return trials, True
-
-
-def _whitened(x: Floats) -> Floats:
-    """With equal spread in every direction, so that a small difference of states counts in full."""
-    centred = x - x.mean(axis=0)
-    variances, axes = np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred) / len(x))
-    deviations = np.sqrt(variances.clip(0) + RANK * (variances[-1] + RANK))
-    return np.einsum("ni,ij->nj", centred, axes / deviations)
 
 
 def backward(model: CutModel, trials: list[TrialPoints]) -> None:

@@ -21,6 +21,7 @@ from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.process import LQProcess
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, successors_of
+from exactgym.oracle.lq.solvers.cuts.search import bend
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, SOLVED
 
 RUNS = 20
@@ -78,7 +79,8 @@ def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -
         if stage + 1 < problem.n_stages:
             particles = particles.branched(rows, chances, next_modes, next_x)
             if size is not None:
-                particles, kept = particles.thinned(size, rng, residuals[rows], values)
+                signs = residuals[rows], values, bend(model, stage + 1, next_x)
+                particles, kept = particles.thinned(size, rng, *signs)
                 model.work += 300_000 + 80 * len(rows) * (4 + problem.n_states)
                 values = values[kept]
     mean = max(float(totals.mean()), 0.0)

@@ -20,9 +20,10 @@ from exactgym.oracle.lq.solvers.backend import Bracket
 from exactgym.oracle.lq.solvers.cuts.backend import CutBackend
 from exactgym.oracle.lq.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward, outwards
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward
 from exactgym.oracle.lq.solvers.cuts.proof import is_provable, largest_hull, prove
 from exactgym.oracle.lq.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
+from exactgym.oracle.lq.solvers.cuts.search import along_bend, to_corners
 from exactgym.oracle.lq.solvers.cuts.start_value import start_value
 from exactgym.oracle.lq.solvers.method import Options
 
@@ -54,7 +55,7 @@ _CROSSED = 1e-7
 """A proven upper bound this far below the lower one, relative to it, shows that one is wrong."""
 _PRUNED_AT = 1.5
 """Unused cuts are dropped once the paths have grown by this factor."""
-_SEARCHED, _FEWEST_OUTWARDS, _MOST_OUTWARDS = 0.03, 8, 256
+_SEARCHED, _FEWEST_SEARCHING, _MOST_SEARCHING = 0.03, 8, 256
 """The share of the work so far that goes into a search for rare places, and its paths."""
 _BEFORE_PROOF, _FIRST_PROOF = 0.05, 0.25
 """The most of all work that goes into random passes before a proof, and into its first sweep."""
@@ -248,17 +249,16 @@ class Training:
         gaps = self._proven_gaps
         return len(gaps) > _PATIENCE and _PROGRESS * gaps[-1 - _PATIENCE] < gaps[-1] < math.inf
 
-    def _search(self) -> bool:
-        """Add cuts in the policy's remotest places. Returns whether it had an action in all."""
+    def _search(self, is_final: bool) -> bool:
+        """Add cuts in remote places. False if a final look finds the policy with no action."""
         model, latest = self._model, self.latest
-        rng = np.random.default_rng([self._options.seed, latest.passes, 3])
+        rng = np.random.default_rng([self._options.seed, latest.passes, 3 + is_final])
         paths = _SEARCHED * max(model.work, 10**9) / self._path_work
-        paths = int(np.clip(paths, _FEWEST_OUTWARDS, _MOST_OUTWARDS))
-        trials, is_safe = outwards(model, paths, rng)
-        backward(model, trials)
-        is_safe = is_safe and outwards(model, _MOST_OUTWARDS, rng)[1]
+        paths = int(np.clip(paths, _FEWEST_SEARCHING, _MOST_SEARCHING))
+        for search in to_corners, along_bend:
+            backward(model, search(model, paths, rng)[0])
         self.latest = replace(latest, model=model.copy())
-        return is_safe
+        return not is_final or to_corners(model, _MOST_SEARCHING, rng)[1]
 
     def _measure(self, effort: float) -> float:
         """Measure the gap on fresh paths. Returns it as a share of what the tolerance allows."""
@@ -268,7 +268,7 @@ class Training:
         size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
         nodes = listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
-        is_safe = self._is_listed or self._search()
+        is_safe = self._is_listed or self._search(is_final)
         start = start_value(model, min(400 * size, _MOST_BOXES), rng)
         residuals = ResidualSum(0.0, 0.0, True, [])
         if math.isfinite(start.lower):
