@@ -147,7 +147,7 @@ def turn(p: Programs, b: Basis, fineness: float) -> tuple[float, int]:
         for a in range(loose):
             pull = max(pull, abs(b.change[b.free[a]]))
             mending -= b.rows[active, b.free[a]] * b.solution[a]
-    if pull > LEVEL * fastest and mending > 0:
+    if pull > finer(LEVEL, fineness) * fastest and mending > 0:
         for a in range(loose):
             if p.is_quadratic[b.free[a]]:
                 add_row(b.change, b.solution[a], p.hessian, b.free[a], width)

@@ -49,6 +49,8 @@ _MARGIN = 0.8
 _WIDENING = 0.16
 """Each final measurement widens Student's bound by this much more, which halves its chance to miss.
 However many it takes to meet the tolerance, their chances then add up to less than 2.5%."""
+_HASTY_WORK, _HASTY_GAP = 0.25, 0.01
+"""Passes are hasty for at most this share of the work, and while the bounds are so far apart."""
 _MOST_BOXES = 2**16
 """Into which a continuous start is split."""
 _CROSSED = 1e-7
@@ -120,6 +122,8 @@ class Training:
         self._worst: list[TrialPoints] = []
         self._proven_gaps: list[float] = []
         self._is_listed = listed_nodes(model.problem) < math.inf
+        self._may_prove = not self._is_listed and is_provable(model)
+        self._is_hasty = not (self._is_listed or self._may_prove or earlier.passes)
 
     def __str__(self) -> str:
         text = f"{self.latest.paths:,} paths"
@@ -131,7 +135,6 @@ class Training:
     def run(self) -> Iterator[Status]:
         """Train until the end, pausing after every pass. `latest` is then the result."""
         model, size, is_last = self._model, _FIRST_POINTS, False
-        may_prove = not self._is_listed and is_provable(model)
         while not is_last:
             before = model.work
             yield from [self._pass(size)] if model.is_line else self._round()
@@ -141,11 +144,11 @@ class Training:
             is_last |= self._room() < 0 or self._is_stuck()
             is_hopeful = model.is_line and size > _FIRST_POINTS
             share = 0.0 if is_last or is_hopeful else self._measure(_ROUGH)
-            if may_prove and (share <= _MARGIN or model.work > _BEFORE_PROOF * self._whole()):
+            if self._may_prove and (share <= _MARGIN or model.work > _BEFORE_PROOF * self._whole()):
                 yield from self._proof()
                 if self.latest.bracket.is_proven:
                     return
-                may_prove = False
+                self._may_prove = False
             if share <= _MARGIN:
                 share = self._measure(_FINAL)
                 is_last |= share <= 1 or self._left() <= 0
@@ -182,7 +185,7 @@ class Training:
             # The first stage keeps all its cuts, so that the lower bound never falls.
             for stage in range(1, len(model.programs)):
                 model.keep_cuts(stage, model.programs[stage].is_used)
-        backward(model, trials)
+        backward(model, trials, self._is_hasty and model.work < _HASTY_WORK * WORK)
         paths = max([paths, *(len(each.modes) for each in trials)])
         self._path_work, self._worst = (model.work - before + 1) / paths, []
         lower = max(latest.bracket.lower, start_value(model, 64, rng).lower)
@@ -281,6 +284,7 @@ class Training:
         self._settle(start.lower, upper, residuals.is_proven)
         self._record(bracket := self.latest.bracket)
         share = self.latest.shortfall(self._options.tolerance)
+        self._is_hasty &= not self.latest.meets(_HASTY_GAP)
         if bracket.is_proven:
             self._proven_gaps.append(bracket.upper - bracket.lower)
         if not is_final:

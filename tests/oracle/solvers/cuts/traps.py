@@ -1,4 +1,4 @@
-"""Convex problems whose optimum is easily missed. Each function returns one and its optimal cost."""
+"""Convex problems whose optimum is easily missed. Each comes with its optimal cost."""
 
 from itertools import product
 
