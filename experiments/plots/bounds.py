@@ -37,8 +37,9 @@ def bounds(solution: Solution, *, figure: FigureBase | None = None) -> Figure:
     figure = figure or canvas.new_figure(6.0, 4.6)
     above, below = figure.subplots(2, sharex=True)
     look = {"marker": ".", "lw": 1.2}
+    upper_name = "upper bound, estimated" + ", at last proven" * solution.upper_is_proven
     keys = [
-        (above.plot(paths, upper, color=canvas.COLOURS[1], **look)[0], "upper bound, estimated"),
+        (above.plot(paths, upper, color=canvas.COLOURS[1], **look)[0], upper_name),
         (above.plot(paths, lower, color=canvas.COLOURS[0], **look)[0], "lower bound, proven"),
     ]
     above.fill_between(paths, lower, upper, color=canvas.PALE, lw=0)

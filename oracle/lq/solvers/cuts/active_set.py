@@ -22,6 +22,7 @@ from exactgym.oracle.lq.solvers.cuts.steps import (
     enter,
     leave,
     most_broken,
+    polish,
     ratio_test,
     set_up_equations,
     turn,
@@ -125,6 +126,8 @@ def _attempt(
             noise, dropped = 100 * noise, NONE
             continue
         is_factorised, scale = True, aim(p, b)
+        if p.fineness < 1 and not is_linear:
+            polish(p, b)
         give, reach = dual * scale, largest(b.z, theta, 1.0)
         if attempt != _WARM and step == 0:
             _prefer_bounds(p, b, give)

@@ -78,6 +78,22 @@ def aim(p: Programs, b: Basis) -> float:
 
 
 @inlined
+def polish(p: Programs, b: Basis) -> None:
+    """Take out of `aim`'s point the rounding that a huge multiplier leaves in a curved action."""
+    loose, active, width, errors = b.counts[LOOSE], b.counts[ACTIVE], len(b.z), b.rates
+    for a in range(loose + active):
+        errors[a] = -b.change[b.free[a]] if a < loose else -dot(b.rows, a - loose, b.z)
+    substitute(b.equations, b.swaps, loose + active, errors)
+    for a in range(loose):
+        b.z[b.free[a]] += errors[a]
+        add_row(b.change, errors[a], p.hessian, b.free[a], width)
+    for i in range(active):
+        b.solution[loose + i] += errors[loose + i]
+        add_row(b.change, errors[loose + i], b.rows, i, width)
+    b.counts[WORK] += 2 * (loose + active) ** 2 + width * (loose + active)
+
+
+@inlined
 def approach(p: Programs, b: Basis, give: float) -> int:
     """Move the multipliers towards their aim. Returns the one that reaches zero first, if any."""
     leaving, share, loose = NONE, 1.0, b.counts[LOOSE]
