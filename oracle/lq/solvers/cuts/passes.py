@@ -119,6 +119,15 @@ def successors_of(
     return rows[order], chances[order], next_modes[order], x[order]
 
 
+def haste(model: CutModel) -> float:
+    """About how many times fewer solves a hasty pass takes."""
+    return float(np.mean([_stride(each.families[0]) for each in model.successors]))
+
+
+def _stride(family: Family) -> int:
+    return max(int(np.bincount(family.next_modes).max()) // _FEWEST_SOLVED, 1)
+
+
 def _highest(planes: Floats, their_modes: Ints, modes: Ints, x: Floats) -> Floats:
     """For each state the highest plane of its mode, since a plane holds at every state."""
     chosen = np.zeros((len(x), planes.shape[1]))
@@ -136,7 +145,7 @@ def _refine_family(
 ) -> None:
     x = next_states(family, points).reshape(-1, model.problem.n_states)
     modes = np.tile(family.next_modes, len(points))
-    all_modes, all_x, stride = modes, x, np.bincount(family.next_modes).max() // _FEWEST_SOLVED
+    all_modes, all_x, stride = modes, x, _stride(family)
     if is_hasty := is_hasty and stride > 1:
         some = chain(modes, x)[stride // 2 :: stride]
         modes, x = modes[some], x[some]

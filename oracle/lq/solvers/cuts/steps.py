@@ -49,7 +49,8 @@ def set_up_equations(p: Programs, b: Basis, fineness: float) -> bool:
             b.equations[a, loose + i] = b.equations[loose + i, a] = b.rows[i, entry]
     b.counts[LOOSE] = loose
     b.counts[WORK] += size * size * (size + 16) // 12
-    return active <= loose and factorise(b.equations, b.swaps, size, LAST_DIGITS * fineness)
+    # With curvature, the pivot of two gentle cuts is the square of their tiny difference.
+    return active <= loose and factorise(b.equations, b.swaps, size, LAST_DIGITS * fineness**3)
 
 
 @inlined

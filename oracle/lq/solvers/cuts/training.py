@@ -20,7 +20,7 @@ from exactgym.oracle.lq.solvers.backend import Bracket
 from exactgym.oracle.lq.solvers.cuts.backend import CutBackend
 from exactgym.oracle.lq.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward, haste
 from exactgym.oracle.lq.solvers.cuts.proof import is_provable, largest_hull, prove
 from exactgym.oracle.lq.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
 from exactgym.oracle.lq.solvers.cuts.search import along_bend, to_corners
@@ -124,6 +124,7 @@ class Training:
         self._is_listed = listed_nodes(model.problem) < math.inf
         self._may_prove = not self._is_listed and is_provable(model)
         self._is_hasty = not (self._is_listed or self._may_prove or earlier.passes)
+        self._is_hasty &= haste(model) > 1
 
     def __str__(self) -> str:
         text = f"{self.latest.paths:,} paths"
@@ -185,9 +186,12 @@ class Training:
             # The first stage keeps all its cuts, so that the lower bound never falls.
             for stage in range(1, len(model.programs)):
                 model.keep_cuts(stage, model.programs[stage].is_used)
-        backward(model, trials, self._is_hasty and model.work < _HASTY_WORK * WORK)
+        self._is_hasty &= model.work < _HASTY_WORK * WORK
+        backward(model, trials, self._is_hasty)
         paths = max([paths, *(len(each.modes) for each in trials)])
         self._path_work, self._worst = (model.work - before + 1) / paths, []
+        if self._is_hasty:  # Measurements are planned by this, and solve every successor.
+            self._path_work *= haste(model)
         lower = max(latest.bracket.lower, start_value(model, 64, rng).lower)
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
