@@ -101,7 +101,7 @@ def test_the_example_writes_its_table_and_its_figure(tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     script = Path(__file__).parents[3] / "examples" / "paper_figures.py"
     monkeypatch.chdir(tmp_path)
-    scores = runpy.run_path(script)["scores"]
+    scores = runpy.run_path(str(script))["scores"]
     assert scores["naive"][0].gap == pytest.approx(0.0467, abs=1e-4)
     assert "3 seeds, each on 1,000 episodes: PPO in" in Path("results/gaps.tex").read_text()
     assert b"/MediaBox [ 0 0 234 " in Path("results/gaps.pdf").read_bytes()
