@@ -1,4 +1,7 @@
-"""A DQN's critic against the true values of its own policy, and against the optimal ones."""
+"""A DQN's critic against the true values of its own policy, and against the optimal ones.
+
+It stays above both: DQN's Huber loss makes light of the rare large costs of lost sales.
+"""
 
 import gymnasium as gym
 import matplotlib.pyplot as plt

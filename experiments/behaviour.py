@@ -100,7 +100,9 @@ class Behaviour:
             own = np.eye(task.action_space.n)[wanted[:, 0].astype(np.int64)]
         rows, indices = np.nonzero(own)
         state = stage, modes[rows], np.empty((len(rows), 0))
-        executed = task.from_physical(*state, task.to_physical(*state, 1.0 * indices[:, None]))
+        executed = task.from_physical(
+            *state, task.to_physical(*state, indices[:, None].astype(float))
+        )
         masks = task.masks(stage, modes)
         chances = self._noise * masks / masks.sum(axis=1, keepdims=True)
         np.add.at(chances, (rows, in_space(task, executed)), (1 - self._noise) * own[rows, indices])

@@ -257,7 +257,7 @@ def holds_part_of(agent: Any, env: Any) -> bool:
 
 def _replacements(env: Any, task: BaseTask | None) -> dict[int, Any]:
     """The copy writes no video, and sub-environments in other processes come into this one."""
-    swap = {}
+    swap: dict[int, Any] = {}
     for layer in all_layers(env):
         if type(layer).__name__ in _SHOWING:
             swap[id(layer)] = inside(layer)
@@ -265,8 +265,8 @@ def _replacements(env: Any, task: BaseTask | None) -> dict[int, Any]:
             options = layer.num_envs, layer.render_mode, layer.metadata["autoreset_mode"]
             swap[id(layer)] = task and ExactVectorEnv(task, *options)
         elif is_sb3_vector(layer, "SubprocVecEnv"):
-            options = {"render_mode": layer.render_mode}
-            swap[id(layer)] = task and make_sb3_vec_env(task, layer.num_envs, **options)
+            count, mode = layer.num_envs, layer.render_mode
+            swap[id(layer)] = task and make_sb3_vec_env(task, count, render_mode=mode)
     return swap
 
 
@@ -303,7 +303,7 @@ def _each(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _as_batch(item: Any) -> Any:
-    return item[None] if isinstance(item, np.ndarray | np.generic) else [item]
+    return np.asanyarray(item)[None] if isinstance(item, np.ndarray | np.generic) else [item]
 
 
 def _first(batch: Any) -> Any:

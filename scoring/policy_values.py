@@ -1,7 +1,6 @@
 """The true values of the user's own policy, to hold a critic or an off-policy estimate against."""
 
 import math
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +10,14 @@ from numpy.typing import ArrayLike
 from exactgym._support.arrays import Floats, Ints, as_integer
 from exactgym._support.seeding import seeded
 from exactgym.envs.simulation.episodes import play
-from exactgym.envs.simulation.states import States, rows_by_stage
-from exactgym.errors import NotApplicableError, TooLargeError
-from exactgym.oracle.core.chains import MAX_STATES, evaluate_chain, reached_chain
-from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, Successors, solved_process
+from exactgym.envs.simulation.states import States
+from exactgym.errors import NotApplicableError
+from exactgym.oracle.core.protocols import BaseSolution, SolvedProcess, solved_process
 from exactgym.scoring.advantages import along_episodes
 from exactgym.scoring.agents.purity import Impure
-from exactgym.scoring.enumeration import FEW_NODES, can_merge, mixed
 from exactgym.scoring.episodes import MAX_BATCH
 from exactgym.scoring.evaluation import policy_in, solution_of
+from exactgym.scoring.exact_values import exact_values
 from exactgym.scoring.player import PurePlayer
 from exactgym.scoring.values import AgentValues, shaped
 
@@ -86,7 +84,6 @@ class PolicyValues(AgentValues):
         self._episodes = as_integer(episodes, "episodes", 2, MAX_BATCH)
         self._seed, self._process = as_integer(seed, "seed", 0), self._task.process
         self._solution = None if solution is None else solution_of(self._task, solution)
-        self._known: tuple[Ints, Floats, Floats] = np.empty(0, np.int64), np.empty(0), np.empty(0)
         self._last: tuple[bytes, Floats] = b"", np.empty(0)
         policy = policy_in(agent, env, seed, batched=batched)
         for is_random in (True,) if policy.has_probabilities else (False, True):
@@ -94,13 +91,14 @@ class PolicyValues(AgentValues):
                 with seeded(seed):
                     self._player = PurePlayer(policy, env, seed, is_random=is_random)
                     is_listed = self._player.pure.gives_chances or not is_random
-                    self.exact = is_listed and self._can_enumerate()
+                    self._exact = exact_values(self._player, self.gamma) if is_listed else None
                     self._player.pure.confirm()
                 break
             except Impure as impurity:
                 reason = impurity
         else:
             raise _has_memory(reason)
+        self.exact = self._exact is not None
         self._length = 0 if self.exact or self._process.horizon else _length_under(self.gamma)
 
     def standard_error(self, observation: ArrayLike, action: ArrayLike | None = None) -> Any:
@@ -130,98 +128,19 @@ class PolicyValues(AgentValues):
         return self._last[1]
 
     def _computed(self, states: States, actions: Floats | None) -> Floats:
-        found, groups = np.zeros((2, len(states.stages))), self._live_groups(states)
-        if self.exact and can_merge(self._process) and groups:  # One chain serves all the stages.
-            self._reach(np.concatenate([self._keys(t, states.modes[rows]) for t, rows in groups]))
-        for stage, rows in groups:
-            modes, x = states.modes[rows], states.x[rows]
-            u = None if actions is None else self._task.to_physical(stage, modes, x, actions[rows])
-            if not self.exact:
-                found[:, rows] = self._sampled(stage, modes, x, u)
+        found = np.zeros((2, len(states.stages)))
+        if self._exact is not None:
+            self._exact.prepare(*states.rows(states.stages != self._process.horizon)[:2])
+        for stage, rows in self._live_groups(states):
+            state = stage, states.modes[rows], states.x[rows]
+            u = None if actions is None else self._task.to_physical(*state, actions[rows])
+            if self._exact is None:
+                found[:, rows] = self._sampled(*state, u)
             elif u is None:
-                found[0, rows] = self._enumerated(stage, modes, x)
+                found[0, rows] = self._exact.value(*state)
             else:
-                costs, after = self._process.expand(stage, modes, x, u)
-                later = after.chances * self._enumerated(stage + 1, after.modes, after.states)
-                costs += self.gamma * np.bincount(after.rows, later, len(modes))
-                found[0, rows] = costs - self._gains(stage, modes)
+                found[0, rows] = self._exact.q_value(*state, u)
         return found
-
-    def _can_enumerate(self) -> bool:
-        process, start = self._process, self._process.start
-        if can_merge(process):
-            with suppress(TooLargeError):
-                self._reach(self._keys(0, start.outcomes()[1]))
-                return True
-            return False
-        # The branches along one episode tell the size of the tree well enough.
-        width, nodes = 1, 0
-        first = start.from_uniforms(np.full((1, start.uniform_count), 0.5))
-        halves = np.full((self._task.episode_length, 1), 0.5)
-        for stage, step in enumerate(play(self._task, self._task.naive, *first, halves)):
-            nodes += width
-            if nodes > FEW_NODES:
-                return False
-            width *= len(process.expand(stage, *step[:3])[1].rows)
-        return process.horizon is not None
-
-    def _move(self, stage: int, modes: Ints, x: Floats) -> tuple[Floats, Successors]:
-        rows, chances, u = self._player.choices(stage, modes, x)
-        return mixed(rows, chances, *self._process.expand(stage, modes[rows], x[rows], u))
-
-    def _enumerated(self, stage: int, modes: Ints, x: Floats) -> Floats:
-        if not len(modes):
-            return np.zeros(0)
-        if can_merge(self._process):
-            self._reach(keys := self._keys(stage, modes))
-            return self._known[1][np.searchsorted(self._known[0], keys)]
-        totals = np.zeros(len(modes))
-        waiting = [(stage, np.arange(len(modes)), np.ones(len(modes)), modes, x)]
-        while waiting:  # Depth first, so that memory stays bounded.
-            stage, *arrays = waiting.pop()
-            if len(arrays[0]) > MAX_BATCH:
-                waiting.append((stage, *(each[MAX_BATCH:] for each in arrays)))  # type: ignore[arg-type]
-            roots, weights, modes, x = (each[:MAX_BATCH] for each in arrays)
-            costs, after = self._move(stage, modes, x)
-            totals += np.bincount(roots, weights * costs, len(totals))
-            if len(after.rows):
-                weights = self.gamma * weights[after.rows] * after.chances
-                waiting.append((stage + 1, roots[after.rows], weights, after.modes, after.states))
-        return totals
-
-    def _gains(self, stage: int, modes: Ints) -> Floats:
-        if not can_merge(self._process):
-            return np.zeros(len(modes))
-        return self._known[2][np.searchsorted(self._known[0], self._keys(stage, modes))]
-
-    def _keys(self, stage: int, modes: Ints) -> Ints:
-        """A number for each state and stage, so that one chain holds all the stages."""
-        horizon = self._process.horizon
-        return modes * horizon + stage if horizon else modes
-
-    def _reach(self, keys: Ints) -> None:
-        """Evaluate the policy on all that can follow these states, unless that has been done."""
-        if np.isin(keys, self._known[0]).all():
-            return
-        roots, horizon = np.union1d(keys, self._known[0]), self._process.horizon
-        chain = reached_chain(self._process, self._move_keys, roots, MAX_STATES)
-        gains, values = np.zeros((2, len(chain.modes)))
-        for _ in range(horizon or 0):
-            values = chain.costs + self.gamma * (chain.matrix @ values)
-        if not horizon:
-            gains, values = evaluate_chain(chain, self.gamma)
-        if not horizon and self.gamma == 1:  # Their own long-run average must be zero.
-            values = values - evaluate_chain(chain._replace(costs=values), 1.0)[0]
-        self._known = chain.modes, values, gains
-
-    def _move_keys(self, _: int, keys: Ints) -> tuple[Floats, Successors]:
-        modes, stages = np.divmod(keys, self._process.horizon or 1)
-        costs, parts = np.empty(len(keys)), []
-        for stage, rows in rows_by_stage(stages):
-            costs[rows], after = self._move(stage, modes[rows], np.empty((len(rows), 0)))
-            later = self._keys(stage + 1, after.modes)
-            parts.append(after._replace(rows=rows[after.rows], modes=later))
-        return costs, Successors(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
     def _solved(self) -> SolvedProcess:
@@ -236,8 +155,9 @@ class PolicyValues(AgentValues):
             rows = chunk.repeat(count)
 
             def rule(stage: int, modes: Ints, x: Floats, rows: Ints = rows) -> Floats:
-                is_given = u is not None and stage == first
-                return u[rows] if is_given else self._player.rule(stage, modes, x)  # type: ignore[index]
+                if u is not None and stage == first:
+                    return u[rows]
+                return self._player.rule(stage, modes, x)
 
             uniforms = (rng.random(len(rows)) for _ in stages)
             steps = play(self._task, rule, modes[rows], x[rows], uniforms, stages)
@@ -247,8 +167,8 @@ class PolicyValues(AgentValues):
             ):
                 totals += self.gamma**step * decisions.advantages
                 totals += decisions.nodes.values if step == 0 else 0.0
-            totals = totals.reshape(len(chunk), count)
-            found[:, chunk] = totals.mean(axis=1), totals.std(axis=1, ddof=1) / math.sqrt(count)
+            each = totals.reshape(len(chunk), count)
+            found[:, chunk] = each.mean(axis=1), each.std(axis=1, ddof=1) / math.sqrt(count)
         return found
 
 

@@ -159,7 +159,15 @@ def test_the_public_names_are_exactly_the_promised_ones():
         *("Problem", "Stage", "Outcome", "Start", "variables", "read_problem", "write_problem"),
         *("vector", "Noise", "maximum", "minimum"),
         *("fit", "FittedTask", "replay", "Replay", "write_report"),
-        *("policy_values", "PolicyValues", "optimum", "Optimum", "wrappers", "make_torch_env", "make_jax_env"),
+        *(
+            "policy_values",
+            "PolicyValues",
+            "optimum",
+            "Optimum",
+            "wrappers",
+            "make_torch_env",
+            "make_jax_env",
+        ),
         *("solve", "Solution", "Region", "score", "Score", "baseline", "make_sb3_vec_env", "plot"),
     }
 

@@ -309,8 +309,8 @@ def _matches(
         wrapped.task.observation_space,
         wrapped.task.leading_entries(any_horizon=any_horizon),
     )
-    known = leading.reshape(-1, leading.shape[2])
-    known = np.stack([known, known.astype(np.float32)])
+    cases = leading.reshape(-1, leading.shape[2])
+    known = np.stack([cases, cases.astype(np.float32)])
     probes = np.empty((len(_STATES), *known.shape[:2], math.prod(space.shape)))
     probes[...] = np.reshape(_STATES, (-1, 1, 1, 1))
     unknown = np.reshape(_TIMES_LEFT, (-1, 1, 1, 1))

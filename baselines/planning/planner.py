@@ -126,7 +126,8 @@ class Planner:
 
     def _plan(self, first: int, scenarios: PathGroups, robust: bool) -> Plan:
         problem, parameters = self.problem, scenarios.maps.shape[-1]
-        costs, inequalities, equalities = [], [], []  # Rows in w, which grows stage by stage.
+        inequalities: list[Floats] = []
+        costs, equalities = [], []  # Rows in w, which grows stage by stage.
         maxima, tells_paths_apart = [], robust or self._kinks is not None
         for stage in range(first, problem.n_stages):
             last = stage == problem.n_stages - 1

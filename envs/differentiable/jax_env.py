@@ -73,7 +73,7 @@ class EnvState(_Fields):
 
 
 @dataclass(frozen=True, eq=False)
-class Box(GymnaxBox):  # type: ignore[misc]
+class Box(GymnaxBox):
     """A space with the attributes and methods of gymnax's, and one of them if it is installed."""
 
     low: jax.Array
@@ -92,7 +92,7 @@ class Box(GymnaxBox):  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)
-class Discrete(GymnaxDiscrete):  # type: ignore[misc]
+class Discrete(GymnaxDiscrete):
     """The integers from 0 to n − 1, in the same way."""
 
     n: int

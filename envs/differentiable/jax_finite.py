@@ -45,8 +45,8 @@ class FiniteJaxEnv(JaxEnv):
     def _prepare(self) -> None:
         task, states = self.task, self.task.tables.states
         self.num_actions = len(task.tables.choices)
-        ends = task.view.at(np.outer([0, 1], task.view.sizes - 1)), task.tables.choices
-        ends += states.lows, states.lows + states.steps * states.sizes
+        ends = [task.view.at(np.outer([0, 1], task.view.sizes - 1)), task.tables.choices]
+        ends += [states.lows, states.lows + states.steps * states.sizes]
         if max(np.abs(each).max() for each in ends) > _LARGEST:
             raise TooLargeError(f"JAX takes no state, action or index above {_LARGEST:,} in size")
 

@@ -232,7 +232,7 @@ class _Tallied(torch.Tensor):
     Like a `Parameter`, it gives plain tensors in torch's own operations.
     """
 
-    __torch_function__ = torch.nn.Parameter.__torch_function__  # type: ignore[assignment]
+    __torch_function__ = torch.nn.Parameter.__torch_function__
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if "out" in options or self.dtype is torch.bool:
@@ -251,7 +251,7 @@ class _Tallied(torch.Tensor):
     def __deepcopy__(self, memo: Any) -> Any:
         return self.as_subclass(torch.Tensor).__deepcopy__(memo)
 
-    def __repr__(self, **options: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return repr(self.as_subclass(torch.Tensor))
 
     def __format__(self, spec: str) -> str:

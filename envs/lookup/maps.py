@@ -247,7 +247,7 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
         if wrapper.observation_space.shape is None:
             raise NeedsStepping("its observations are not arrays")
         normaliser = frozen_normaliser(wrapper)
-        maps = (*inner.observation_maps, normaliser)
+        maps: tuple[BatchMap, ...] = (*inner.observation_maps, normaliser)
         return replace(inner, observation_maps=maps, normalisers=(*inner.normalisers, normaliser))
     if inner.obstacle:
         raise NeedsStepping(inner.obstacle)

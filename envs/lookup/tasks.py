@@ -127,7 +127,7 @@ def _build(request: _Request) -> Any:
     name, arguments, model = request.name, request.arguments, request.model
     problem = request.problem or model.build()
     is_physical = arguments.get("action_mode") == "physical"
-    action_mode = "physical" if is_physical else model.action_modes[0]
+    action_mode: Any = "physical" if is_physical else model.action_modes[0]
     dtype = arguments.get("dtype", "float64")
     if isinstance(model, FiniteModel):
         given = {key: arguments[key] for key in FiniteOptions.model_fields if key in arguments}

@@ -301,7 +301,7 @@ def _reduced(item: Any) -> Any:
         kept = _TRAINING_RUN if is_sb3(item) else ("class_attributes",)  # Of a `VecEnvWrapper`.
         fields = {name: _Shared(it) if name in kept else it for name, it in vars(item).items()}
         return object.__new__, (type(item),), fields, None, None, _set_variables
-    reducer = copyreg.dispatch_table.get(type(item))  # type: ignore[attr-defined]
+    reducer = copyreg.dispatch_table.get(type(item))
     return reducer(item) if reducer else item.__reduce_ex__(5)
 
 

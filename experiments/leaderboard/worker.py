@@ -120,7 +120,7 @@ def _scored(job: Job, task: BaseTask, agent: Any, env: Any = None) -> dict[str, 
     }
 
 
-def _critic_of(agent: Any, task: BaseTask, solution: Any) -> tuple[Critic | None, str]:
+def _critic_of(agent: Any, task: Any, solution: Any) -> tuple[Critic | None, str]:
     """The agent's critic beside the true values of its policy, or None and perhaps a reason."""
     estimate, reason = read_critic(agent, task, as_met_by(agent, task).show)
     if estimate is None:

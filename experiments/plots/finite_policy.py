@@ -72,8 +72,8 @@ def draw(
         curve = np.where(has_action, solved.action(*place)[:, component], np.nan)
         # Whole numbers often coincide, so each line is thinner than the one beneath it.
         width = 1.2 + 0.7 * (len(levels) - 1 - rank)
-        style = {"marker": "o", "markersize": (2 + width) * (len(values) <= _MOST_MARKED)}
-        ax.plot(values, curve, color=colour, linewidth=width, label=str(level), **style)
+        size = 2 + width if len(values) <= _MOST_MARKED else 0
+        ax.plot(values, curve, "o-", color=colour, lw=width, ms=size, label=str(level))
     if free:
         believed = "believed " * (free[0] in problem.hidden)
         ax.legend(frameon=False, title=believed + canvas.text(free[0]))
@@ -95,7 +95,7 @@ def draw(
 def _optimal_paths(task: Any, solution: FiniteSolution) -> Ints:
     """[N, coordinate]: a sample of the states that the policy meets."""
     rng = np.random.default_rng(0)
-    start = task.process.start.from_uniforms(rng.random((_EPISODES, 1)))
+    modes, x = task.process.start.from_uniforms(rng.random((_EPISODES, 1)))
     uniforms = rng.random((task.episode_length, _EPISODES))
-    steps = play(task, solved_process(solution).action, *start, uniforms)
+    steps = play(task, solved_process(solution).action, modes, x, uniforms)
     return np.concatenate([task.state_of(step.modes, step.states) for step in steps])

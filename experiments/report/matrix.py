@@ -33,7 +33,8 @@ def gap_matrix(results: Results) -> Figure:
     cast, panels = contenders(results), boards(results)
     left = 0.25 + _LETTER * max((len(label(board.env)) for board in panels), default=0)
     x = left + 0.15 + _LETTER * max([8, *(len(board.oracle_gap) for board in panels)])
-    figure = Figure(layout="none")
+    figure = Figure()
+    figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
     axes.text(left, -0.07, "oracle's\nown gap", color=MUTED)
     y, rows = 0.0, []

@@ -64,8 +64,8 @@ def afresh(problem: Problem, method: str, options: Options) -> Solution:
     """Solve without the cache."""
     units = natural_units(problem)
     scaled, start = units.rescale(problem), problem.start
-    middle = None if start is None else (start.low + start.high) / 2 + start.cases[2][0]
-    solution_of = functools.cache(functools.partial(Solution, problem, units))
+    middle: Any = None if start is None else (start.low + start.high) / 2 + start.cases[2][0]
+    solution_of: Any = functools.cache(functools.partial(Solution, problem, units))
 
     def value_at_start(solution: Solution) -> float:
         return 0.0 if start is None else float(solution.value(0, start.modes[0], middle))
@@ -100,9 +100,9 @@ def _through_cache(
     earlier = best if resume else lambda: None
 
     def keep_if_best(solution: Solution) -> bool:
-        old = best()
-        is_better = old is None or solution.bounds[0] >= old.bounds[0]
-        return keep(solution if is_better else old, furthest)
+        if (old := best()) is not None and old.bounds[0] > solution.bounds[0]:
+            solution = old
+        return keep(solution, furthest)
 
     def keep_unfinished(backend: Backend) -> None:
         if keep_if_best(Solution(problem, natural_units(problem), backend)):

@@ -78,7 +78,7 @@ class _KnownEntries:
                 action = space.sample()
                 actions = action if stack.is_single else np.array([action] * stack.width)
                 observations, ended = stack.step(actions)
-                is_over = ended.any()
+                is_over = bool(ended.any())
         return np.asarray(self._inner.show(np.array(own)), float), np.array(shown, float)
 
 

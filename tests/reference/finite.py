@@ -14,7 +14,10 @@ def random_problem(seed, criterion):
     rng = np.random.default_rng([seed, CRITERIA.index(criterion)])
     levels, orders, outcomes = rng.integers([2, 2, 1], [6, 5, 4])
     lead = rng.integers(0, 4) if orders < 4 else rng.integers(0, 3)
-    if seed % 10 in (5, 8):  # Enough values are passed along to fill the widest vectors, and part of one.
+    if seed % 10 in (
+        5,
+        8,
+    ):  # Enough values are passed along to fill the widest vectors, and part of one.
         levels, orders, lead = 2, 3 + 3 * (seed % 2), 5 - 2 * (seed % 2)
     horizon = int(rng.integers(1, 6)) if criterion == "horizon" else None
     stages = horizon if horizon and rng.random() < 0.5 else 1

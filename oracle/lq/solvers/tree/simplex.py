@@ -67,11 +67,10 @@ def _program(problem: Problem, stage: int, mode: int) -> tuple[Floats, Any, Any]
     own = np.arange(len(at[0]))
 
     def blocks(each: Floats, nodes: Any = own) -> Any:
-        row, column = np.indices(each.shape[1:])
-        places = (own[:, None, None] * len(row) + row), (nodes[:, None, None] * width + column)
-        used = each != 0
-        shape = len(own) * len(row), len(own) * width
-        return sparse.csr_array((each[used], (places[0][used], places[1][used])), shape)
+        height, (node, row, column) = each.shape[1], np.nonzero(each)
+        entries = node * height + row, nodes[node] * width + column
+        shape = len(own) * height, len(own) * width
+        return sparse.csr_array((each[node, row, column], entries), shape)
 
     moves = blocks(np.concatenate(steps), np.concatenate(parents))
     moves -= blocks(np.tile(np.eye(n, width), (len(own), 1, 1)))
@@ -93,9 +92,9 @@ def _minimise(costs: Floats, at_most: Any, equal: Any, x: Floats) -> tuple[float
     given[:, -1], given[0, : len(x)] = 1.0, x
     is_free, c = np.isnan(given.ravel()), costs.ravel()
     zeros = np.zeros(at_most.shape[0]), np.zeros(equal.shape[0])
-    options = {f"{side}_feasibility_tolerance": _FINEST for side in ("primal", "dual")}
+    options: Any = {f"{side}_feasibility_tolerance": _FINEST for side in ("primal", "dual")}
     for one in _ONES:
-        bounds = np.where(is_free[:, None], [-np.inf, np.inf], one * given.reshape(-1, 1))
+        bounds: Any = np.where(is_free[:, None], [-np.inf, np.inf], one * given.reshape(-1, 1))
         options["time_limit"] = seconds_left()
         found = linprog(c, at_most, zeros[0], equal, zeros[1], bounds, "highs-ds", options=options)
         spend(0)
