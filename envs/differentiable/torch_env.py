@@ -251,7 +251,7 @@ class _Tallied(torch.Tensor):
     def __deepcopy__(self, memo: Any) -> Any:
         return self.as_subclass(torch.Tensor).__deepcopy__(memo)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
         return repr(self.as_subclass(torch.Tensor))
 
     def __format__(self, spec: str) -> str:

@@ -96,7 +96,9 @@ def _minimise(costs: Floats, at_most: Any, equal: Any, x: Floats) -> tuple[float
     for one in _ONES:
         bounds: Any = np.where(is_free[:, None], [-np.inf, np.inf], one * given.reshape(-1, 1))
         options["time_limit"] = seconds_left()
-        found = linprog(c, at_most, zeros[0], equal, zeros[1], bounds, "highs-ds", options=options)
+        found: Any = linprog(
+            c, at_most, zeros[0], equal, zeros[1], bounds, "highs-ds", options=options
+        )
         spend(0)
         if found.status != _INFEASIBLE:
             break
