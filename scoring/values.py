@@ -12,12 +12,12 @@ from exactgym._support.libraries import off_torch
 from exactgym._support.notices import say_once
 from exactgym.envs.lookup.inverses import RewardLine, check_recoverable, reward_line, states_behind
 from exactgym.envs.lookup.layers import layers_of
-from exactgym.envs.lookup.maps import action_space_of, wrapped_task
+from exactgym.envs.lookup.maps import KeepsMaps, action_space_of, wrapped_task
 from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError, NotApplicableError
 
 
-class AgentValues(ABC):
+class AgentValues(KeepsMaps, ABC):
     """Takes one observation, or an array with any leading axes.
 
     Attributes:
@@ -29,7 +29,7 @@ class AgentValues(ABC):
 
     def __init__(self, env: Any, gamma: float | None) -> None:
         self._layers = layers_of(env)
-        self._wrapped = wrapped = wrapped_task(self._layers)
+        wrapped = self._wrapped
         check_recoverable(wrapped)
         self._task, self._space = wrapped.task, action_space_of(env, wrapped)
         self._shape = np.shape(wrapped.show_probe())[1:]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from exactgym._support.libraries import is_sb3_vector
@@ -24,8 +25,11 @@ class NeedsStepping(NotApplicableError):
 class IdleEnv:
     """It has only what is the same at every step. Reading anything else is noted, and refused."""
 
+    _kind: type = gym.Env
+    _reads = 0
+
     def __init__(self, env: Any) -> None:
-        self._kind, self._reads, self.np_random = type(env), 0, np.random.default_rng(0)
+        self._kind, self.np_random = type(env), np.random.default_rng(0)
         for name in _CONSTANTS:
             if name in vars(env) or hasattr(type(env), name):
                 setattr(self, name, getattr(env, name))
@@ -37,13 +41,16 @@ class IdleEnv:
     def __class__(self) -> type:
         return self._kind
 
+    def __reduce__(self) -> Any:
+        return object.__new__, (IdleEnv,), vars(self)
+
     def get_wrapper_attr(self, name: str) -> Any:
         if name in vars(self) or (inner := inside(self)) is None:
             return getattr(self, name)
         return inner.get_wrapper_attr(name) if name in _CONSTANTS else getattr(self, name)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "_kind":
+        if name.startswith("__"):
             raise AttributeError(name)
         self._reads += 1
         raise NeedsStepping(f"{self._kind.__name__}.{name} is read, which belongs to the episode")

@@ -6,7 +6,7 @@ action, or needs stepping. The maps are made from copies, so using them disturbs
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -14,7 +14,7 @@ import numpy as np
 
 from exactgym._support.copies import Pickled
 from exactgym._support.libraries import is_sb3_vector
-from exactgym.envs.lookup.idle import NeedsStepping, idle_in_place_of
+from exactgym.envs.lookup.idle import IdleEnv, NeedsStepping, idle_in_place_of
 from exactgym.envs.lookup.layers import Layers, all_layers, inside
 from exactgym.envs.lookup.normalisers import Normaliser
 from exactgym.envs.simulation.protocol import BaseTask
@@ -90,6 +90,20 @@ class WrappedTask:
         for function in reversed(self.action_maps):
             actions = function(actions)
         return actions
+
+
+class KeepsMaps:
+    """Holds the maps of `_layers`. They are of copied code, so a pickle leaves them out."""
+
+    _layers: Layers
+
+    @cached_property
+    def _wrapped(self) -> WrappedTask:
+        return wrapped_task(self._layers)
+
+    def __getstate__(self) -> dict[str, Any]:
+        remade = ("_wrapped", "_solved") if "_layers" in vars(self) else ("_solved",)
+        return {name: value for name, value in vars(self).items() if name not in remade}
 
 
 def _refuse(inner: WrappedTask, layer: Any, reason: str) -> WrappedTask:
@@ -372,3 +386,7 @@ def is_map(layer: Any) -> bool:
     """Whether the maps run all the code by which this layer could change during an episode."""
     kinds = _kinds(layer)
     return bool(kinds) and kinds <= _OBSERVING | _ACTING and not _vouched_for(layer)
+
+
+_Absent = IdleEnv
+"""Its name in the pickles of 0.2.0."""

@@ -5,8 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 

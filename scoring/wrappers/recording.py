@@ -15,7 +15,7 @@ from exactgym._support.arrays import Bools, Floats
 from exactgym._support.libraries import off_torch
 from exactgym.envs.lookup.inverses import actions_for, check_continuous
 from exactgym.envs.lookup.layers import layers_of
-from exactgym.envs.lookup.maps import action_space_of, wrapped_task
+from exactgym.envs.lookup.maps import KeepsMaps, action_space_of
 from exactgym.envs.simulation.states import States
 from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import InputError, NotApplicableError
@@ -123,20 +123,20 @@ class RecordVectorOptimum(VectorWrapper):
         return [np.concatenate(parts) for parts in zip(*core.call(f"_{method}"), strict=True)]
 
 
-class _Judge:
+class _Judge(KeepsMaps):
     """Labels a step of an environment's episodes, whatever their stages."""
 
     _is_immutable = True
 
     def __init__(self, env: Any, solution: BaseSolution | None) -> None:
-        layers = layers_of(env)
+        self._layers = layers_of(env)
         try:
-            self._wrapped = wrapped_task(layers)
+            self.task = self._wrapped.task
         except NotApplicableError as error:
             raise NotApplicableError(
                 f"RecordOptimum can stand inside any wrapper, but not around all. Here {error}"
             ) from None
-        self.task, self._space = self._wrapped.task, action_space_of(env, self._wrapped)
+        self._space = action_space_of(env, self._wrapped)
         if self._wrapped.action_maps:
             check_continuous(self._space)
         self.solution = solution_of(self.task, solution)

@@ -182,3 +182,16 @@ def test_the_torch_form_gets_the_same_labels_as_tensors(mode):
     for info, expected in filter(all, pairs):
         for key in (*KEYS, "_advantage"):
             assert info[key].numpy() == approx(expected[key])
+
+
+class Halved(gym.ActionWrapper):
+    def action(self, action):
+        return action / 2
+
+
+def test_the_optimum_and_its_recorder_are_pickled_with_a_users_wrapper():
+    env = RecordOptimum(Halved(gym.make("exactgym/Electricity-v0")))
+    observation, best = env.reset(seed=0)[0], exactgym.optimum(env)
+    twin, twins_best = pickle.loads(pickle.dumps((env, best)))
+    assert twins_best.action(observation) == best.action(observation)
+    assert twin.step(np.full(1, 0.2))[-1]["advantage"] == env.step(np.full(1, 0.2))[-1]["advantage"]

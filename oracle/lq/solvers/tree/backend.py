@@ -51,7 +51,7 @@ class TreeBackend:
     memory: int
     is_steep: bool
     """Whether a linear penalty dwarfs another cost."""
-    simplex: Simplex | None
+    simplex: Simplex | None = None
     """For a linear problem: it answers what the other methods cannot."""
 
     def values(self, stage: int, modes: Ints, x: Floats) -> Floats:
