@@ -135,7 +135,7 @@ def matrix_of(
         is_used[row] |= allowed[:, choice]
     used = np.flatnonzero(is_used.T)
 
-    is_direct = tables.costs.strides[:, targets > 0].any(axis=1)
+    is_direct = np.count_nonzero(tables.costs.strides[:, targets > 0], axis=1) > 0
     expansion = Expansion.of(tables, next_strides, tables.costs.only(~is_direct))
 
     def outcomes(some: Ints) -> Outcomes:
@@ -201,7 +201,8 @@ def _gathered(
     def part(first: int) -> Outcomes:
         budget.check_time("the listing of the transitions")
         found = outcomes(np.arange(first, min(first + chunk, count)))
-        columns, chances = found.modes.astype(np.uint32), found.chances.copy()
+        columns: Any = found.modes.astype(np.uint32)
+        chances = found.chances.copy()
         return found._replace(ends=np.diff(found.ends), modes=columns, chances=chances)
 
     parts = in_threads(part, range(0, count, chunk))
@@ -219,7 +220,7 @@ def _passed(tables: Tables) -> dict[int, int]:
     is_free[tables.state_axes] &= ~tables.is_hidden
     is_unknown = np.arange(len(is_free)) >= tables.noise_axes.start
     is_unknown[tables.state_axes] = tables.is_hidden
-    is_noisy = tables.costs.strides[:, is_unknown].any(axis=1)
+    is_noisy = np.count_nonzero(tables.costs.strides[:, is_unknown], axis=1) > 0
     is_free &= ~tables.costs.only(is_noisy).reads
     passed = {}
     for coordinate, read in enumerate(reads):

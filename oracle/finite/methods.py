@@ -35,7 +35,7 @@ class SolveJob(NamedTuple):
     grid: BeliefGrid | None = None
 
     @property
-    def count(self) -> int:
+    def state_count(self) -> int:
         return (self.grid or self.process.tables.states).count
 
     def at_start(self, values: Floats) -> Floats:
@@ -52,8 +52,8 @@ class SolveJob(NamedTuple):
 def endless(job: SolveJob, only: Ints | None = None) -> Iterator[Result]:
     """Without a horizon. The values are right up to a constant, and change with the next result."""
     tables, discount = job.process.tables, job.process.discount
-    budget = job.budget.less(17 * job.count, f"the values of {job.count:,} states")
-    matrix, values = matrix_of(tables, 0, budget, only, job.grid), np.zeros(job.count)
+    budget = job.budget.less(17 * job.state_count, f"the values of {job.state_count:,} states")
+    matrix, values = matrix_of(tables, 0, budget, only, job.grid), np.zeros(job.state_count)
     if only is not None:
         values[:] = np.nan
         values[only] = 0.0
@@ -66,7 +66,7 @@ def endless(job: SolveJob, only: Ints | None = None) -> Iterator[Result]:
         iteration.advance(proof.goal(job.tolerance, discount))
     bounds = between(iteration.change[:2])
     del iteration, matrix, values
-    if only is None and job.grid is None and len(reached := _reachable(job)) < job.count:
+    if only is None and job.grid is None and len(reached := _reachable(job)) < job.state_count:
         yield from endless(job, reached)
     raise UnsolvableError(
         f"the bounds on the average cost stopped closing, from {bounds}. It seems to differ "
@@ -88,14 +88,14 @@ def proof_of(tables: Tables, iteration: Iteration, starts: Floats) -> Proof:
 def backward(job: SolveJob) -> Iterator[Result]:
     """With a horizon. The stages not yet reached are bounded by the greatest cost."""
     tables, discount, horizon = job.process.tables, job.process.discount, job.process.horizon or 0
-    what = f"the values of {job.count:,} states at {horizon:,} stages"
-    budget = job.budget.less(8 * job.count * (horizon + 1), what)
-    values, first, rounding = np.empty((horizon + 1, job.count)), horizon, 0.0
+    what = f"the values of {job.state_count:,} states at {horizon:,} stages"
+    budget = job.budget.less(8 * job.state_count * (horizon + 1), what)
+    values, first, rounding = np.empty((horizon + 1, job.state_count)), horizon, 0.0
     if job.earlier is not None:
         first, rounding = horizon + 1 - len(job.earlier.values), job.earlier.proof.rounding
         values[first:] = job.earlier.values
     elif job.grid is not None:
-        values[horizon] = job.process.final_costs(*job.grid.at(np.arange(job.count)))
+        values[horizon] = job.process.final_costs(*job.grid.at(np.arange(job.state_count)))
     else:
         shape = (1, *tables.states.sizes, *[1] * (len(tables.sizes) - tables.state_axes.stop))
         values[horizon].reshape(shape)[...] = tables.final_cost.array(0, tables.sizes)
@@ -139,7 +139,7 @@ def _proof(tables: Tables, parts: Floats, error: float, is_final: bool) -> Proof
 def _reachable(job: SolveJob) -> Ints:
     """The states to which some policy can lead from the start."""
     process, tables = job.process, job.process.tables
-    is_reached, waiting = np.zeros(job.count, dtype=bool), tables.start_states
+    is_reached, waiting = np.zeros(job.state_count, dtype=bool), tables.start_states
     is_reached[waiting] = True
     size = max(10**6 // (process.branches * len(tables.choices)), 1)
     while len(waiting):

@@ -234,7 +234,7 @@ class SolvedFinite:
         values = self.grid.interpolated(row, modes, x) if self.process.n_states else row[modes]
         return np.where(self.process.ended(modes), 0.0, values)
 
-    def q_value(self, stage: int, modes: Ints, x: Floats, u: Floats) -> Floats:
+    def q_value(self, stage: int, modes: Ints, x: Floats, u: Floats | Ints) -> Floats:
         """[N]: cost + discount × E[next value] − gain, of allowed actions."""
 
         def of(rows: slice) -> Floats:

@@ -180,7 +180,7 @@ def _sweep_singly(
                     value = values[base + matrix.columns[entry]] - centre
                     mean, reach = mean + matrix.chances[entry] * value, max(reach, abs(value))
                 if cost + update.discount * mean < best:
-                    best, chosen = cost + update.discount * mean, choice
+                    best, chosen = cost + update.discount * mean, np.int64(choice)
             change = best - ((1 - update.discount) * centre + (old - centre))
             low, high, size = min(low, change), max(high, change), max(size, abs(old))
             new = old + (update.step * change - update.level)

@@ -75,7 +75,7 @@ class TableAxes:
         """Each axis's values, as a read-only array along that axis."""
         return [frozen(array) for array in np.ix_(*values)]
 
-    def describe(self, point: Sequence[int], stop: int | None = None) -> str:
+    def describe(self, point: Sequence[int] | Ints, stop: int | None = None) -> str:
         """The values at a point, on the axes before `stop`."""
         values = [each[digit] for each, digit in zip(self.values, point, strict=True)]
         pairs = [f"{name}={value}" for name, value in zip(self.names, values, strict=True)]
@@ -322,7 +322,8 @@ def checked(
     shape = np.max([allowed.shape, ended.shape, final_cost.shape], axis=0)
     refuse_entries(math.prod(shape.tolist()) * bool(ended.any()), "allowed, ended and final_cost")
     action_axes = tuple(range(axes.first_action, axes.first_noise))
-    if (point := _first(~allowed.any(axis=action_axes, keepdims=True), ~ended)) is not None:
+    has_action = np.asarray(allowed.any(axis=action_axes, keepdims=True))
+    if (point := _first(~has_action, ~ended)) is not None:
         raise InputError(f"no action is allowed at {axes.describe(point, axes.first_action)}")
     is_open = allowed & ~ended
     chances = [_as_chances(axes, k, array, is_open) for k, array in enumerate(chances)]

@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic
 
 
@@ -94,7 +95,7 @@ def least(typing: Any, width: Any, arrays: Any, rows: Any, choices: Any) -> Any:
                     builder.store(builder.select(test, choice.index, builder.load(end)), end)
         return context.make_tuple(builder, signature.return_type, list(map(builder.load, window)))
 
-    return types.UniTuple(types.int64, 2)(width, arrays, rows, choices), generate
+    return UniTuple(types.int64, 2)(width, arrays, rows, choices), generate
 
 
 @intrinsic
