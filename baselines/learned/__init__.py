@@ -11,14 +11,20 @@ from exactgym._support.arrays import Floats, as_integer
 from exactgym._support.extras import require_extra
 from exactgym._support.files import PathLike
 from exactgym._support.libraries import sb3_behind
-from exactgym.baselines.learned.settings import ALGORITHMS, BRIEF_DIVISORS, settings_for
+from exactgym.baselines.learned.settings import (
+    ALGORITHMS,
+    BRIEF_DIVISORS,
+    DISCRETE_BRIEF_DIVISOR,
+    has_discrete_actions,
+    settings_for,
+)
 from exactgym.envs.lookup import task_of, warn_if_wrapped
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
 
     from exactgym.baselines.learned.agent import LearnedAgent
-    from exactgym.envs.lq.task import Task
+    from exactgym.envs.simulation.protocol import BaseTask
 
 __all__ = [
     "ALGORITHMS",
@@ -50,18 +56,20 @@ def train(
     seed: int = 0,
     callback: BaseCallback | list[BaseCallback] | None = None,
 ) -> LearnedAgent:
-    """Train an agent with the environment's tuned settings and no discounting.
+    """Train an agent with the environment's tuned settings.
 
     Args:
         target: An id, a `Problem`, a problem file, or an environment, whose wrappers are left out.
-        algo: "ppo", "sac" or "td3", which learn from rewards alone, or "pathwise", which follows
-            gradients through the simulator.
+        algo: "ppo", "sac", "td3" or "dqn", which learn from rewards alone, or "pathwise", which
+            follows gradients through the simulator. Discrete actions take "dqn", or "ppo", which
+            is then sb3-contrib's `MaskablePPO`.
         steps: The budget of environment steps, rounded up to whole rollouts. By default, the
             budget that the settings were tuned for.
         seed: Fixes the scenarios, the first weights and the exploration.
         callback: SB3 callbacks, such as `RegretCallback`.
 
     Raises:
+        NotApplicableError: If the algorithm is not for this kind of action.
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` that carries the agent so far.
     """
     require_extra("rl", "Training")
@@ -69,7 +77,7 @@ def train(
 
     warn_if_wrapped(target, "train")
     task = task_of(target)
-    settings = settings_for(task.name, algo)
+    settings = settings_for(task, algo)
     if steps is not None:
         settings["n_timesteps"] = as_integer(steps, "steps", 1)
     seed = as_integer(seed, "seed", 0, LARGEST_SEED)
@@ -94,12 +102,14 @@ def load(path: PathLike, target: Any) -> LearnedAgent:
 def default_steps(target: Any, algo: str = "ppo", *, brief: bool = False) -> int:
     """The budget that `train` uses unless it is given one, or the brief one that `bench` uses."""
     require_extra("rl", "Training")
-    full = int(settings_for(task_of(target).name, algo)["n_timesteps"])
-    return full // BRIEF_DIVISORS[algo] if brief else full
+    task = task_of(target)
+    full = int(settings_for(task, algo)["n_timesteps"])
+    divisor = DISCRETE_BRIEF_DIVISOR if has_discrete_actions(task) else BRIEF_DIVISORS[algo]
+    return full // divisor if brief else full
 
 
 def read_critic(
-    agent: Any, task: Task, show: Callable[[Floats], Any] | None = None
+    agent: Any, task: BaseTask, show: Callable[[Floats], Any] | None = None
 ) -> tuple[Callable[[Floats], Floats] | None, str]:
     """The cost-to-go that an SB3 model or a `LearnedAgent` expects, or None and perhaps a reason.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
-from exactgym._support.arrays import Floats
+from exactgym._support.arrays import Bools, Floats
 from exactgym._support.files import PathLike, writing
+from exactgym._support.signatures import parameters_of
 from exactgym.baselines.learned.critic import UNKNOWN_SCALE, expected_rewards, obstacle_to_reading
 from exactgym.baselines.learned.model_file import Manifest
 from exactgym.baselines.learned.scaling import critic_unit
 from exactgym.baselines.learned.traces import Traces, training_wrappers
 from exactgym.envs.lookup.maps import may_change_rewards
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import NotApplicableError
 
 
@@ -47,7 +49,7 @@ class LearnedAgent:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: BaseAlgorithm, task: Task) -> LearnedAgent:
+    def of(cls, model: BaseAlgorithm, task: BaseTask) -> LearnedAgent:
         """A view of a live SB3 model, behind the `VecNormalize` that it trains with, if any."""
         normalizer, traces = model.get_vec_normalize_env(), Traces(vars(model))
         lost = normalizer is None and traces.may_have_had_vec_normalize
@@ -57,6 +59,12 @@ class LearnedAgent:
         unit = None if lost else critic_unit(model.policy, normalizer, task.cost_scale)
         gamma = getattr(model, "gamma", None)
         return cls(model.policy, unit, model.num_timesteps, normalizer, gamma=gamma)
+
+    @classmethod
+    def of_ours(cls, policy: BasePolicy, manifest: Manifest, archive: bytes) -> LearnedAgent:
+        """An agent that `train` made."""
+        gamma = manifest.settings.get("gamma", 1.0)
+        return cls(policy, manifest.cost_unit, manifest.steps, None, manifest, archive, gamma)
 
     @property
     def is_deterministic(self) -> bool:
@@ -75,9 +83,16 @@ class LearnedAgent:
         state: Any = None,
         episode_start: NDArray[np.bool_] | None = None,
         deterministic: bool = True,
+        action_masks: Bools | None = None,
     ) -> tuple[NDArray[Any], Any]:
-        """The action for one observation or a batch, and the next recurrent state."""
-        return self.policy.predict(self._inputs(observation), state, episode_start, deterministic)
+        """The action for one observation or a batch, and the next recurrent state.
+
+        A policy that can obey masks, as those of `train` can, takes only an allowed action.
+        """
+        predict: Any = self.policy.predict
+        if any(each.name == "action_masks" for each in parameters_of(predict)):
+            predict = partial(predict, action_masks=action_masks)
+        return predict(self._inputs(observation), state, episode_start, deterministic)
 
     def critic(self, observations: ArrayLike) -> Floats:
         """The critic's output in units of physical cost. See `obstacle_to_critic`."""

@@ -14,7 +14,8 @@ UNKNOWN_SCALE = "the scale of the rewards that it was trained on is not known"
 def obstacle_to_reading(policy: Any, gamma: float | None) -> str:
     """Why the critic, in whatever unit, is not the discounted sum of the rewards to come, or ""."""
     if not isinstance(policy, ActorCriticPolicy) and not hasattr(policy, "critic"):
-        has_none = type(policy).__module__.startswith(("sb3_contrib.ars", "exactgym."))
+        without = ("sb3_contrib.ars", "exactgym.baselines.learned.pathwise")
+        has_none = type(policy).__module__.startswith(without)
         return "the model has none" if has_none else "it is of a kind that is not read"
     if hasattr(policy, "lstm_actor"):
         return "it values a history, and not one observation"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3 import SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import ActionNoise
@@ -30,6 +31,8 @@ class NoiseDecay(BaseCallback):
     For SAC and TD3 it is noise added to the action, and each draw is kept for `hold` steps. Where
     one small decision hardly moves the return, a run of them does, and a critic that learns from
     returns of `hold` steps can see it.
+
+    With discrete actions, the weight of PPO's entropy bonus falls instead.
     """
 
     def __init__(self, first: float, last: float, hold: int = 1) -> None:
@@ -44,7 +47,9 @@ class NoiseDecay(BaseCallback):
     def _on_rollout_start(self) -> None:
         model: Any = self.model
         deviation = self._last * (self._first / self._last) ** model._current_progress_remaining
-        if isinstance(model, OnPolicyAlgorithm):
+        if not isinstance(model.action_space, Box):
+            model.ent_coef = deviation
+        elif isinstance(model, OnPolicyAlgorithm):
             model.policy.log_std.requires_grad_(False).fill_(math.log(deviation))
         else:
             model.action_noise.deviation = deviation
@@ -141,6 +146,7 @@ class MirroredPairs(BaseCallback):
     What the scenario adds to both returns cancels, and so does the part of the noise's cost that
     is even in the noise. These are common random numbers and antithetic sampling: they need
     environments that can be seeded and whose episodes run in step, but no model of them.
+    Discrete actions have no opposite, so the two plays draw theirs independently.
     """
 
     def _on_training_start(self) -> None:
@@ -155,7 +161,8 @@ class MirroredPairs(BaseCallback):
         model._last_episode_starts[:] = True
 
     def _on_rollout_start(self) -> None:
-        self._distribution.sample = self._mirrored_sample
+        if isinstance(self.model.action_space, Box):
+            self._distribution.sample = self._mirrored_sample
 
     def _on_rollout_end(self) -> None:
         self._stop_mirroring()

@@ -15,9 +15,15 @@ from stable_baselines3.common.save_util import json_to_data, load_from_zip_file
 from exactgym._support.files import PathLike
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned.agent import LearnedAgent
-from exactgym.baselines.learned.model_file import MANIFEST, VERSIONS, Manifest, unpack_policy
+from exactgym.baselines.learned.model_file import (
+    DISCRETE_VERSION,
+    MANIFEST,
+    Manifest,
+    unpack_policy,
+)
 from exactgym.baselines.learned.recognition import Fit, check_shape, recognise
 from exactgym.baselines.learned.scaling import critic_unit
+from exactgym.baselines.learned.settings import check_spaces
 from exactgym.baselines.learned.sidecar_files import (
     find_reward_scale,
     find_statistics,
@@ -25,7 +31,7 @@ from exactgym.baselines.learned.sidecar_files import (
 )
 from exactgym.baselines.learned.traces import Traces
 from exactgym.envs.lookup.maps import WrappedTask
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import ExactGymError, InputError
 
 _NEEDED = {
@@ -42,7 +48,7 @@ logger = logging.getLogger("exactgym")
 
 
 @seeded(0)  # SB3 seeds the global generators as it loads, and does not put them back.
-def read_model(path: PathLike, task: Task) -> LearnedAgent:
+def read_model(path: PathLike, task: BaseTask) -> LearnedAgent:
     """The agent in the file at `path`."""
     path = Path(path)
     try:
@@ -70,31 +76,31 @@ def read_model(path: PathLike, task: Task) -> LearnedAgent:
     return agent
 
 
-def _read_ours(path: Path, archive: zipfile.ZipFile, content: bytes, task: Task) -> LearnedAgent:
+def _read_ours(
+    path: Path, archive: zipfile.ZipFile, content: bytes, task: BaseTask
+) -> LearnedAgent:
     fields = json.loads(archive.read(MANIFEST))
-    if fields["version"] not in VERSIONS.values():
+    if fields["version"] not in range(1, DISCRETE_VERSION + 1):
         raise InputError(
             f"{path} is a model file of version {fields['version']!r}; "
-            f"this exactgym reads up to version {max(VERSIONS.values())}"
+            f"this exactgym reads up to version {DISCRETE_VERSION}"
         )
     manifest = Manifest.model_validate(fields)
     _check_environment(path, manifest, task)
-    policy = unpack_policy(archive, manifest)
-    return LearnedAgent(policy, manifest.cost_unit, manifest.steps, None, manifest, content)
+    return LearnedAgent.of_ours(unpack_policy(archive, manifest), manifest, content)
 
 
-def _check_environment(path: Path, manifest: Manifest, task: Task) -> None:
+def _check_environment(path: Path, manifest: Manifest, task: BaseTask) -> None:
     if manifest.environment != task.name:
         raise InputError(f"{path} was trained on {manifest.environment}, not on {task.name}")
-    _check_shapes(path, (manifest.observations,), (manifest.actions,), task)
+    check_spaces(task)
+    _check_fit(path, (manifest.observations,), manifest.action_space, task)
     variables = task.problem.state_names + task.problem.action_names
     if manifest.variables != variables:
         raise InputError(
             f"{path} was trained on a problem in {', '.join(manifest.variables)}; "
             f"this one is in {', '.join(variables)}"
         )
-    if task.action_mode == "physical":
-        raise InputError(f'{path} gives actions in [-1, 1]: leave out action_mode="physical"')
     if manifest.fingerprint != task.problem.fingerprint:
         logger.warning(
             "%s was trained on %s with other parameters (%.200s), so its score here measures "
@@ -105,24 +111,27 @@ def _check_environment(path: Path, manifest: Manifest, task: Task) -> None:
         )
 
 
-def _check_shapes(path: Path, observations: Any, actions: Any, task: Task) -> None:
+def _check_fit(path: Path, observations: Any, action_space: Any, task: BaseTask) -> None:
     expected = task.observation_space.shape, task.action_space.shape
-    if (observations, actions) != expected:
+    if (observations, action_space.shape) != expected:
         raise InputError(
             f"{path} takes observations of shape {observations} and gives actions of shape "
-            f"{actions}; {task.name} has {expected[0]} and {expected[1]} with these parameters"
+            f"{action_space.shape}; {task.name} has {expected[0]} and {expected[1]} with these "
+            "parameters"
+        )
+    if action_space != task.action_space:
+        raise InputError(
+            f"{path} gives actions in {action_space}; {task.name} takes {task.action_space}"
         )
 
 
-def _read_stock(path: Path, archive: zipfile.ZipFile, content: bytes, task: Task) -> LearnedAgent:
+def _read_stock(
+    path: Path, archive: zipfile.ZipFile, content: bytes, task: BaseTask
+) -> LearnedAgent:
     """A zip that SB3 saved. It names its policy's class, so any algorithm's will do."""
     data = _read_data(path, archive)
     check_shape(str(path), data["observation_space"], task.observation_space.shape)
-    _check_shapes(path, data["observation_space"].shape, data["action_space"].shape, task)
-    if data["action_space"] != task.action_space:
-        raise InputError(
-            f"{path} gives actions in {data['action_space']}; {task.name} takes {task.action_space}"
-        )
+    _check_fit(path, data["observation_space"].shape, data["action_space"], task)
     wrappers = [name for name in zoo_wrappers(path, task) if not name.endswith(_HARMLESS)]
     if acting := [name for name in wrappers if not name.endswith(_REWARDING)]:
         raise InputError(

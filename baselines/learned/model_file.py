@@ -17,14 +17,19 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
+from exactgym._support.extras import missing_extra
+from exactgym.baselines.learned.discrete import MaskedDQN
 from exactgym.baselines.learned.pathwise.network import PathwisePolicy
 from exactgym.baselines.learned.scaling import Standardize
+from exactgym.errors import MissingExtraError
 
 MANIFEST = "exactgym.json"
 VERSIONS = {"ppo": 1, "sac": 1, "td3": 1, "pathwise": 2}
 """Each file has the lowest version that can hold it, so older releases still read SB3's models."""
+DISCRETE_VERSION = 3
+"""That of every model with discrete actions, and the latest."""
 _ARRAYS = "weights.npz"
-CLASSES: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+_CLASSES: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3, "dqn": MaskedDQN}
 _ACTIVATIONS = {"nn.ReLU": torch.nn.ReLU, "nn.Tanh": torch.nn.Tanh}
 
 
@@ -40,12 +45,34 @@ class Manifest(BaseModel):
     variables: tuple[str, ...]
     observations: int = Field(gt=0)
     actions: int = Field(gt=0)
-    algo: Literal["ppo", "sac", "td3", "pathwise"]
+    """The entries of a continuous action, or the number of discrete actions."""
+    algo: Literal["ppo", "sac", "td3", "dqn", "pathwise"]
     settings: dict[str, Any]
     seed: int
     steps: int
     cost_unit: float | None = Field(gt=0, allow_inf_nan=False)
     """The physical cost that one unit of the critic's output stands for."""
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.version == DISCRETE_VERSION
+
+    @property
+    def action_space(self) -> spaces.Space[Any]:
+        if self.is_discrete:
+            return spaces.Discrete(self.actions)
+        return spaces.Box(-1, 1, (self.actions,))
+
+
+def class_of(algo: str, is_discrete: bool) -> type[BaseAlgorithm]:
+    """The algorithm's class. Only masked PPO needs sb3-contrib."""
+    if algo != "ppo" or not is_discrete:
+        return _CLASSES[algo]
+    try:
+        from sb3_contrib import MaskablePPO
+    except ModuleNotFoundError:
+        raise MissingExtraError(missing_extra("rl", "PPO with discrete actions")) from None
+    return MaskablePPO
 
 
 def policy_arguments(settings: dict[str, Any]) -> dict[str, Any]:
@@ -92,14 +119,14 @@ def unpack_policy(archive: zipfile.ZipFile, manifest: Manifest) -> BasePolicy:
     else:
         stored = io.BytesIO(archive.read("policy.pth"))
         weights = torch.load(stored, map_location="cpu", weights_only=True)
-        policy_class = CLASSES[manifest.algo].policy_aliases["MlpPolicy"]
+        policy_class = class_of(manifest.algo, manifest.is_discrete).policy_aliases["MlpPolicy"]
         arguments = policy_arguments(manifest.settings)
         if manifest.settings.get("use_sde"):
             arguments["use_sde"] = True
     with torch.random.fork_rng(devices=[]):  # building a network draws its first weights
         policy = policy_class(
             spaces.Box(-np.inf, np.inf, (manifest.observations,), np.float64),
-            spaces.Box(-1, 1, (manifest.actions,)),
+            manifest.action_space,
             lambda _: 0.0,
             **arguments,
         )

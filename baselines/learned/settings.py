@@ -3,21 +3,55 @@
 from importlib.resources import files
 from typing import Any
 
-from exactgym.errors import InputError
+from gymnasium.spaces import Box
 
-MODEL_FREE = ("ppo", "sac", "td3")
+from exactgym.envs.simulation.protocol import BaseTask
+from exactgym.errors import InputError, NotApplicableError
+
+MODEL_FREE = ("ppo", "sac", "td3", "dqn")
 ALGORITHMS = (*MODEL_FREE, "pathwise")
+FOR_CONTINUOUS, FOR_DISCRETE = ("ppo", "sac", "td3", "pathwise"), ("ppo", "dqn")
 
 BRIEF_DIVISORS = {"ppo": 1, "sac": 6, "td3": 6, "pathwise": 3}
-"""A full budget over a brief one. PPO's full budgets take only seconds."""
+"""A full budget over a brief one. PPO's full budgets take only seconds, unless it has masks."""
+DISCRETE_BRIEF_DIVISOR = 4
+_GAMMA_FOR_AVERAGES = 0.99
 
 
-def settings_for(name: str, algo: str) -> dict[str, Any]:
-    """The entry of the environment `name`, or the default entry if it has none."""
+def has_discrete_actions(task: BaseTask) -> bool:
+    return not isinstance(task.action_space, Box)
+
+
+def settings_for(task: BaseTask, algo: str) -> dict[str, Any]:
+    """The task's entry, or the default entry for its kind of action if it has none.
+
+    An entry's `gamma` is lowered to the problem's discount, or to 0.99 for a long-run average.
+    """
     import yaml  # part of the 'rl' extra
 
     if algo not in ALGORITHMS:
         raise InputError(f"algo must be one of {', '.join(ALGORITHMS)}, not {algo!r}")
+    is_discrete = has_discrete_actions(task)
+    kind, learners = ("discrete", FOR_DISCRETE) if is_discrete else ("continuous", FOR_CONTINUOUS)
+    if algo not in learners:
+        raise NotApplicableError(
+            f"{task.name} has {kind} actions, which {algo} cannot learn; use {', '.join(learners)}"
+        )
     path = files(__package__) / "hyperparams" / f"{algo}.yml"
     entries = yaml.safe_load(path.read_text(encoding="utf-8"))
-    return entries.get(f"exactgym/{name}", entries["default"])
+    default = "discrete" if is_discrete else "default"
+    settings: dict[str, Any] = entries.get(f"exactgym/{task.name}", entries[default])
+    if is_discrete:
+        discount = task.process.discount
+        is_average = discount == 1 and task.process.horizon is None and not task.ends_early
+        settings["gamma"] = min(settings["gamma"], _GAMMA_FOR_AVERAGES if is_average else discount)
+    return settings
+
+
+def check_spaces(task: BaseTask) -> None:
+    """Refuse a task whose observations or actions are not in the form that the networks use."""
+    if task.action_mode == "physical":
+        form = "as indices" if has_discrete_actions(task) else "in [-1, 1]"
+        raise InputError(f'the learners give actions {form}: leave out action_mode="physical"')
+    if task.observation_space.dtype.kind != "f":
+        raise InputError("the learners take scaled observations: leave out observe=")

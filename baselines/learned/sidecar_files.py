@@ -16,7 +16,7 @@ from exactgym.baselines.learned.recognition import Finding, Fit, recognise
 from exactgym.baselines.learned.traces import Traces
 from exactgym.envs.lookup.maps import WrappedTask, behind, only_watches
 from exactgym.envs.lookup.normalisers import Normaliser
-from exactgym.envs.lq.task import Task
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError
 
 _USUAL_NAME = "vecnormalize.pkl"
@@ -40,7 +40,7 @@ _OTHER_PARTS = {
 
 
 def find_statistics(
-    model: Path, traces: Traces, task: Task, reason: str
+    model: Path, traces: Traces, task: BaseTask, reason: str
 ) -> tuple[Path, VecNormalize, Finding]:
     """The file of the `VecNormalize` that a model needs for this `reason`, and how well it fits."""
     possible, rejected = [], []
@@ -66,7 +66,7 @@ def find_statistics(
     raise InputError(f"{model} cannot be scored: {reason}. {' '.join([*rejected[:2], _ADVICE])}")
 
 
-def _judged(saved: VecNormalize | str, traces: Traces, task: Task) -> Finding:
+def _judged(saved: VecNormalize | str, traces: Traces, task: BaseTask) -> Finding:
     if isinstance(saved, str):
         return Finding(Fit.FOREIGN, saved)
     wrapped = behind(WrappedTask(task), saved)
@@ -78,7 +78,7 @@ def _judged(saved: VecNormalize | str, traces: Traces, task: Task) -> Finding:
     return finding
 
 
-def find_reward_scale(model: Path, traces: Traces, task: Task) -> VecNormalize | None:
+def find_reward_scale(model: Path, traces: Traces, task: BaseTask) -> VecNormalize | None:
     """The `VecNormalize` of a model whose observations it left alone, if that is certain."""
     for path, saved in _saved_normalisers(model, task):
         if isinstance(saved, str) or saved.norm_obs:
@@ -90,7 +90,7 @@ def find_reward_scale(model: Path, traces: Traces, task: Task) -> VecNormalize |
     return None
 
 
-def zoo_wrappers(model: Path, task: Task) -> list[str]:
+def zoo_wrappers(model: Path, task: BaseTask) -> list[str]:
     """The wrappers in RL Zoo's settings for this model. Those that only watch are left out."""
     names: list[str] = []
     for path in model.parent.glob(f"*exactgym-{task.name}/config.yml"):
@@ -110,7 +110,7 @@ def _checkpoint_of(model: Path) -> Path | None:
     return model.with_name(f"{parts[1]}_vecnormalize_{parts[2]}.pkl") if parts else None
 
 
-def _is_at_home(path: Path, model: Path, task: Task) -> bool:
+def _is_at_home(path: Path, model: Path, task: BaseTask) -> bool:
     """Beside the model, or in the folder that RL Zoo names after the environment."""
     return path.parent in (model.parent, model.parent / f"exactgym-{task.name}")
 
@@ -119,7 +119,7 @@ def _is_named_after(path: Path, model: Path) -> bool:
     return bool(re.search(rf"(^|[\W_]){re.escape(model.stem)}($|[\W_])", path.stem))
 
 
-def _saved_normalisers(model: Path, task: Task) -> Iterator[tuple[Path, VecNormalize | str]]:
+def _saved_normalisers(model: Path, task: BaseTask) -> Iterator[tuple[Path, VecNormalize | str]]:
     """Each file near the model that may be one, the likeliest first, or why it is of no use."""
     for path in _neighbours(model):
         usual = path.name == _USUAL_NAME and _is_at_home(path, model, task)

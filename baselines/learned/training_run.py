@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import flatdim
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -18,17 +19,20 @@ from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import exploration
 from exactgym.baselines.learned.agent import LearnedAgent
+from exactgym.baselines.learned.discrete import CentredRewards
 from exactgym.baselines.learned.model_file import (
-    CLASSES,
+    DISCRETE_VERSION,
     VERSIONS,
     Manifest,
+    class_of,
     pack,
     policy_arguments,
 )
 from exactgym.baselines.learned.pathwise.learner import Pathwise
 from exactgym.baselines.learned.scaling import absorb, critic_unit
-from exactgym.envs.lq.task import Task
+from exactgym.baselines.learned.settings import check_spaces, has_discrete_actions
 from exactgym.envs.sb3 import make_sb3_vec_env
+from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError
 
 _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_type", "noise_std")
@@ -36,15 +40,14 @@ _NOT_FOR_THE_MODEL = ("n_timesteps", "n_envs", "normalize", "callback", "noise_t
 
 @seeded(0)  # SB3 seeds the global generators itself, and does not put them back.
 def run_training(
-    task: Task,
+    task: BaseTask,
     algo: str,
     settings: dict[str, Any],
     seed: int,
     callback: BaseCallback | list[BaseCallback] | None = None,
 ) -> tuple[LearnedAgent, bool]:
     """The trained agent, and whether training ran to its end without a Ctrl-C."""
-    if task.action_mode == "physical":
-        raise InputError('training needs actions in [-1, 1]: leave out action_mode="physical"')
+    check_spaces(task)
     given = callback if isinstance(callback, list) else [] if callback is None else [callback]
     if not all(isinstance(each, BaseCallback) for each in given):
         raise InputError(f"callback must be an SB3 callback or a list of them, not {callback!r}")
@@ -53,8 +56,8 @@ def run_training(
         for entry in settings.get("callback", ())
         for name, arguments in entry.items()
     ]
-    # To SAC and TD3, `n_steps` is the length of a return, and not of a rollout.
-    lengths = {"ppo": settings.get("n_steps"), "pathwise": task.problem.n_stages}
+    # To SAC, TD3 and DQN, `n_steps` is the length of a return, and not of a rollout.
+    lengths = {"ppo": settings.get("n_steps"), "pathwise": task.episode_length}
     rollout = settings["n_envs"] * (lengths.get(algo) or settings.get("train_freq", 1))
     rollouts = -(-settings["n_timesteps"] // rollout)
     budget, finished = rollouts * rollout, True
@@ -71,20 +74,22 @@ def run_training(
 
 
 def _build_model(
-    task: Task, algo: str, settings: dict[str, Any], seed: int, rollouts: int
+    task: BaseTask, algo: str, settings: dict[str, Any], seed: int, rollouts: int
 ) -> BaseAlgorithm:
     """The model that these settings mean to RL Zoo, on the batched simulator."""
     if algo == "pathwise":
         return Pathwise(task, settings, seed)
     envs: VecEnv = make_sb3_vec_env(task, settings["n_envs"])
-    envs = VecNormalize(envs, gamma=settings["gamma"], **settings["normalize"])
+    is_discrete = has_discrete_actions(task)
+    normalizer = CentredRewards if is_discrete and not task.ends_early else VecNormalize
+    envs = normalizer(envs, gamma=settings["gamma"], **settings["normalize"])
     arguments = {name: value for name, value in settings.items() if name not in _NOT_FOR_THE_MODEL}
     arguments["policy_kwargs"] = policy_arguments(settings)
     arguments["learning_rate"] = _decay(settings["learning_rate"], rollouts)
     if "noise_std" in settings:
-        ones = np.ones(task.problem.n_actions)
+        ones = np.ones(task.action_space.shape)
         arguments["action_noise"] = NormalActionNoise(0 * ones, settings["noise_std"] * ones)
-    model = CLASSES[algo](env=envs, seed=seed, device="cpu", **arguments)
+    model = class_of(algo, is_discrete)(env=envs, seed=seed, device="cpu", **arguments)
     model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind for every run
     # SB3 has seeded environment i with seed + i, so runs with nearby seeds would share nearly all
     # their scenarios with each other, and with those that users score on.
@@ -103,29 +108,29 @@ def _decay(rate: str, rollouts: int) -> LinearSchedule:
 
 
 def _finish(
-    model: BaseAlgorithm, task: Task, algo: str, settings: dict[str, Any], seed: int
+    model: BaseAlgorithm, task: BaseTask, algo: str, settings: dict[str, Any], seed: int
 ) -> LearnedAgent:
     normalizer = model.get_vec_normalize_env()
     cost_unit = None
     if normalizer is not None:
         absorb(model.policy, normalizer)
-        cost_unit = critic_unit(model.policy, normalizer, task.cost_scale)
+        if not isinstance(normalizer, CentredRewards):
+            cost_unit = critic_unit(model.policy, normalizer, task.cost_scale)
     manifest = Manifest(
-        version=VERSIONS[algo],
+        version=DISCRETE_VERSION if has_discrete_actions(task) else VERSIONS[algo],
         environment=task.name,
         arguments={key: value for key, value in task.arguments.items() if key != "problem"},
         fingerprint=task.problem.fingerprint,
         variables=task.problem.state_names + task.problem.action_names,
         observations=task.observation_space.shape[0],
-        actions=task.problem.n_actions,
+        actions=flatdim(task.action_space),
         algo=algo,  # type: ignore[arg-type]
         settings=settings,
         seed=seed,
         steps=model.num_timesteps,
         cost_unit=cost_unit,
     )
-    archive = pack(model, manifest)
-    return LearnedAgent(model.policy, manifest.cost_unit, manifest.steps, None, manifest, archive)
+    return LearnedAgent.of_ours(model.policy, manifest, pack(model, manifest))
 
 
 class _Progress(BaseCallback):

@@ -52,7 +52,7 @@ def bench(
         str | None, typer.Option(metavar="A,B", help="Only these baselines; '' for none.")
     ] = None,
     algo: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Train these of ppo, sac, td3 and pathwise.")
+        str | None, typer.Option(metavar="A,B", help="Train these of ppo, sac, td3, dqn, pathwise.")
     ] = None,
     steps: Steps = "brief",
     seeds: Annotated[

@@ -29,7 +29,9 @@ from exactgym.experiments.tables import Table
 def train(
     target: Target,
     settings: Settings = None,
-    algo: Annotated[str, typer.Option(metavar="NAME", help="ppo, sac, td3 or pathwise.")] = "ppo",
+    algo: Annotated[
+        str, typer.Option(metavar="NAME", help="ppo, sac, td3, dqn or pathwise.")
+    ] = "ppo",
     steps: Steps = "full",
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the training.")] = 0,
     out: Annotated[

@@ -11,9 +11,10 @@ from exactgym.experiments.leaderboard.records import Results
 MODEL_BASED = frozenset(ALGORITHMS) - frozenset(MODEL_FREE)
 _OVER_SCENARIOS = "Model predictive control that plans over sampled scenarios of the future."
 _LEARNERS = {
-    "ppo": "Stable-Baselines3's proximal policy optimisation.",
+    "ppo": "Stable-Baselines3's proximal policy optimisation, with masks if actions are discrete.",
     "sac": "Stable-Baselines3's soft actor-critic.",
     "td3": "Stable-Baselines3's twin delayed deterministic policy gradient.",
+    "dqn": "Stable-Baselines3's deep Q-network.",
     "pathwise": "A network trained on gradients through the simulator, so it knows the model.",
 }
 

@@ -81,8 +81,9 @@ def test_the_wheel_runs_on_python_3_11_with_the_lowest_versions_allowed(wheel, t
     learning = [pinned("torch"), *(each.replace(">=", "==") for each in extras["rl"])]
     install.pip_install("--requirement", wanted, *learning)
     for algo in ALGORITHMS:
-        trained = install.json("train", "MultiVenueLOB-v0", "--algo", algo, "--steps", "4000")
-        scored = install.json("score", "MultiVenueLOB-v0", "--agent", trained["model"])
+        name = "MarketMaking-v0" if algo == "dqn" else "MultiVenueLOB-v0"
+        trained = install.json("train", name, "--algo", algo, "--steps", "4000")
+        scored = install.json("score", name, "--agent", trained["model"])
         assert scored["regret"] == pytest.approx(trained["score"]["regret"])
 
 

@@ -184,3 +184,23 @@ exactgym/Hydro-v0:
     - *start
     - *pairs
     - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.3, last: 0.05}
+
+# Discrete actions: sb3-contrib's MaskablePPO, which RL Zoo does not have.
+discrete: &discrete
+  policy: MlpPolicy
+  n_timesteps: 2048000
+  n_envs: 512
+  n_steps: 25
+  batch_size: 1600
+  n_epochs: 2
+  gamma: 1.0
+  gae_lambda: 0.8
+  learning_rate: lin_0.005
+  clip_range: 0.2
+  max_grad_norm: 0.5
+  normalize: {clip_reward: 1.0e+9}
+  policy_kwargs: >-
+    dict(net_arch=[32, 32], activation_fn=nn.ReLU, optimizer_kwargs={"fused": True, "eps": 1e-5})
+  callback:
+    - *pairs
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.1, last: 0.005}

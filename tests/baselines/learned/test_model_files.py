@@ -130,9 +130,9 @@ def test_saving_replaces_a_file_only_when_asked(trained, path):
 
 def test_a_later_version_is_refused(path):
     rewrite(
-        FIXTURE, path, lambda files: files.update({"exactgym.json": json.dumps({"version": 3})})
+        FIXTURE, path, lambda files: files.update({"exactgym.json": json.dumps({"version": 4})})
     )
-    with pytest.raises(InputError, match="version 3"):
+    with pytest.raises(InputError, match="version 4"):
         learned.load(path, ID)
 
 

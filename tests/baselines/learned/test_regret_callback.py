@@ -57,7 +57,7 @@ def test_the_curve_goes_on_when_training_does():
     assert [steps for steps, _ in callback.curve] == [0, 64]
 
 
-@pytest.mark.parametrize("algo", learned.ALGORITHMS)
+@pytest.mark.parametrize("algo", learned.settings.FOR_CONTINUOUS)
 def test_watching_the_regret_does_not_change_what_is_learned(algo, trained):
     callback = RegretCallback("LOB-v0", every=1_000, episodes=10)
     watched = learned.train("LOB-v0", algo, steps=4_000, seed=1, callback=callback)

@@ -84,7 +84,7 @@ def test_training_never_loads_a_solver_or_the_scoring():
 
         for name in set(LQ_IDS) - set(OWN_IDS):
             learned.train(name, "td3", steps=1)
-        for algo in learned.ALGORITHMS:
+        for algo in learned.settings.FOR_CONTINUOUS:
             learned.train("LOB-v0", algo, steps=4000)
         print(*sys.modules)
     """
