@@ -42,7 +42,7 @@ def law_of(
             f"a {demand} demand with a mean of {mean:g} can pass {_MOST_VALUES:,} units; "
             "count it in larger ones"
         )
-    return -np.diff(above[above > tail], prepend=1, append=0)
+    return -np.diff(above[above > tail], prepend=1, append=0).astype(np.float64)
 
 
 def mean_of(law: Floats) -> float:

@@ -84,6 +84,7 @@ def _tables(known: Results) -> Iterator[tuple[str, Table]]:
         cost, level, cap = found["rule"]
         return f"{cost / (sum(found['bounds']) / 2) - 1:.2%} ({level}/{cap})"
 
+    rows: list[list[Any]]
     for title, lead_times, cell in (
         ("Lost sales, beside Zipkin's values", _SHORT, beside_printed),
         ("Lost sales at longer lead times", _LONG, optimum),

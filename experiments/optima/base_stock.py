@@ -42,7 +42,7 @@ def costs_by_level(model: LostSales, cap: int) -> Callable[[int], float]:
     law, stocks = model.law(), np.arange(model.caps()[1] + 1)
     surplus = stocks[:, None] - np.arange(len(law))
     costs = np.maximum(model.holding * surplus, -model.penalty * surplus) @ law
-    leaves = np.array([np.bincount(left, law, len(stocks)) for left in surplus.clip(0)])
+    leaves = np.array([np.bincount(left, law, len(stocks)) for left in surplus.clip(0)], float)
     tables = list(np.zeros((2, (cap + 1) ** (model.lead_time - 1), len(stocks))))
 
     def cost(level: int) -> float:
