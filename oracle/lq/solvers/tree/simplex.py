@@ -8,8 +8,6 @@ multipliers prove its cost, and the rounding of the constraints is worth little 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.errors import UnsolvableError
@@ -51,6 +49,8 @@ class Simplex:
 
 def _program(problem: Problem, stage: int, mode: int) -> tuple[Floats, Any, Any]:
     """The costs [node, z], and the rows that must be at most zero and zero."""
+    from scipy import sparse  # Slow to import, and few solves need it.
+
     stages, modes, weights = [np.array([stage])], [np.array([mode])], [np.ones(1)]
     width, n = problem.costs.shape[-1], problem.n_states
     parents, steps, first = [np.zeros(1, np.int64)], [np.eye(n, width)[None]], 0
@@ -88,6 +88,9 @@ def _centred(rows: Floats) -> Floats:
 
 def _minimise(costs: Floats, at_most: Any, equal: Any, x: Floats) -> tuple[float, Floats]:
     """The least cost, and the root's z."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
     given = np.full(costs.shape, np.nan)
     given[:, -1], given[0, : len(x)] = 1.0, x
     is_free, c = np.isnan(given.ravel()), costs.ravel()
