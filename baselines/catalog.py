@@ -75,7 +75,8 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
             grid: Backward induction on a grid (`resolution`, `actions`, `interpolation`, `box`,
                 `max_memory`).
         target: An environment, its id, a problem file or a `Problem` with a start. The agent
-            answers in that environment's action mode.
+            answers in that environment's action mode. In a family it is the reference's baseline,
+            unless the context shows it the instance.
 
     Raises:
         NotApplicableError: The method does not apply to this problem.
@@ -86,6 +87,8 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
         >>> print(f"{exactgym.score(agent, 'MultiVenueLOB-v0').gap:.1%}")
         1.4%
     """
+    from exactgym.baselines.family import InformedAgent
+    from exactgym.envs.family import FamilyTask
     from exactgym.envs.lookup import task_of
 
     classes, task = _classes(name), task_of(target)
@@ -93,6 +96,11 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
     if home is None:
         raise NotApplicableError(f"{name} does not apply to a {task.kind} problem")
     _check_options(name, [home], options)
+    if isinstance(task, FamilyTask) and not task.has_context:
+        task = task.reference
+    elif isinstance(task, FamilyTask) and name not in ("naive", "random"):
+        agents = [_loaded(home)(instance, **options) for instance in task.instances]
+        return InformedAgent(task, agents)
     return _loaded(home)(task, **options)
 
 

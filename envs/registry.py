@@ -72,17 +72,19 @@ OWN_ID = "LQ-v0"
 OWN_FINITE_ID = "Finite-v0"
 OWN_IDS = (OWN_ID, "LQ-v1", OWN_FINITE_ID)
 """The ids that cannot be made without an argument: `problem`."""
+FAMILY_ID = "Family-v0"
+"""It draws instances of another id, and has no model of its own."""
 
 
 def register() -> None:
     """Register every id with Gymnasium."""
-    for name in IDS:
+    for name in (*IDS, FAMILY_ID):
         if f"{NAMESPACE}/{name}" not in gym.registry:
             gym.register(
                 f"{NAMESPACE}/{name}",
                 entry_point="exactgym.envs.single:ExactEnv",
                 vector_entry_point="exactgym.envs.vector:ExactVectorEnv",
-                kwargs={"task": name},
+                kwargs={"task": name} | ({"instances": None} if name == FAMILY_ID else {}),
             )
 
 

@@ -62,7 +62,7 @@ class ExactVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [
             {"cost": cost, "TimeLimit.truncated": False} for cost in costs.tolist()
         ]
-        self._add_masks(infos)
+        self._add_state_info(infos)
         if dones.any():
             seconds = round(time.time() - self._began, 6)
             truncated, lengths = simulator.endings()[1].tolist(), simulator.elapsed.tolist()
@@ -78,15 +78,18 @@ class ExactVecEnv(VecEnv):
         self._returns[chosen] = 0
         observations = self._simulator.begin(chosen, at)
         infos = [{"cost": 0.0} for _ in range(self.num_envs)]
-        self._add_masks(infos)
+        self._add_state_info(infos)
         for row in np.flatnonzero(chosen).tolist():
             self.reset_infos[row] = infos[row]
         return observations
 
-    def _add_masks(self, infos: list[dict[str, Any]]) -> None:
+    def _add_state_info(self, infos: list[dict[str, Any]]) -> None:
         if not self.task.action_space.shape:
             for info, mask in zip(infos, self._simulator.masks().view(np.int8), strict=True):
                 info["action_mask"] = mask
+        for name, labels in self.task.labels(self._simulator.modes).items():
+            for info, label in zip(infos, labels.tolist(), strict=True):
+                info[name] = label
 
     def get_images(self) -> Sequence[Any]:
         check_not_idle(self._reset_under)

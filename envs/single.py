@@ -118,10 +118,12 @@ class ExactEnv(gym.Env[Any, Any]):
         return render(self._simulator, 0, self.render_mode)
 
     def _info(self, cost: float) -> dict[str, Any]:
-        if self._shape:
-            return {"cost": cost}
-        # Gymnasium's `Discrete.sample` takes a mask of this type.
-        return {"cost": cost, "action_mask": self._simulator.masks()[0].astype(np.int8)}
+        info: dict[str, Any] = {"cost": cost}
+        if not self._shape:  # Gymnasium's `Discrete.sample` takes a mask of this type.
+            info["action_mask"] = self._simulator.masks()[0].astype(np.int8)
+        for name, labels in self.task.labels(self._simulator.modes).items():
+            info[name] = labels.item()
+        return info
 
     def _where(self) -> States:
         return self._simulator.where()

@@ -97,7 +97,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         self._members.note_reset(rows, chosen)
         begun = np.ones(self.num_envs, dtype=bool) if mask is None else mask
         observations = self._simulator.begin(mask, at)
-        return observations, _cost_info(np.zeros(self.num_envs), begun) | self._mask_info(begun)
+        return observations, _cost_info(np.zeros(self.num_envs), begun) | self._state_info(begun)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         self._require_episodes("step")
@@ -121,13 +121,13 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         if self.autoreset_mode is AutoresetMode.SAME_STEP and (done := self._done()).any():
             info = {"final_obs": self._final(observations, done), "_final_obs": done.copy()}
             info |= {"final_info": _cost_info(costs * self._exported(done), done)}
-            info["final_info"] |= self._mask_info(done)
+            info["final_info"] |= self._state_info(done)
             info |= {"_final_info": done.copy()}
             observations, stepped = simulator.begin(done), ~done
             costs = costs * self._exported(stepped)
         if stepped.any():  # Programs tell a decision from an autoreset by this key and its mask.
             info |= _cost_info(costs, stepped)
-        return observations, rewards, terminated, truncated, info | self._mask_info()
+        return observations, rewards, terminated, truncated, info | self._state_info()
 
     def action_masks(self) -> Bools:
         """[sub-environment, action]: which actions of a `Discrete` space are allowed now."""
@@ -177,15 +177,17 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         final[done] = np.fromiter(observations[done], dtype=object)
         return final
 
-    def _mask_info(self, present: Bools | None = None) -> dict[str, Any]:
-        if len(self._shape) > 1:
-            return {}
-        masks = self._simulator.masks()
-        if present is None:
-            present = np.ones(self.num_envs, dtype=bool)
-        else:
-            masks[~present] = False
-        return {"action_mask": masks.view(np.int8), "_action_mask": present.copy()}
+    def _state_info(self, present: Bools | None = None) -> dict[str, Any]:
+        entries: dict[str, Any] = self.task.labels(self._simulator.modes)
+        if len(self._shape) == 1:
+            entries["action_mask"] = self._simulator.masks().view(np.int8)
+        info = {}
+        for name, values in entries.items():
+            if present is not None:
+                values[~present] = 0
+            mask = np.ones(self.num_envs, dtype=bool) if present is None else present.copy()
+            info |= {name: values, f"_{name}": mask}
+        return info
 
     def _at_limit(self) -> Bools:
         assert self.max_episode_steps is not None

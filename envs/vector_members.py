@@ -57,7 +57,7 @@ class Members:
             return
         if name in ("np_random", "_np_random"):
             raise NotApplicableError(f"{name} cannot be set; give reset a list of seeds")
-        model = model_class(batch.task.name)
+        model = model_class(batch.task.reference.name)
         fixed = {*_SHARED, *_OF_THE_BATCH, *model.task_arguments, *model.model_fields}
         if name.lstrip("_") in fixed:
             raise NotApplicableError(

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 
 from exactgym._support.arrays import Floats, as_integer
 from exactgym._support.seeding import seeded
+from exactgym.envs.family import FamilyTask
 from exactgym.envs.lookup import solve
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
@@ -18,6 +19,7 @@ from exactgym.scoring.agents.policy import Policy, as_chosen
 from exactgym.scoring.agents.purity import Impure
 from exactgym.scoring.episodes import MAX_EPISODES, Episodes, draw_scenarios, episode_entries
 from exactgym.scoring.estimate import Estimate, to_score
+from exactgym.scoring.families import out_of_reach, over_instances
 from exactgym.scoring.player import OrderedPlayer, Player, PurePlayer
 from exactgym.scoring.result import Score
 from exactgym.scoring.runs import as_runs
@@ -60,7 +62,7 @@ def score(
         env: An environment, wrapped or vectorised or not, an id, a problem or a problem file.
             It is left as it is: where its wrappers have to be stepped, a copy is.
         episodes: How many episodes to sample. An exact score ignores it, and may call the agent
-            100,000 times or as often as sampling would.
+            100,000 times or as often as sampling would. A family's instances share them equally.
         seed: Chooses the scenarios, which are the same for every agent. It also seeds the global
             generators of Python, NumPy and torch for the agent; they are put back afterwards.
         method: "exact" enumerates all that can happen, "sampled" plays plain episodes, and "auto"
@@ -137,6 +139,29 @@ def evaluate(
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f'method must be "auto", "sampled" or "exact", not {method!r}')
     policy = policy_in(agent, env, seed, batched=batched)
+    if not isinstance(family := policy.wrapped.task, FamilyTask):
+        return _evaluated(policy, env, episodes, seed, method, solution, observe)
+
+    def score_of(member: BaseTask, share: int, own_seed: int) -> tuple[Score, Floats]:
+        own = solution_of(member, solution)
+        wrapped = replace(policy.wrapped, task=member)
+        wrapped = wrapped.warned(out_of_reach(member, solved_process(own)))
+        there = Policy(policy.agent, wrapped, batched=policy.batched)
+        found = _evaluated(there, env, share, own_seed, method, own, observe)
+        return found.score, found.blocks
+
+    return Evaluation(*over_instances(family, score_of, episodes, seed))
+
+
+def _evaluated(
+    policy: Policy,
+    env: Any,
+    episodes: int,
+    seed: int,
+    method: Method,
+    solution: BaseSolution | None,
+    observe: Callable[[Decisions], None] | None,
+) -> Evaluation:
     task, is_required = policy.wrapped.task, method == "exact"
     steps = episodes * task.episode_length
     limit = enumeration.most_decisions(task.process, steps, is_required=is_required)

@@ -1,8 +1,11 @@
 """What `score` returns."""
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
+
+import numpy as np
 
 from exactgym._support.formatting import (
     amount,
@@ -47,6 +50,8 @@ class Score:
         upper_is_proven: If not, the optimum's upper bound is an estimate, and so is the lower end
             of `interval`.
         per_step: Whether costs are averages per step, as in a task with no end and no discount.
+        by_instance: In a family, each instance's score. The costs, the regret and `gap` are then
+            the means of theirs.
         task, fingerprint, seed: The id, its problem's fingerprint and the scenarios' seed.
 
     Example:
@@ -77,6 +82,7 @@ class Score:
     warnings: tuple[str, ...] = ()
     upper_is_proven: bool = True
     per_step: bool = False
+    by_instance: tuple["Score", ...] = field(default=(), repr=False)
     task: str = field(default="", compare=False)
     fingerprint: str = field(default="", compare=False)
     seed: int | None = field(default=None, compare=False)
@@ -89,17 +95,28 @@ class Score:
     @property
     def gap(self) -> float:
         """`regret / |optimal_cost|`. At an optimal cost of zero, any regret is an infinite gap."""
+        if self.by_instance:
+            return math.fsum(each.gap for each in self.by_instance) / len(self.by_instance)
         return relative(self.regret, self.optimal_cost)
 
     @property
     def gap_interval(self) -> Interval:
         """The gap's interval, which allows for the uncertainty of the optimal cost too."""
-        return relative_interval(self.interval, self.optimal_interval)
+        if not self.by_instance:
+            return relative_interval(self.interval, self.optimal_interval)
+        if self.exact and self.optimal_interval[0] == self.optimal_interval[1]:
+            return self.gap, self.gap
+        if (weighted := weighted_by_gap(self)) is self:
+            low, high = np.mean([each.gap_interval for each in self.by_instance], axis=0).tolist()
+        else:
+            low, high = weighted.gap_interval
+        return min(low, self.gap), max(high, self.gap)
 
     def to_dict(self) -> dict[str, Any]:
         """Every field and property as strict JSON values: an infinite gap becomes `None`."""
         names = [each.name for each in fields(self)] + ["exact", "gap", "gap_interval"]
-        return {name: as_json(getattr(self, name)) for name in names}
+        values = {name: as_json(getattr(self, name)) for name in names}
+        return values | {"by_instance": [each.to_dict() for each in self.by_instance]}
 
     def __str__(self) -> str:
         span = percent_span(self.gap_interval)
@@ -120,7 +137,69 @@ class Score:
         gap, regret = percent(self.gap, self.gap_interval), amount(self.regret, self.interval)
         line = f"gap {gap} ({accuracy}): regret {regret} above {optimum}"
         line += ", per step" if self.per_step else ""
+        if len(self.by_instance) > 1:
+            line += f"; each is the mean of {len(self.by_instance):,} instances"
         return "\n".join([line, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def mean_score(scores: Sequence[Score], weights: Any) -> Score:
+    """The weighted sum of scores whose scenarios are independent. Its note is the first's.
+
+    Sampling errors add in squares, and the solutions' errors add up. Without stages, a sampled
+    interval also allows for runs that have not settled, so those add up too.
+    """
+
+    def total(name: str) -> Any:
+        return np.dot(weights, [getattr(each, name) for each in scores]).tolist()
+
+    sampled = [each for each in scores if each.sampling_interval]
+    ends = np.array([each.sampling_interval or [each.regret] * 2 for each in scores])
+    centres = np.array([each.cost - each.optimal_cost for each in scores]).clip(*ends.T)
+    errors = np.abs(ends - centres[:, None]) * np.c_[weights]
+    down, up = np.linalg.norm(errors, 1 if len(scores[0].by_stage) == 1 else 2, axis=0).tolist()
+    centre = float(np.dot(weights, centres))
+    more = float(np.dot(weights, [each.interval[1] for each in scores] - ends[:, 1].clip(0)))
+    less = total("oracle_gap") - more
+    regret = total("regret")
+    return replace(
+        scores[0],
+        optimal_cost=total("optimal_cost"),
+        optimal_interval=tuple(total("optimal_interval")),
+        cost=total("cost"),
+        regret=regret,
+        interval=(max(centre - down - less, 0.0), max(centre + up + more, regret)),
+        by_stage=tuple(total("by_stage")),
+        method="sampled" if sampled else "exact",
+        episodes=sum(each.episodes for each in sampled or scores),
+        error_bound=max(each.error_bound for each in scores),
+        oracle_gap=total("oracle_gap"),
+        sampling_interval=(centre - down, centre + up) if sampled else None,
+        warnings=tuple(dict.fromkeys(warning for each in scores for warning in each.warnings)),
+        upper_is_proven=all(each.upper_is_proven for each in scores),
+    )
+
+
+def gap_weights(scores: Sequence[Score]) -> Any:
+    """Those under which the regrets sum to the mean gap × |the mean optimum|, or None at a zero."""
+    optima = np.array([each.optimal_cost for each in scores])
+    return abs(optima.mean() / optima) / len(optima) if optima.all() and optima.mean() else None
+
+
+def weighted_by_gap(score: Score) -> Score:
+    """A family's score as that of one problem with the same gap. Any other stays as it is."""
+    if not score.by_instance or (weights := gap_weights(score.by_instance)) is None:
+        return score
+    optimum, mean = score.optimal_cost, mean_score(score.by_instance, weights)
+    ends = [
+        optimum * (end / it.optimal_cost) for it in score.by_instance for end in it.optimal_interval
+    ]
+    return replace(
+        mean,
+        optimal_cost=optimum,
+        optimal_interval=(min(ends), max(ends)),
+        cost=optimum + mean.regret,
+        note=score.note,
+    )
 
 
 def optimum_text(score: Score) -> str:

@@ -75,6 +75,10 @@ class FiniteTask(BaseTask):
         return self.problem.horizon or self.arguments.get("episode_length") or _EPISODE_LENGTH
 
     @property
+    def hides_state(self) -> bool:
+        return bool(self.problem.hidden)
+
+    @property
     def ends_early(self) -> bool:
         return self.tables.can_end
 

@@ -17,11 +17,12 @@ import gymnasium as gym
 
 from exactgym._support.clock import clock
 from exactgym._support.formatting import at_most
+from exactgym.envs.family import FamilyTask
 from exactgym.envs.lookup.layers import layers_of
 from exactgym.envs.lookup.maps import changes_in
 from exactgym.envs.lookup.tasks import is_problem_file, is_task_name, named_task
 from exactgym.envs.registry import NAMESPACE, OWN_IDS
-from exactgym.errors import InputError, TooLargeError
+from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.oracle.lq.effort import time_limit
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.file import read_problem
@@ -109,6 +110,10 @@ def solve(target: Any, /, *, tolerance: float | None = None, **options: Any) -> 
         with within_limit:
             return solver.solve(read_problem(target), tolerance=tolerance, **options)
     task = task_of(target)
+    if isinstance(task, FamilyTask) and len(task.instances) > 1:
+        raise NotApplicableError(
+            "each instance of a family has its own optimum. Make the family with only=k for one."
+        )
     own = tolerance is None and task.tolerance is not None
     tolerance = task.tolerance if own else tolerance
     with within_limit:

@@ -12,10 +12,12 @@ import numpy as np
 from exactgym.envs.finite.model import FiniteModel, FiniteOptions
 from exactgym.envs.finite.task import FiniteTask
 from exactgym.envs.fitting.task_file import FittedTask, is_task_file
+from exactgym.envs.lookup.families import family_of
 from exactgym.envs.lq.task import Task
 from exactgym.envs.models.base import as_plain
 from exactgym.envs.models.python_file import absolute, is_python_name, problem_in
 from exactgym.envs.registry import (
+    FAMILY_ID,
     IDS,
     OWN_FINITE_ID,
     OWN_ID,
@@ -36,6 +38,10 @@ def is_task_name(target: Any) -> bool:
 
 def named_task(target: Any, arguments: dict[str, Any]) -> Any:
     """The task that `target` names, with these keyword arguments in place of its own."""
+    if isinstance(target, str) and without_namespace(target) == FAMILY_ID:
+        return family_of(arguments, named_task)
+    if "instances" in arguments:  # `gym.make` has put the argument `task` in place of the id.
+        return family_of({"task": target} | arguments, named_task)
     if isinstance(target, FittedTask):
         if is_python_name(target.arguments.get("problem")):
             raise InputError("a task file runs no code, so its problem cannot be file.py:name")
@@ -71,7 +77,8 @@ def registered(given: str) -> str:
     guesses = difflib.get_close_matches(name[:100].lower(), by_lower, 1)
     hint = f" Did you mean {by_lower[guesses[0]]}?" if guesses else ""
     raise InputError(
-        f"there is no environment {reprlib.repr(given)}.{hint} The ids are {', '.join(IDS)}; "
+        f"there is no environment {reprlib.repr(given)}.{hint} The ids are "
+        f"{', '.join((*IDS, FAMILY_ID))}; "
         f"a problem or task file's name ends in {' or '.join(SUFFIXES)}, and file.py:name names "
         "a problem in Python."
     )

@@ -66,15 +66,22 @@ def begin(problem: Problem, start: Start, view: View) -> Routine:
 
 
 def step(
-    problem: Problem, action_map: ActionMap, physics: Physics, view: View, physical: bool
+    problem: Problem,
+    action_map: ActionMap,
+    physics: Physics,
+    view: View,
+    physical: bool,
+    limits: ActionMap | None = None,
 ) -> Routine:
-    """One whole step. It fails if a number leaves its range.
+    """One whole step, with the action clipped to any `limits`. It fails if a number overflows.
 
     Rows: x, which becomes the next x; u; the cost. Ports: the observation, the agent's action.
     """
     code = Assembler(problem)
     code.read(code.x)
     _map_actions(code, action_map, physical)
+    if limits is not None:
+        _map_actions(code, limits, physical=True, load=False)
     code.write(code.u, len(code.x))
     _draw(code, problem, uniform := code.registers(1)[0])
     following = _advance(code, physics, uniform, len(code.x) + len(code.u))
@@ -182,10 +189,11 @@ def _span(code: Assembler, action_map: ActionMap, action: int) -> None:
     code.clip(code.naive, code.low, code.high)
 
 
-def _map_actions(code: Assembler, action_map: ActionMap, physical: bool) -> None:
+def _map_actions(code: Assembler, action_map: ActionMap, physical: bool, load: bool = True) -> None:
     for action, u in enumerate(code.u):
         _span(code, action_map, action)
-        code.emit(LOAD, u, 1, action)
+        if load:
+            code.emit(LOAD, u, 1, action)
         if not physical:
             code.emit(UNFOLD, u, 0, code.low, _map_numbers(action_map, action))
         elif action_map.passable[:, action].any():

@@ -87,7 +87,7 @@ class Task(System, BaseTask):
             raise self.overflow(stage)
         return observations.astype(self.dtype, copy=False)
 
-    def stepper(self, count: int) -> "_CompiledStepper":
+    def stepper(self, count: int) -> "CompiledStepper":
         problem, view = self.problem, self.view
         # If there is a guard, the step takes the physical actions that it has passed.
         physical = self.action_mode == "physical" or self.bounds.guard is not None
@@ -96,7 +96,7 @@ class Task(System, BaseTask):
             ("step", physical),
             lambda: routines.step(problem, self.action_map, self.physics, view, physical),
         )
-        return _CompiledStepper(self, begin.runner(count), step.runner(count))
+        return CompiledStepper(self, begin.runner(count), step.runner(count))
 
     def fits(self, observations: Floats) -> bool:
         """Whether the `dtype` can hold what a routine has observed."""
@@ -200,7 +200,7 @@ class Task(System, BaseTask):
         return typical_sizes(self)
 
 
-class _CompiledStepper:
+class CompiledStepper:
     def __init__(self, task: Task, begin: Runner, step: Runner) -> None:
         self._task, self._begin, self._step = task, begin, step
         self._entries = task.observation_space.shape[0]

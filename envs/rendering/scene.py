@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
+from exactgym.envs.family import FamilyTask
 from exactgym.envs.simulation.simulator import Simulator
 
 
@@ -34,6 +35,9 @@ class Scene:
         task: Any = simulator.task
         count = task.process.n_states
         modes = np.append(past[:, -2].astype(np.int64), simulator.modes[index])
+        if isinstance(task, FamilyTask):
+            instances, modes = task.split(modes)
+            task = task.instances[instances[-1]]
         states = task.state_of(modes, np.vstack([past[:, :count], simulator.states[index]]))
         names = _printable(task.problem.state_names)
         if task.kind == "lq":

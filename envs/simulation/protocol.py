@@ -65,6 +65,15 @@ class BaseTask(ABC):
         """The horizon. If there is none, the argument of this name: when episodes are truncated."""
 
     @property
+    def reference(self) -> Any:
+        """The task whose scales and action map this one has. Only a family has another's."""
+        return self
+
+    def labels(self, modes: Ints) -> dict[str, Ints]:
+        """What `info` says of the episodes in these modes."""
+        return {}
+
+    @property
     def hides_state(self) -> bool:
         """Whether x is a belief, which holds only for an agent that sees just the observations."""
         return False
@@ -172,6 +181,10 @@ class BaseTask(ABC):
     @abstractmethod
     def chosen_states(self, drawn: States, options: Mapping[str, Any], used: Bools) -> States:
         """`drawn`, with what the options of `reset` choose. Only the `used` rows will begin."""
+
+    def drawn_under(self, options: Mapping[str, Any], keys: Keys, drawn: States) -> States:
+        """The starts that these keys have `drawn`, or others if an option changes their chances."""
+        return drawn
 
     reset_options: ClassVar[tuple[str, ...]] = ("stage", "mode", "state")
 

@@ -146,6 +146,7 @@ class Simulator:
         modes, z = np.zeros_like(self.modes), np.zeros_like(self._z)
         self._run_stepper.begin(keys.copy(), modes, z)
         drawn = States(np.zeros_like(modes), modes, z[: self._width].T)
+        drawn = self.task.drawn_under(options, keys.copy(), drawn)
         used = np.ones(len(keys), dtype=bool) if chosen is None else chosen
         return self.task.chosen_states(drawn, options, used)
 

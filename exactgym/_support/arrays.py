@@ -1,6 +1,7 @@
 """Array types, and the checks that turn a user's numbers into arrays."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -82,3 +83,14 @@ def probe(length: int) -> Floats:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def padded_stack(arrays: Sequence[NDArray[Any]], mode: Any = "constant") -> NDArray[Any]:
+    """`np.stack`, once each axis is padded at its end to the longest: with zeros, or by "edge"."""
+    shape = np.max([each.shape for each in arrays], axis=0)
+    return np.stack([padded(each, shape, mode) for each in arrays])
+
+
+def padded(array: NDArray[Any], shape: Any, mode: Any = "constant") -> NDArray[Any]:
+    widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=True)]
+    return np.pad(array, widths, mode) if np.any(widths) else array

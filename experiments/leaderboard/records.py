@@ -96,6 +96,7 @@ class Record(BaseModel, frozen=True):
         if not isinstance(score, dict):
             return score
         ends = {"optimal_interval": tuple(map(_or_infinite, score.get("optimal_interval", ())))}
+        score = score | {"by_instance": [*map(cls._with_infinities, score.get("by_instance", ()))]}
         names = score.keys() & {"error_bound", "oracle_gap"}
         return score | ends | {name: _or_infinite(score[name]) for name in names}
 

@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,7 @@ from exactgym.scoring.result import (
     Score,
     relative,
     relative_interval,
+    weighted_by_gap,
 )
 
 _BLOCK_ROUNDING = 1e-7
@@ -130,9 +132,9 @@ class _Runs:
     def lost(self) -> int:
         return self.failed + self.unfinished
 
-    @property
+    @cached_property
     def scores(self) -> list[Score]:
-        return [record.score for record in self.records if record.score is not None]
+        return [weighted_by_gap(it.score) for it in self.records if it.score is not None]
 
     @property
     def regrets(self) -> Floats:

@@ -11,6 +11,7 @@ from typing import Any
 from exactgym._support.libraries import sb3_behind
 from exactgym._support.seeding import seeded
 from exactgym.baselines.learned import read_critic, train
+from exactgym.envs.family import FamilyTask
 from exactgym.envs.lookup import solve, task_of
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
@@ -39,7 +40,8 @@ def run_job(job: Job, folder: str) -> Record:
         os.chdir(folder)
     _check_sources(job)
     task = task_of(job.env, **job.arguments)
-    solve(task, resume=False)  # First, so that a refusal is not taken for the baseline's.
+    for each in task.instances if isinstance(task, FamilyTask) else [task]:
+        solve(each, resume=False)  # First, so that a refusal is not taken for the baseline's.
     run = {"baseline": _run_baseline, "trained": _run_training, "own": _run_own}[job.kind]
     fields = run(job, task)
     versions = {name: version(name) for name in _LIBRARIES if name in sys.modules}
@@ -95,6 +97,9 @@ def _run_own(job: Job, task: BaseTask) -> dict[str, Any]:
 
 
 def _scored(job: Job, task: BaseTask, agent: Any, env: Any = None) -> dict[str, Any]:
+    if isinstance(task, FamilyTask):  # Its decisions have no one solution to stand beside.
+        found = evaluate(agent, env or task, episodes=job.episodes, seed=job.scenario_seed)
+        return {"status": "scored", "score": found.score, "blocks": rounded(found.blocks, digits=9)}
     solution, diagnostics = solve(task, resume=False), Diagnostics()
     is_random = (job.kind, job.spec) == ("baseline", "random")
     costly = is_random and solution.method == "tree"

@@ -78,7 +78,7 @@ def as_met_by(agent: Any, env: Any) -> WrappedTask:
 
 
 def _met_by_baseline(agent: Agent, wrapped: WrappedTask) -> WrappedTask:
-    own, task = agent.task, wrapped.task
+    own, task = agent.task.reference, wrapped.task.reference
     if own.problem != task.problem:
         note = "The baseline was made for another problem, and read the observations as that one's."
         wrapped = wrapped.warned(note)
@@ -87,6 +87,8 @@ def _met_by_baseline(agent: Agent, wrapped: WrappedTask) -> WrappedTask:
             f"the baseline was made for {own.name}, and this {task.name} shows the same problem "
             "in other observations; make the baseline from this environment"
         )
+    if wrapped.task is not task and agent.task is own:
+        wrapped = wrapped.noted("The baseline is the reference's, and does not know the instance.")
     if not wrapped.is_bare:
         note = "The baseline was made for the bare environment, and acted through the wrappers."
         wrapped = wrapped.warned(note)
@@ -95,13 +97,13 @@ def _met_by_baseline(agent: Agent, wrapped: WrappedTask) -> WrappedTask:
 
 def _trained_elsewhere(model: Any, wrapped: WrappedTask) -> str:
     """A note if a model was trained on another id or other arguments, as far as that shows."""
-    task = wrapped.task
+    task = wrapped.task.reference
     held = [vars(layer).get("task") for layer in all_layers(vars(model).get("env"))]
-    if own := [each for each in held if isinstance(each, BaseTask)]:
+    if own := [each.reference for each in held if isinstance(each, BaseTask)]:
         if any((each.name, each.problem) == (task.name, task.problem) for each in own):
             return ""
         return _transfer(own[0].name if own[0].name != task.name else "other arguments", task)
-    space, here = model.observation_space, task.observation_space
+    space, here = model.observation_space, wrapped.task.observation_space
     is_bare = len(wrapped.observation_maps) == len(wrapped.normalisers)
     is_bare &= task.action_mode == "normalized"  # The physical spaces of 0.1 were narrower.
     if is_bare and isinstance(space, gym.spaces.Box) and space.is_bounded():
@@ -124,7 +126,7 @@ def _met_by_learned_agent(agent: Any, wrapped: WrappedTask) -> WrappedTask:
         if agent.normalizer is None:
             raise InputError(_TAKES_RAW)
         wrapped = _with_normalisers(wrapped, []).noted(_REPLACED)
-    manifest, task = agent.manifest, wrapped.task
+    manifest, task = agent.manifest, wrapped.task.reference
     if manifest is None:
         wrapped = _warned(wrapped, _trained_elsewhere(agent.policy, wrapped))
     elif manifest.environment != task.name:

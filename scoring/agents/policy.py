@@ -239,7 +239,10 @@ def as_chosen(agent: Any, wrapped: WrappedTask) -> tuple[Any, WrappedTask]:
 def is_at_home(agent: Any, wrapped: WrappedTask) -> bool:
     """Whether this is a baseline of this very problem, with no wrapper's map in between."""
     is_baseline = isinstance(agent, Agent) and is_built_in(agent)
-    return is_baseline and wrapped.is_bare and agent.task.problem == wrapped.task.problem
+    if not (is_baseline and wrapped.is_bare):
+        return False
+    own, task = agent.task, wrapped.task
+    return bool(own.reference.problem == task.reference.problem and own.problem == task.problem)
 
 
 def describe(error: BaseException) -> str:
