@@ -30,8 +30,8 @@ class Battery(Model):
     """Charge and discharge a battery for a day, at prices fitted to Germany's in 2024.
 
     The agent buys power while it is cheap and sells it when it is dear, without knowing the prices
-    to come. The optimum is bounded by cuts. It earns €190.93 a day, between bounds that are 0.002%
-    apart (`exactgym solve Battery-v0`).
+    to come. The optimum is bounded by cuts. It earns €190.93 a day, between proven bounds under
+    0.01% apart (`exactgym solve Battery-v0`).
 
     The model
     ---------

@@ -8,7 +8,6 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints, probe, with_constant
 from exactgym.oracle.lq.problem.chance import choose
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.solvers.cuts.successors import Family
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, RUNAWAY, SOLVED
 from exactgym.oracle.lq.tolerances import FAR
@@ -17,8 +16,6 @@ _EXPLORING = 0.25
 """The share of the forward steps that take all branches as equally likely, to meet rare ones."""
 _CHASES, _DEEPEST = 8, 3
 """How often, and how many stages ahead, an action that runs away is followed at once."""
-_FEWEST_SOLVED = 16
-"""About so many of each trial point's successors in one mode are solved in a hasty pass."""
 
 
 class TrialPoints(NamedTuple):
@@ -78,15 +75,12 @@ def forward(
     return trials
 
 
-def backward(model: CutModel, trials: list[TrialPoints], is_hasty: bool = False) -> None:
-    """If `is_hasty`, only some of many successors are solved, and the cuts are a little lower."""
+def backward(model: CutModel, trials: list[TrialPoints]) -> None:
     for stage in reversed(range(len(trials))):
-        refine(model, stage, trials[stage], is_hasty=is_hasty)
+        refine(model, stage, trials[stage])
 
 
-def refine(
-    model: CutModel, stage: int, trials: TrialPoints, depth: int = 0, is_hasty: bool = False
-) -> None:
+def refine(model: CutModel, stage: int, trials: TrialPoints, depth: int = 0) -> None:
     """Add a cut at each trial point, for its own mode and the others of its family."""
     successors = model.successors[stage]
     which = successors.family_of[trials.modes]
@@ -94,7 +88,7 @@ def refine(
         points = trials.after[which == index]
         keys = np.einsum("ni,i->n", points, probe(points.shape[1]))
         points = points[np.unique(keys, return_index=True)[1]]
-        _refine_family(model, stage, successors.families[index], points, depth, is_hasty)
+        _refine_family(model, stage, successors.families[index], points, depth)
 
 
 def next_states(family: Family, after: Floats) -> Floats:
@@ -119,36 +113,9 @@ def successors_of(
     return rows[order], chances[order], next_modes[order], x[order]
 
 
-def haste(model: CutModel) -> float:
-    """About how many times fewer solves a hasty pass takes."""
-    return float(np.mean([_stride(each.families[0]) for each in model.successors]))
-
-
-def _stride(family: Family) -> int:
-    return max(int(np.bincount(family.next_modes).max()) // _FEWEST_SOLVED, 1)
-
-
-def _highest(planes: Floats, their_modes: Ints, modes: Ints, x: Floats) -> Floats:
-    """For each state the highest plane of its mode, since a plane holds at every state."""
-    chosen = np.zeros((len(x), planes.shape[1]))
-    chosen[:, -1] = -np.inf
-    for mode in np.unique(their_modes):
-        own = planes[their_modes == mode]
-        for rows in np.array_split(np.flatnonzero(modes == mode), 1 + len(x) * len(own) // 2**20):
-            heights = np.einsum("ni,ik->nk", with_constant(x[rows]), own.T.copy())
-            chosen[rows] = own[heights.argmax(axis=1)]
-    return chosen
-
-
-def _refine_family(
-    model: CutModel, stage: int, family: Family, points: Floats, depth: int, is_hasty: bool
-) -> None:
+def _refine_family(model: CutModel, stage: int, family: Family, points: Floats, depth: int) -> None:
     x = next_states(family, points).reshape(-1, model.problem.n_states)
     modes = np.tile(family.next_modes, len(points))
-    all_modes, all_x, stride = modes, x, _stride(family)
-    if is_hasty := is_hasty and stride > 1:
-        some = chain(modes, x)[stride // 2 :: stride]
-        modes, x = modes[some], x[some]
     # The points are sorted. With one noise, that is also the order of each mode's states.
     is_plain = len(set(family.next_modes.tolist())) == len(family.next_modes)
     solved = model.solve(stage + 1, modes, x, is_plain)
@@ -162,8 +129,7 @@ def _refine_family(
     if (walled := solved.status == INFEASIBLE).any():
         model.add_walls(stage + 1, modes[walled], solved.walls[walled])
 
-    planes = _highest(solved.planes, modes, all_modes, all_x) if is_hasty else solved.planes
-    planes = planes.reshape(len(points), len(family.next_modes), -1)
+    planes = solved.planes.reshape(len(points), len(family.next_modes), -1)
     is_known = np.isfinite(planes[..., -1]) & model.has_cuts[stage + 1, family.next_modes]
     by_successor = np.einsum("nsi,sij->snj", planes[..., :-1], family.maps)
     by_successor[..., -1] += np.where(is_known, planes[..., -1], 0.0).T

@@ -20,7 +20,7 @@ from exactgym.oracle.lq.solvers.backend import Bracket
 from exactgym.oracle.lq.solvers.cuts.backend import CutBackend
 from exactgym.oracle.lq.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward, haste
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward
 from exactgym.oracle.lq.solvers.cuts.proof import is_provable, largest_hull, prove
 from exactgym.oracle.lq.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
 from exactgym.oracle.lq.solvers.cuts.search import along_bend, to_corners
@@ -49,8 +49,6 @@ _MARGIN = 0.8
 _WIDENING = 0.16
 """Each final measurement widens Student's bound by this much more, which halves its chance to miss.
 However many it takes to meet the tolerance, their chances then add up to less than 2.5%."""
-_HASTY_WORK, _HASTY_GAP = 0.25, 0.01
-"""Passes are hasty for at most this share of the work, and while the bounds are so far apart."""
 _MOST_BOXES = 2**16
 """Into which a continuous start is split."""
 _CROSSED = 1e-7
@@ -123,8 +121,6 @@ class Training:
         self._proven_gaps: list[float] = []
         self._is_listed = listed_nodes(model.problem) < math.inf
         self._may_prove = not self._is_listed and is_provable(model)
-        self._is_hasty = not (self._is_listed or self._may_prove or earlier.passes)
-        self._is_hasty &= haste(model) > 1
 
     def __str__(self) -> str:
         text = f"{self.latest.paths:,} paths"
@@ -186,12 +182,9 @@ class Training:
             # The first stage keeps all its cuts, so that the lower bound never falls.
             for stage in range(1, len(model.programs)):
                 model.keep_cuts(stage, model.programs[stage].is_used)
-        self._is_hasty &= model.work < _HASTY_WORK * WORK
-        backward(model, trials, self._is_hasty)
+        backward(model, trials)
         paths = max([paths, *(len(each.modes) for each in trials)])
         self._path_work, self._worst = (model.work - before + 1) / paths, []
-        if self._is_hasty:  # Measurements are planned by this, and solve every successor.
-            self._path_work *= haste(model)
         lower = max(latest.bracket.lower, start_value(model, 64, rng).lower)
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
@@ -233,8 +226,8 @@ class Training:
             is_over = self.latest.meets(tolerance) or self._is_stuck() or self._room() < 0
             if is_over or (work if upper < math.inf else self._left()) < 1.5 * spent:
                 break
-            if work > 6 * spent and upper < math.inf:
-                most = min(2 * most, largest_hull(model))
+            if upper < math.inf:  # A sweep's work grows almost with the square of its points.
+                most = min(int(most * min(math.sqrt(work / spent), 2)), largest_hull(model))
         if self.latest.bracket.is_proven:
             self._record(self.latest.bracket)
 
@@ -288,7 +281,6 @@ class Training:
         self._settle(start.lower, upper, residuals.is_proven)
         self._record(bracket := self.latest.bracket)
         share = self.latest.shortfall(self._options.tolerance)
-        self._is_hasty &= not self.latest.meets(_HASTY_GAP)
         if bracket.is_proven:
             self._proven_gaps.append(bracket.upper - bracket.lower)
         if not is_final:

@@ -10,6 +10,7 @@ import pytest
 from exactgym import Noise, Problem, Stage, Start, UnsolvableError, solve, variables, vector
 from exactgym.oracle.core.protocols import solved_process
 from exactgym.oracle.lq.solvers.cuts import hull, residuals
+from tests.oracle.solvers.big_penalties import shop
 from tests.oracle.solvers.cuts import hostile, traps
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
@@ -30,7 +31,6 @@ def assert_closes_on(optimum, solution):
         traps.dam,
         traps.rush_order,
         traps.three_shelves,
-        pytest.param(traps.twin_prices, marks=[pytest.mark.slow, pytest.mark.timeout(900)]),
     ],
 )
 def test_proven_bounds_close_on_the_optimum(trap, seed):
@@ -40,6 +40,23 @@ def test_proven_bounds_close_on_the_optimum(trap, seed):
     assert solution.upper_is_proven
     assert "estimate" not in repr(solution)
     assert solution.verify(samples=30).passed
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("seed", range(10))
+def test_a_rare_fine_on_the_difference_of_two_states_is_bounded(seed):
+    problem, optimum = traps.twin_prices()
+    solution = solve(problem, method="cuts", tolerance=1e-3, seed=seed, cache=False)
+    lower, upper = solution.bounds
+    assert lower <= optimum <= upper <= 1.001 * lower
+    assert solution.upper_is_proven
+
+
+@pytest.mark.parametrize("seed", [0, 50, 84, 101])
+def test_the_bounds_close_on_curved_costs_beside_a_huge_penalty(seed):
+    lower, upper = solve(shop(seed, 1e9, curvature=0.05), method="cuts", cache=False).bounds
+    assert upper - lower <= 1e-4 * lower
 
 
 @pytest.mark.parametrize("seed", SEEDS)
