@@ -27,7 +27,7 @@ class SupplyChain(Model):
 
     The weekly demand is lumpy, and has a peak that the factory cannot keep up with, so stock must
     be built ahead. The numbers are invented. The optimum is bounded by cuts. It costs 1,524,
-    between bounds that are at most 0.03% apart (`exactgym solve SupplyChain-v0`).
+    and at most 0.03% more by estimate (`exactgym solve SupplyChain-v0`).
 
     The model
     ---------

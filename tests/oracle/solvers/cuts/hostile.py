@@ -1,7 +1,6 @@
 """Seeded problems that are made to break the bounds of cuts, and what becomes of those.
 
-`python -m tests.oracle.solvers.cuts.hostile proven 5000` and `... estimated 100` print the counts
-in docs/cuts.md.
+docs/cuts.md gives the commands that run this file, and their counts.
 """
 
 import logging
