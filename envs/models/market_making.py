@@ -39,11 +39,11 @@ class MarketMaking(FiniteModel):
     The state is the lots held q and the signal s, a Markov chain on −2 to 2 that stays put with a
     chance of 0.6. Both start at zero. The agent quotes one lot b ticks below the mid-price and one
     a ticks above it, where 0 means no quote. It may not bid at its position limit, nor ask at minus
-    that. The fills B and A are 0 or 1, and independent. Money is in ticks, and a negative cost is a
-    profit.
+    that. The fills B and A are 1 with the independent chances β and α, and otherwise 0. Money is in
+    ticks, and a negative cost is a profit.
 
-        P(B = 1) = λ · (1 − τ · s) · exp(−κ · b)
-        P(A = 1) = λ · (1 + τ · s) · exp(−κ · a)
+        β = λ · (1 − τ · s) · exp(−κ · b)
+        α = λ · (1 + τ · s) · exp(−κ · a)
         q′ = q + B − A
         cost = −B · (b − f) − A · (a − f) − μ · s · q′ + γ · (q′)²
 
