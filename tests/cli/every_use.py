@@ -70,6 +70,8 @@ def use(name, folder):
             query(env, exactgym.Solution.load(folder / "file"))
     for agent in BASELINES:
         for options in [{"solution": solution}] if agent == "oracle" else OPTIONS.get(agent, [{}]):
+            if "scenarios" in options and name not in LQ_IDS:
+                continue
             with suppress(*REFUSALS):
                 made = exactgym.baseline(agent, env, **options)
                 exactgym.score(made, env, episodes=20, solution=solution)
@@ -79,6 +81,8 @@ def unused_kernels():
     kernels, used = set(), set()
     for layer in ("oracle", "envs", "baselines", "scoring", "experiments"):
         for file in (ROOT / layer).rglob("*.py"):
+            if file.parent.name == "optima":  # Only `make optima` runs its kernel.
+                continue
             if "_support.compiled" in file.read_text(encoding="utf-8"):
                 name = ".".join(("exactgym", *file.relative_to(ROOT).with_suffix("").parts))
                 module = importlib.import_module(name.removesuffix(".__init__"))
