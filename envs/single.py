@@ -72,7 +72,14 @@ class ExactEnv(gym.Env[Any, Any]):
         return self.task.state_of(simulator.modes, simulator.states)[0]
 
     def action_masks(self) -> Bools:
-        """Which actions of a `Discrete` space are allowed now, as sb3-contrib asks for them."""
+        """Which actions of a `Discrete` space are allowed now, as sb3-contrib asks for them.
+
+        Example:
+            >>> env = gym.make("exactgym/MarketMaking-v0")
+            >>> observation, info = env.reset(seed=0)
+            >>> env.unwrapped.action_masks().shape
+            (49,)
+        """
         return self._current().masks()[0]
 
     def reset(

@@ -130,7 +130,14 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         return observations, rewards, terminated, truncated, info | self._state_info()
 
     def action_masks(self) -> Bools:
-        """[sub-environment, action]: which actions of a `Discrete` space are allowed now."""
+        """[sub-environment, action]: which actions of a `Discrete` space are allowed now.
+
+        Example:
+            >>> envs = gym.make_vec("exactgym/MarketMaking-v0", 3)
+            >>> observations, info = envs.reset(seed=0)
+            >>> envs.action_masks().shape
+            (3, 49)
+        """
         check_not_idle(self._members.reset_under)
         return self._simulator.masks()
 

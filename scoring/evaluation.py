@@ -169,7 +169,7 @@ def _evaluated(
     if method != "sampled":
         obstacle = enumeration.obstacle_to_enumeration(task.process, limit, is_required=is_required)
     solved = solved_process(solution_of(task, solution))
-    job = _Job(policy, env, solved, episodes, seed, method, limit, observe)
+    job = _Scoring(policy, env, solved, episodes, seed, method, limit, observe)
     reason = obstacle
     # A trial would call the agent more often than so few episodes do.
     if policy.built_in or method != "sampled" or episodes >= FEWEST_EPISODES:
@@ -206,7 +206,7 @@ def solution_of(task: BaseTask, solution: BaseSolution | None) -> Any:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Scoring:
     policy: Policy
     env: Any
     solved: SolvedProcess

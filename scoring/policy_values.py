@@ -68,6 +68,15 @@ class PolicyValues(AgentValues):
         exact: Whether every state or scenario is enumerated. If not, see `standard_error`.
         gamma: The discount of the rewards. With no horizon, 1 gives relative values: the sum of
             the rewards less their long-run average.
+
+    Example:
+        >>> env = gym.make("exactgym/LOB-v0")
+        >>> observation, _ = env.reset(seed=0)
+        >>> mine = exactgym.policy_values(exactgym.baseline("naive", env), env, episodes=1000)
+        >>> mine.exact, mine.standard_error(observation) < 0.01
+        (False, True)
+        >>> mine.q_value(observation, [1.0]) < mine.value(observation)
+        True
     """
 
     def __init__(

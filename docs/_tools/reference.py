@@ -12,9 +12,13 @@ from typing import Any
 
 import exactgym
 from docs._tools.docstrings import Docstring, as_list, with_fenced_blocks
+from exactgym.scoring.values import AgentValues
 
 TOPICS = {
-    "scoring": ("Scoring an agent", "score Score write_report RegretCallback"),
+    "scoring": (
+        "Scoring an agent",
+        "score Score policy_values PolicyValues write_report RegretCallback",
+    ),
     "solving": ("Solving", "solve Solution FiniteSolution Region Verification optimum Optimum"),
     "baselines": ("Baselines", "baseline Agent FixedPlanAgent RelaxedAgent RuleAgent GridAgent"),
     "environments": (
@@ -59,6 +63,7 @@ _NEVER_CALLED = {
     "Solution",
     "Region",
     "Optimum",
+    "PolicyValues",
     "Problem",
     "FiniteProblem",
     "FittedTask",
@@ -81,7 +86,10 @@ def resolve(name: str) -> Any:
 def members(name: str) -> dict[str, Any]:
     """A class's public methods and properties, except those that override without a word."""
     kind, found = resolve(name), {}
-    for key, member in vars(kind).items() if inspect.isclass(kind) else ():
+    if not inspect.isclass(kind):
+        return found
+    inherited = vars(AgentValues) if issubclass(kind, AgentValues) else {}
+    for key, member in {**vars(kind), **inherited}.items():
         is_code = inspect.isroutine(member) or isinstance(member, property)
         is_silent_override = not member.__doc__ and hasattr(kind.__mro__[1], key)
         is_private = key.startswith("_") or key in _INTERNAL.get(name, "").split()

@@ -57,8 +57,8 @@ class Solution(BaseSolution):
 
     Example:
         >>> solution = exactgym.solve("LOB-v0")
-        >>> solution.method, solution.exact, solution.error_bound
-        ('partition', True, 0.0)
+        >>> solution.method, solution.exact, solution.error_bound, solution.upper_is_proven
+        ('partition', True, 0.0, True)
         >>> [round(bound) for bound in solution.bounds]
         [19882, 19882]
         >>> start = 0, 2, [10_000, 0.1]  # The stage, the mode, and the shares and the spread.

@@ -28,7 +28,7 @@ _MOST_CORNERS = 2**16
 """Of a start."""
 
 
-class Proof(NamedTuple):
+class UpperBound(NamedTuple):
     upper: float
     """Infinite if the sweep met a state that has no action."""
     trials: list[TrialPoints]
@@ -47,7 +47,7 @@ def is_provable(model: CutModel) -> bool:
     )
 
 
-def prove(model: CutModel, loss: float, most: int, work: float) -> Proof | None:
+def prove(model: CutModel, loss: float, most: int, work: float) -> UpperBound | None:
     """The lotteries aim to add only `loss`, with `most` points a stage. None past this `work`."""
     problem, start, limit = model.problem, start_of(model.problem), model.work + work
     weights, modes, x = corners(start, min(16 * most, _MOST_CORNERS))
@@ -58,7 +58,7 @@ def prove(model: CutModel, loss: float, most: int, work: float) -> Proof | None:
         if failed.any():
             u[failed], status = model.decide(stage, modes[failed], x[failed])
             if (status != SOLVED).any():
-                return Proof(math.inf, trials)
+                return UpperBound(math.inf, trials)
         costs = model.cost(stage, modes, x, u)
         total += float((weights * costs).sum())
         if stage + 1 == problem.n_stages:
@@ -74,7 +74,7 @@ def prove(model: CutModel, loss: float, most: int, work: float) -> Proof | None:
         trials.append(TrialPoints(modes[few.rows], after[few.rows]))
         rows, chances, modes, x = successors_of(model, stage, *trials[-1])
         weights = few.weights[rows] * chances
-    return Proof(float(total), trials)
+    return UpperBound(float(total), trials)
 
 
 def largest_hull(model: CutModel) -> int:
