@@ -94,7 +94,8 @@ def _check_rows(rows: Rows, options: FitOptions, account: Account) -> None:
     if is_return.sum() > _MOST_LEFT_OUT * np.count_nonzero(sold):
         raise InputError(
             f"{counted(is_return.sum(), 'row')} of {rows.column!r} are negative, too many to be "
-            f"returns. If they are the sales, change the column's sign. {AS_A_FRAME}"
+            "returns. If they are the sales, change the column's sign, in the file or in a data "
+            f"frame that you pass in Python: frame[{rows.column!r}] *= -1."
         )
     account.skip(
         is_return.sum(), "row", "below zero, as returns are", shown(rows.clock[is_return.argmax()])
@@ -107,9 +108,11 @@ def _check_rows(rows: Rows, options: FitOptions, account: Account) -> None:
         )
     largest = np.maximum.reduceat(sold, firsts)
     has_total = np.isclose(2 * largest, np.add.reduceat(sold, firsts))[largest > 0]
-    if len(np.unique(largest)) > 2 and has_total.mean() > 0.8:
+    has_grand_total = sold[-1] > 0 and np.isclose(sold[-1], sold[:-1].sum()) and is_again[-1]
+    if len(np.unique(largest)) > 2 and (has_total.mean() > 0.8 or has_grand_total):
         raise InputError(
-            "on most days one row is the sum of the others, so it is a total or a copy. "
+            f"{'the last' if has_grand_total else 'on most days one'} row is the sum of the "
+            "others, so it is a total or a copy. "
             f"Choose the rows with {flag('where')}. {AS_A_FRAME}"
         )
     if is_again.any():

@@ -17,14 +17,16 @@ from exactgym.envs.fitting.tables.sources import Sheet
 from exactgym.envs.fitting.tables.zones import offset_named
 from exactgym.errors import InputError
 
-HOURS = re.compile(r"\b(hours?|hr|he|stunden?|heures?|hora|ora|uur)\b")
+HOURS = re.compile(r"(?<!half )(?<!quarter )(?<!per )\b(hours?|hr|he|stunden?|heures?|h?ora|uur)\b")
 MINUTES = re.compile(r"^(\w+ )?minuten?$")
 ENDS = re.compile(
-    r"\b(end(s|e|ed|ing)?|bis|to|until|fin|he)\b|(interval|period)end|settlement ?date"
+    r"\b(end(s|e|ed|ing|time|date|zeit)?|eind|bis|to|until|fin|he)\b"
+    r"|(interval|period|hour)end|settlementdate"
 )
 STARTS = re.compile(r"start|begin|\b(von|from)\b")
 _INTERVALS = re.compile(
-    r"^(\w+ ?)?(interval|periodo?|position|quarter|slot|mtu)( ?(id|no|number))?$|^time$"
+    r"^(\w+ ?)?(interval|periodo?|position|quarter|(half|quarter) ?hour|slot|mtu)"
+    r"( ?(id|no|number))?$|^time$"
 )
 _DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
 _COUNTERS = re.compile(r"^(column \d+|unnamed.*|index|id|no|nr|row|)$")
@@ -118,11 +120,14 @@ def time_columns(
     read = {c: _sampled(sheet, c, c == chosen, options, seconds) for c in tried}
     times = {c: each for c, each in read.items() if each is not None}
     clocks = [c for c, each in times.items() if not each.has_dates]
-    hours = clocks + _numbering(sheet, HOURS, 25)
+    values = options.column or options.usual_column or ""
+    free = {c: name for c, name in enumerate(names) if name != words_of(values)}
+    hours = clocks + _numbering(sheet, free, HOURS, 25)
     hours.sort(key=lambda c: (c != chosen, bool(ENDS.search(names[c]))))
     within = hours[:1]
     if not set(within) & set(clocks):
-        within += (_numbering(sheet, MINUTES, 59) or _numbering(sheet, _INTERVALS, 300))[:1]
+        minutes = _numbering(sheet, free, MINUTES, 59)
+        within += (minutes or _numbering(sheet, free, _INTERVALS, 300))[:1]
     dated = [
         c for c, each in times.items() if each.has_dates and chosen in (None, c, *hours, *within)
     ]
@@ -142,10 +147,10 @@ def time_columns(
     )
 
 
-def _numbering(sheet: Sheet, words: re.Pattern[str], most: int) -> list[int]:
-    """The columns with such a name that hold small whole numbers."""
+def _numbering(sheet: Sheet, names: dict[int, str], words: re.Pattern[str], most: int) -> list[int]:
+    """Those of the columns with such a name that hold small whole numbers."""
     found = []
-    for c in (c for c, name in enumerate(sheet.header) if words.search(words_of(name))):
+    for c in (c for c, name in names.items() if words.search(name)):
         numbers = split(cells := sheet.sample[str(c)])["number"].to_numpy()
         if _is_most(np.where(np.isin(numbers, range(most + 1)), 0, np.nan), cells):
             found.append(c)
@@ -207,8 +212,6 @@ def listed(sheet: Sheet, columns: Iterable[int] | None = None) -> str:
 
 
 def encoding_hint(sheet: Sheet) -> str:
-    if sheet.encoding is None or (
-        sheet.encoding.startswith("utf") and "\ufffd" not in str(sheet.header)
-    ):
+    if not sheet.encoding or sheet.encoding.startswith("utf"):
         return ""
     return f" (read as {sheet.encoding}; for another encoding, give {flag('encoding', 'cp1251')})"

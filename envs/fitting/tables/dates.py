@@ -43,6 +43,8 @@ _MOST_OFFSETS = 3
 _LEAST_SECONDS = 30
 """A book whose times span less counts a spreadsheet's days, not the seconds of one day."""
 _DRIFT = 5 * SECOND
+_LAST_MOMENTS = (-1, -1000, -3000)
+"""Databases end a period at 59.999999, 59.999 or 59.997 seconds, which is still within it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +139,9 @@ def _plausible(times: Floats) -> Floats:
 def _steadied(times: Floats) -> Floats:
     """Whole minutes, if all the times only drift around them, as a spreadsheet's do."""
     whole = np.rint(times / MINUTE) * MINUTE
-    drift = (times - whole)[np.isfinite(times)]
-    return whole if len(drift) and np.ptp(drift) and abs(drift).max() < _DRIFT else times
+    drifts = np.unique((times - whole)[np.isfinite(times)])
+    is_meant = len(drifts) == 1 and (drifts[0] in _LAST_MOMENTS or abs(drifts[0]) >= SECOND)
+    return times if is_meant or abs(drifts).max(initial=0) >= _DRIFT else whole
 
 
 def _days(texts: list[str], order: str | None) -> Floats:
@@ -162,12 +165,17 @@ def _days(texts: list[str], order: str | None) -> Floats:
         spans = {name: np.nanmax(days) - np.nanmin(days) for name, days in best.items()}
         if min(spans, key=spans.__getitem__) == "ymd":
             return best["ymd"]
-    if "dmy" in best and "mdy" in best:
-        differ = np.isfinite(best["dmy"]) & (best["dmy"] != best["mdy"])
+    if not order:
+        dmy, mdy = read["dmy"], read["mdy"]
+        only = [np.isfinite(a) & np.isnan(b) for a, b in ((dmy, mdy), (mdy, dmy))]
+        fewer, more = sorted(map(np.sum, only))
+        differ = np.isfinite(dmy + mdy) & (dmy != mdy)
         # Nobody who writes dates with points puts the month first.
-        if differ.any() and "." not in (text := texts[differ.argmax()]):
+        is_open = differ.any() and not more and "." not in texts[differ.argmax()]
+        if best.keys() != {"ymd"} and (is_open or 10 * fewer > more):
             raise InputError(
-                f"in dates such as {text}, the day or the month could be first. "
+                f"in dates such as {texts[differ.argmax()]}, the day or the month could be first"
+                f"{', and both orders occur' if fewer else ''}. "
                 f"Give {flag('date_order', 'dmy')}, or mdy."
             )
     return next(iter(best.values()))

@@ -18,12 +18,13 @@ from exactgym.envs.fitting.tables import columns as names
 from exactgym.envs.fitting.tables.dates import Written, as_times, split
 from exactgym.envs.fitting.tables.numbers import as_numbers, decimal_mark
 from exactgym.envs.fitting.tables.sources import MAX_ROWS, Sheet, check_limit, naming, open_sheet
-from exactgym.envs.fitting.tables.zones import clocks
+from exactgym.envs.fitting.tables.zones import OFFSET_CELL, clocks, offset_named, offsets_in
 from exactgym.errors import InputError
 
 _TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|ergebnis)"
 _SYMBOLS = re.compile(r"(sym|symbol|ticker|instrument|pair|isin|ric|venue|exchange)( id)?$")
 _ZONE_WORDS = re.compile(r"time ?zone|zeitzone|\btz\b")
+_MARKS_OF_MISSING = (-99_999, -9999, -999, 9999, 99_999, 999_999)
 _MOST_VOTERS = 60
 _MOST_UNREAD, _FEW = 0.2, 10
 """The share of rows that may be unreadable, and a number that always may, as a footer's lines."""
@@ -104,6 +105,10 @@ def read_series(sources: Sequence[Any], options: FitOptions, account: Account, w
                 f"name the right one, or this one if it is meant: {names.listed(sheet)}"
             )
         account.note(f"Check the values: {fault}.")
+    if (marks := rows.values[np.isin(rows.values, _MARKS_OF_MISSING)]).size:
+        account.note(
+            f"Check the values: if {marks[0]:g} stands for a missing one, empty its cells."
+        )
     return rows
 
 
@@ -127,8 +132,9 @@ def read_rows(
     filters, beyond = names.filters_of(sheet, options), len(sheet.header)
     voters = [c for c in [*columns, *range(beyond)][:_MOST_VOTERS] if c not in date + within]
     usual = decimal_mark(sheet.sample[str(c)] for c in voters)
-    kept, numbers, dates, divisions, count = [], [], [], [], 0
-    wanted = list(dict.fromkeys([*date, *within, *columns, *filters, beyond]))
+    zones = [] if options.file_timezone else _offset_column(sheet, date + within)
+    kept, numbers, dates, divisions, offsets, count = [], [], [], [], [], 0
+    wanted = list(dict.fromkeys([*date, *within, *zones, *columns, *filters, beyond]))
     for batch in track(sheet.batches(wanted), f"Reading {sheet.name}"):
         check_limit(count := count + len(batch), MAX_ROWS, "rows")
         kept.append(_flags(batch, date, columns[0], filters, beyond))
@@ -138,6 +144,7 @@ def read_rows(
         if date:
             dates.append(split(kept[-1].drop_in_place("time"), options.date_format))
             divisions.append([split(batch[str(c)]) for c in within])
+            offsets += [offsets_in(batch[str(c)]) for c in zones]
     if not count:
         raise InputError("it holds no rows below its header")
     flags, values = pl.concat(kept), np.concatenate(numbers)
@@ -148,6 +155,8 @@ def read_rows(
             written = _divided(
                 written, pl.concat(parts), sheet.header[c], c != within[0], bool(reduce)
             )
+        if zones and np.isnan(written.offsets).all() and np.nansum(written.times % DAY):
+            written = replace(written, offsets=np.concatenate(offsets))
         if not reduce:
             written = _as_starts(written, sheet.header[(within or date)[0]], options, account)
     elif len(times) == count:
@@ -216,7 +225,7 @@ def _check_labels(sheet: Sheet, used: Bools, *, is_book: bool) -> None:
     sample = sheet.sample.filter(used[: len(sheet.sample)])
     for name, cells in zip(sheet.header[:_MOST_VOTERS], sample, strict=False):
         labels = cells.cast(pl.String).str.strip_chars().unique(maintain_order=True)
-        has_totals = labels.str.contains(f"(?i)^{_TOTAL}$").any()
+        has_totals = labels.str.contains(rf"(?i)^\W*{_TOTAL}\W*$").any()
         if len(labels) > 1 and (has_totals or (is_book and _SYMBOLS.match(names.folded(name)))):
             fault = "totals among the rows" if has_totals else "several books"
             raise InputError(
@@ -233,7 +242,9 @@ def _flags(
 
     def is_chosen(column: int, wanted: str) -> pl.Expr:
         wanted = unicodedata.normalize("NFC", wanted.strip())
-        return text(column).str.normalize().is_in([wanted, f"{wanted}.0"])  # As a frame's floats.
+        # As a frame's floats have it, and the UTF-8 rows of a file that is also in Windows-1252.
+        spellings = [wanted, f"{wanted}.0", wanted.encode().decode("cp1252", "replace")]
+        return text(column).str.normalize().is_in(spellings)
 
     time = pl.concat_str(map(text, date), separator="-") if date else pl.lit("")
     empty = pl.all_horizontal(text(c) == "" for c in (*date, value))
@@ -252,6 +263,14 @@ def _cells(sheet: Sheet, row: int, columns: list[int]) -> tuple[Any, ...]:
             return batch.row(row)
         row -= len(batch)
     return ()
+
+
+def _offset_column(sheet: Sheet, times: list[int]) -> list[int]:
+    """Any that gives each row's offset from UTC, unless the times' own name does."""
+    if any(offset_named(sheet.header[c]) is not None for c in times):
+        return []
+    first = [cell for row in sheet.sample.head(1).rows() for cell in row]
+    return [c for c, cell in enumerate(first) if re.match(OFFSET_CELL, str(cell))][:1]
 
 
 def _said_of_times(sheet: Sheet, times: list[int]) -> list[str]:
@@ -293,8 +312,10 @@ def _as_starts(written: Written, name: str, options: FitOptions, account: Accoun
         return written
     apart, stamps = np.diff(times).min(), options.stamps or written.stamps
     is_named_end = names.ENDS.search(words) and not names.STARTS.search(words)
+    if "settlement date" in words:  # Some markets mean the end. Whole days of ends begin later.
+        is_named_end = is_named_end or times[0] % DAY > 0 or times[-1] % DAY == 0
     ends_at_midnight = times[0] % DAY == times[1] - times[0] and times[-1] % DAY == 0
-    if not stamps and (times % DAY).any() and (is_named_end or ends_at_midnight):
+    if not stamps and apart < DAY and (is_named_end or ends_at_midnight):
         raise InputError(
             f"the times in {name!r}, from {shown(times[0])} to {shown(times[-1])}, may mark the "
             f"end of each period. Give {flag('stamps', 'end')}, or start."

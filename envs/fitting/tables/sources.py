@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,7 +20,7 @@ from xopen import xopen
 
 from exactgym._support.files import as_path
 from exactgym.envs.fitting.options import AS_A_FRAME, FitOptions, flag
-from exactgym.envs.fitting.tables.header import find_header, kind_of
+from exactgym.envs.fitting.tables.header import TIME_WORDS, find_header, kind_of
 from exactgym.errors import InputError, TooLargeError
 
 MAX_ROWS, MAX_COLUMNS = 10_000_000, 20_000
@@ -30,8 +31,9 @@ _TOP, _SAMPLE = 300, 2000
 """The first rows, in which the header is sought and by which columns are recognised."""
 _BATCH_CELLS, _BLOCK_BYTES = 500_000, 4_000_000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-"""A few names among numbers are too little text to tell one code page from another."""
+_ENCODINGS = ["utf_32", "utf_16", "utf_16_le", "utf_16_be", "utf_8", "cp1252"]
+"""In order of preference. A few names among numbers are too little text to rank readings by how
+natural they look, or to tell one code page from another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +81,11 @@ def naming(source: Any) -> Iterator[None]:
         raise type(error)(f"{name}: {error}") from None
     except (pl.exceptions.PolarsError, fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         raise InputError(f"{name}: it cannot be read: {str(error).splitlines()[0]}") from None
-    except (csv.Error, UnicodeError) as error:
-        raise InputError(f"{name}: it has an unclosed quote or another encoding: {error}") from None
+    except csv.Error as error:
+        raise InputError(f"{name}: it has an unclosed quote: {error}") from None
+    except UnicodeError as error:
+        advice = f"Save it in one, or give {flag('encoding', 'cp1252')}."
+        raise InputError(f"{name}: it mixes encodings: {error}. {advice}") from None
     except OSError as error:
         raise InputError(f"{name}: it cannot be read: {error.strerror or error}") from None
 
@@ -126,11 +131,10 @@ def _first_bytes(path: Path, member: str | None) -> bytes:
             start = file.read(_BLOCK_BYTES)
             while not start[-1:].isascii() and (more := file.read(4)):  # End on a whole character.
                 start += more
-            size, lines = len(start), start.count(b"\n")
-            while size <= MAX_BYTES and lines <= MAX_ROWS + _TOP:
-                if not (block := file.read(_BLOCK_BYTES)):
-                    break
+            block, size, lines = start, 0, 0
+            while block and size <= MAX_BYTES and lines <= MAX_ROWS + _TOP:
                 size, lines = size + len(block), lines + block.count(b"\n")
+                block = file.read(_BLOCK_BYTES)
     except Exception as error:  # Each kind of compression has errors of its own.
         raise InputError(f"it is damaged or cut short: {error}") from None
     check_limit(size, MAX_BYTES, "bytes")
@@ -138,45 +142,61 @@ def _first_bytes(path: Path, member: str | None) -> bytes:
     return start
 
 
-def _text(path: Path, member: str | None, encoding: str | None) -> Sheet:
-    start = _first_bytes(path, member)
-    if not encoding:
-        found = charset_normalizer.from_bytes(start, threshold=10, cp_isolation=_ENCODINGS).best()
-        if found is None:
-            raise InputError(f"it is no table, or needs its encoding: {flag('encoding', 'cp1251')}")
-        encoding = found.encoding
-    text = start.decode(encoding, "replace").removeprefix("\ufeff")
-    if not text.strip():
+def _text(path: Path, member: str | None, given: str | None) -> Sheet:
+    if not (start := _first_bytes(path, member)).strip():
         raise InputError("it is empty")
-    separator = _separator(list(islice(io.StringIO(text, newline=None), _TOP)), encoding)
+    encoding = given or _encoding(start)
 
-    def rows() -> Iterator[list[str]]:
+    def rows(separator: str) -> Iterator[list[str]]:
         with _unpacked(path, member) as file:
-            stream = io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), "replace")
-            reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
-            line = 1
-            for row in reader:
-                if reader.line_num > line and any(_holds_rows(cell, separator) for cell in row):
-                    raise InputError(f"a quote in line {line} is not closed; remove it")
-                line = reader.line_num + 1
-                yield row
+            lines = io.TextIOWrapper(file, encoding, "replace" if given else "strict")
+            yield from _records(lines, separator)
 
-    sheet = _from_rows(path.name, f"text with {_SEPARATORS[separator]}, in {encoding}", rows)
+    separator = _separator(rows, encoding)
+    form = f"text with {_SEPARATORS[separator]}, in {encoding}"
+    sheet = _from_rows(path.name, form, lambda: rows(separator))
     return replace(sheet, separator=separator, encoding=encoding)
 
 
-def _holds_rows(cell: str, separator: str) -> bool:
-    lines = [line.split(separator) for line in cell.splitlines()[1:] if separator in line]
-    return any(kind_of(part) == "time" for line in lines for part in line)
+def _encoding(start: bytes) -> str:
+    readings = charset_normalizer.from_bytes(start, threshold=np.inf, cp_isolation=_ENCODINGS)
+    names = [it.encoding for it in readings if re.search("[0-9]{2}", str(it))]
+    if not names:
+        raise InputError(f"it is no table, or needs its encoding: {flag('encoding', 'cp1251')}")
+    return min(names, key=_ENCODINGS.index)
 
 
-def _separator(lines: list[str], encoding: str) -> str:
+def _records(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    """A quoted cell may hold line breaks, but a stray quote must not swallow the rows below."""
+    is_in_quotes = False
+
+    def closed() -> Iterator[str]:
+        nonlocal is_in_quotes
+        for line in lines:
+            if is_in_quotes and _is_row(line, separator):
+                yield '"'
+            is_in_quotes = True  # Unless this line ends a row.
+            yield line.removeprefix("\ufeff")
+
+    for row in csv.reader(closed(), delimiter=separator, skipinitialspace=True):
+        is_in_quotes = False
+        yield row
+
+
+def _is_row(line: str, separator: str) -> bool:
+    """Whether it holds a time or the name of one, ahead of any quote that could end a cell."""
+    if line.count('"') % 2:
+        line = line.partition('"')[0]
+    cells = line.split(separator)
+    return len(cells) > 1 and any(kind_of(it) == "time" or TIME_WORDS.fullmatch(it) for it in cells)
+
+
+def _separator(rows: Callable[[str], Iterator[list[str]]], encoding: str) -> str:
     """The first that makes a table, with a header if any does. Decimal commas split rows too."""
     has_header: dict[str, bool] = {}
     for separator in _SEPARATORS:
         with suppress(csv.Error):
-            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-            names, end = find_header(rows)
+            names, end = find_header(list(islice(rows(separator), _TOP)))
             if names:
                 has_header[separator] = end > 0 and (separator != " " or not has_header)
     if not has_header:

@@ -17,6 +17,7 @@ _UTC = re.compile(
     r"(?i)(?:(?<!o)utc(?![h/])|(?<!m)gmt(?!/)|[(\[](?=z[)\]]|[-+]\d\d:\d\d[)\]]))"
     r"(?: ?([-+−]) ?(\d\d?)(?::?(\d\d))?)?"
 )
+OFFSET_CELL = r"^\s*((?:UTC|GMT)[-+:\d]*|[-+]\d\d:\d\d)\s*$"
 _ZONES = {
     "UTC|GMT": "UTC",
     "WES?T|BST": "Europe/London",
@@ -29,6 +30,10 @@ _ZONES = {
     "P[SDP]T|Pacific": "America/Los_Angeles",
     "JST|KST": "Asia/Tokyo",
     "AE[SD]T": "Australia/Sydney",
+    "AWST|SGT|HKT": "Asia/Singapore",
+    "NZ[SD]T": "Pacific/Auckland",
+    "(?-i:IST)": "Asia/Kolkata",
+    "BRT": "America/Sao_Paulo",
 }
 """These only check the user's zone. They are too loosely used to take its place."""
 
@@ -39,6 +44,13 @@ def offset_named(label: str) -> float | None:
         return None
     size = int(found[2] or 0) * HOUR + int(found[3] or 0) * MINUTE
     return size if found[1] == "+" else -size
+
+
+def offsets_in(cells: pl.Series) -> Floats:
+    """Of a column that holds only zones, such as "UTC" or "+01:00". Other cells give NaN."""
+    texts = cells.cast(pl.String).str.extract(OFFSET_CELL)
+    table = {it: offset_named(f"({it})") for it in texts.drop_nulls().unique()}
+    return texts.replace_strict(table, default=None, return_dtype=pl.Float64).to_numpy()
 
 
 def clocks(
@@ -61,7 +73,7 @@ def clocks(
         instants, zone = times - named, f"UTC{named / HOUR:+g}" if named else "UTC"
     elif zone:
         if not options.file_timezone:
-            hints = re.findall(r"(?<!\d )\b(?:[A-Z]{3,4}\b|[A-Z][a-z]+/\w+)", title)
+            hints = re.findall(r"(?<!\d )\b(?:[A-Z]{3,4}\b(?:[-+]\d+)?|[A-Z][a-z]+/\w+)", title)
             _check_named_zone(" ".join([label, *hints]), zone, account)
         instants = _instants(times, zone, matters)
     else:
@@ -75,7 +87,7 @@ def clocks(
 def _check_named_zone(label: str, zone: str, account: Account) -> None:
     days = datetime(2024, 1, 15), datetime(2024, 7, 15)
     own = set(map(ZoneInfo(zone).tzname, days))
-    for word in re.findall(r"[A-Z][a-z]+/[A-Z]\w+|[A-Za-z]+", label):
+    for word in re.findall(r"[A-Z][a-z]+/[A-Z]\w+|[A-Za-z]+(?:[-+]\d+)?", label):
         named = [it for names, it in _ZONES.items() if re.fullmatch(names, word, re.IGNORECASE)]
         if named and len(own) > 1:
             account.note(
@@ -83,6 +95,8 @@ def _check_named_zone(label: str, zone: str, account: Account) -> None:
                 f"If they do not, give {flag('file_timezone')}."
             )
         named += [word] if "/" in word and word in available_timezones() else []
+        if (away := offset_named(word)) and abs(away) <= 12 * HOUR:
+            named.append(f"Etc/GMT{-away // HOUR:+}")
         offsets = {frozenset(map(ZoneInfo(it).utcoffset, days)) for it in (zone, *named)}
         if len(offsets) > 1 and word.upper() not in own:
             raise InputError(

@@ -14,6 +14,7 @@ from xopen import xopen
 import exactgym
 from exactgym.envs.fitting.fit import fitter_for
 from exactgym.envs.fitting.options import as_duration
+from exactgym.envs.fitting.tables import sources
 from exactgym.experiments.replay import _read
 from tests.envs.fitting import data
 
@@ -31,6 +32,7 @@ def prices(header, row, parts=1, values=PRICES, start=START):
         cells = {"t": t, "end": t + HOUR / parts, "p": price, "i": i, "he": t.hour + 1}
         cells |= {"part": i % parts + 1, "slot": i % (24 * parts) + 1, "noise": i * 7919 % 13}
         cells |= {"drifted": t - timedelta(milliseconds=5 * (i % 3)), "fixed": round(price * 1e9)}
+        cells |= {"behind": t - timedelta(milliseconds=5), "india": t + 3.5 * HOUR}
         rows.append(row.format(**cells, early=t - HOUR, utc=t - 2 * HOUR))
     return "\n".join(rows) + "\n"
 
@@ -84,6 +86,24 @@ READ = {
         prices("time,price", "{t:%a %b %d %Y %T} GMT+0200 (Central European Summer Time),{p}"),
         BERLIN,
     ),
+    "times that all drift alike": (prices("time,price", "{behind},{p}"), {}),
+    "a period's last second": (prices("time,price", "{t:%F %H}:59:59,{p}"), {}),
+    "a period's last millisecond": (prices("time,price", "{t:%F %H}:59:59.999,{p}"), {}),
+    "settlement dates that fill days as starts": (prices("Settlement Date,price", "{t},{p}"), {}),
+    "half hours by that name": (prices("Date,Half hour,price", "{t:%F},{slot},{p}", 2), {}),
+    "a column of offsets": (
+        prices("time,offset,price", "{utc},+00:00,{p}", 1, PRICES[:7])
+        + prices("", "{early},+01:00,{p}", 1, PRICES[7:], START + 7 * 24 * HOUR),
+        BERLIN,
+    ),
+    "UTC beside the local offset": (prices("time UTC,offset,price", "{utc},+02:00,{p}"), BERLIN),
+    "a stray quote in each day": (
+        prices("time,price,note", "{t},{p},x").replace("5,x", '5,"x'),
+        {},
+    ),
+    "a stray quote in the title": ('"Prices of June\n' + PLAIN, {}),
+    "line breaks in a cell": (prices("note,time,price", '"a, b\nc",{t},{p}'), {}),
+    "euro signs in UTF-8": (prices("Zeit;Preis", "{t:%d}. Juni {t:%Y %R} Uhr;{p} €"), {}),
     "xz": (lzma.compress(PLAIN.encode()), {}),
 }
 
@@ -135,6 +155,30 @@ ASKED = {
         {"column": "SE3"},
     ),
     "named ends": (prices("Interval End,Price", "{end},{p}"), {}, "--stamps", {"stamps": "end"}),
+    "settlement dates that fill days as ends": (
+        prices("Settlement Date,Price", "{end},{p}"),
+        {},
+        "--stamps",
+        {"stamps": "end"},
+    ),
+    "ends in one word, from a midnight": (
+        prices("ENDTIME,Price\n2024-06-10 00:00:00,1", "{end},{p}"),
+        {},
+        "--stamps",
+        {"stamps": "end"},
+    ),
+    "an offset in the title": (
+        prices("Time zone: UTC+1\ntime,price", "{early},{p}"),
+        BERLIN,
+        "--file-timezone Etc/GMT-1",
+        {"file_timezone": "Etc/GMT-1"},
+    ),
+    "a zone in the cells": (
+        prices("time,price", "{india} IST,{p}"),
+        BERLIN,
+        "--file-timezone Asia/Kolkata",
+        {"file_timezone": "Asia/Kolkata"},
+    ),
     "bare ends": (
         prices("time,RRP", "{end:%Y/%m/%d %T},{p}", 2),
         {},
@@ -232,6 +276,11 @@ def test_days_of_zeros_are_not_prices(write):
     assert "2 days with only zeros" in str(fitted)
 
 
+def test_a_mark_for_a_missing_price_is_noted(write):
+    content = PLAIN.replace(f"00:00,{PRICES[0, 0]}", "00:00,-9999", 1)
+    assert "if -9999 stands for a missing one" in str(fit_prices(write(content)))
+
+
 def test_a_repeated_hour_that_the_data_lack_is_noted(write):
     content = prices("time,price", "{t},{p}", start=datetime(2024, 10, 20))
     assert "changed on 2024-10-27, but the data lack" in str(fit_prices(write(content), **BERLIN))
@@ -285,8 +334,10 @@ def test_totals_beside_a_date_are_not_sales(write):
     [
         sales("date,item,quantity", "{d},A,{n}\n{d},B,5\n{d},Everything,{more}"),
         sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[-1]},Grand Total,{sum(SOLD)}\n",
+        sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[-1]},Yhteensä,{sum(SOLD)}\n",
+        sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[30]},Total:,{sum(SOLD[:31])}\n",
     ],
-    ids=["daily", "once"],
+    ids=["daily", "once", "in any language", "midway"],
 )
 def test_totals_among_the_items_are_refused(write, content):
     with pytest.raises(exactgym.InputError, match=r"total.*--where"):
@@ -295,8 +346,48 @@ def test_totals_among_the_items_are_refused(write, content):
 
 
 def test_negative_sales_are_not_returns(write):
-    with pytest.raises(exactgym.InputError, match="change the column's sign"):
-        demand(write(sales("date,quantity", "{d},-{n}")))
+    path = write(sales("date,quantity", "{d},-{n}") + f"{DAYS[9]},500\n")  # With one delivery.
+    with pytest.raises(exactgym.InputError, match=r"frame\['quantity'\] \*= -1"):
+        demand(path)
+    frame = pd.read_csv(path)
+    frame["quantity"] *= -1
+    assert demand(frame) == MEAN
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options"),
+    [
+        ("End of day,quantity", "{d} 18:00,{n}", {}),
+        ("date,units per hour", "{d},{n}", {}),
+        ("date,hours", "{d},{n}", {"column": "hours"}),
+    ],
+)
+def test_daily_sales_are_read_whatever_their_names_say_of_hours(write, header, row, options):
+    assert demand(write(sales(header, row)), **options) == MEAN
+
+
+def test_dates_in_both_orders_are_refused():
+    days = [day + timedelta(shift) for shift in (0, 60, 120) for day in DAYS]
+    dates = [f"{day:%m/%d/%Y}" if day.month == 3 else f"{day:%d/%m/%Y}" for day in days]
+    with pytest.raises(exactgym.InputError, match="both orders occur"):
+        demand({"date": dates, "units": SOLD * 3})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["ÅÄÖ", "Größe €"])
+def test_an_accented_item_is_found_in_a_short_file(write, encoding, name):
+    content = sales("date;item;qty", f"{{d}};{name};{{n}}", DAYS[:10]).encode(encoding)
+    assert demand(write(content), where={"item": name}) == pytest.approx([np.mean(SOLD[:10])])
+
+
+def test_no_row_of_an_item_is_lost_where_encodings_are_mixed(write, monkeypatch):
+    lines = sales("date,item,qty", "{d},Café,{n}").splitlines(True)
+    path = write("".join(lines[:30]).encode() + "".join(lines[30:]).encode("cp1252"))
+    assert demand(path, where={"item": "Café"}) == MEAN
+    monkeypatch.setattr(sources, "_BLOCK_BYTES", 100)  # As if the second one began much later.
+    with pytest.raises(exactgym.InputError, match=r"mixes encodings.*--encoding cp1252"):
+        demand(path, where={"item": "Café"})
+    assert demand(path, where={"item": "Café"}, encoding="cp1252") == MEAN
 
 
 def test_a_slow_item_must_say_what_its_days_without_a_row_were(write):
