@@ -20,7 +20,6 @@ from exactgym.envs.registry import model_class
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError, TooLargeError
 from exactgym.oracle.core.chains import policy_cost
-from exactgym.oracle.finite.problem import fully_seen
 from exactgym.oracle.finite.process import FiniteProcess
 
 Parameters: TypeAlias = dict[str, Any]
@@ -144,7 +143,7 @@ class FiniteRuleAgent(RuleAgent):
         return self.task.nearest(stage, modes, u)
 
     def _tune(self, episodes: int | None, evaluations: int | None) -> Parameters:
-        process = FiniteProcess(fully_seen(self.task.problem))
+        process = FiniteProcess(self.task.problem.fully_seen())
 
         def cost(parameters: Parameters) -> float:
             rule = partial(self._follow, parameters)

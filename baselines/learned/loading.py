@@ -91,22 +91,23 @@ def _read_ours(
 
 
 def _check_environment(path: Path, manifest: Manifest, task: BaseTask) -> None:
-    if manifest.environment != task.name:
-        raise InputError(f"{path} was trained on {manifest.environment}, not on {task.name}")
+    name, problem = task.reference.name, task.reference.problem
+    if manifest.environment != name:
+        raise InputError(f"{path} was trained on {manifest.environment}, not on {name}")
     check_spaces(task)
     _check_fit(path, (manifest.observations,), manifest.action_space, task)
-    variables = task.problem.state_names + task.problem.action_names
+    variables = problem.state_names + problem.action_names
     if manifest.variables != variables:
         raise InputError(
             f"{path} was trained on a problem in {', '.join(manifest.variables)}; "
             f"this one is in {', '.join(variables)}"
         )
-    if manifest.fingerprint != task.problem.fingerprint:
+    if manifest.fingerprint != problem.fingerprint:
         logger.warning(
             "%s was trained on %s with other parameters (%.200s), so its score here measures "
             "transfer.",
             path,
-            task.name,
+            name,
             manifest.arguments or "the defaults",
         )
 

@@ -25,7 +25,8 @@ def has_discrete_actions(task: BaseTask) -> bool:
 def settings_for(task: BaseTask, algo: str) -> dict[str, Any]:
     """The task's entry, or the default entry for its kind of action if it has none.
 
-    An entry's `gamma` is lowered to the problem's discount, or to 0.99 for a long-run average.
+    A family has its reference's. An entry's `gamma` is lowered to the problem's discount, or to
+    0.99 for a long-run average.
     """
     import yaml  # part of the 'rl' extra
 
@@ -37,10 +38,12 @@ def settings_for(task: BaseTask, algo: str) -> dict[str, Any]:
         raise NotApplicableError(
             f"{task.name} has {kind} actions, which {algo} cannot learn; use {', '.join(learners)}"
         )
+    if algo == "pathwise" and task.reference is not task:
+        raise NotApplicableError("pathwise follows the gradients of one problem, not of a family")
     path = files(__package__) / "hyperparams" / f"{algo}.yml"
     entries = yaml.safe_load(path.read_text(encoding="utf-8"))
     default = "discrete" if is_discrete else "default"
-    settings: dict[str, Any] = entries.get(f"exactgym/{task.name}", entries[default])
+    settings: dict[str, Any] = entries.get(f"exactgym/{task.reference.name}", entries[default])
     if is_discrete:
         discount = task.process.discount
         is_average = discount == 1 and task.process.horizon is None and not task.ends_early
@@ -53,5 +56,5 @@ def check_spaces(task: BaseTask) -> None:
     if task.action_mode == "physical":
         form = "as indices" if has_discrete_actions(task) else "in [-1, 1]"
         raise InputError(f'the learners give actions {form}: leave out action_mode="physical"')
-    if task.observation_space.dtype.kind != "f":
+    if task.reference.observation_space.dtype.kind != "f":
         raise InputError("the learners take scaled observations: leave out observe=")

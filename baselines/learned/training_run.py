@@ -116,12 +116,13 @@ def _finish(
         absorb(model.policy, normalizer)
         if not isinstance(normalizer, CentredRewards):
             cost_unit = critic_unit(model.policy, normalizer, task.cost_scale)
+    reference = task.reference
     manifest = Manifest(
         version=DISCRETE_VERSION if has_discrete_actions(task) else VERSIONS[algo],
-        environment=task.name,
-        arguments={key: value for key, value in task.arguments.items() if key != "problem"},
-        fingerprint=task.problem.fingerprint,
-        variables=task.problem.state_names + task.problem.action_names,
+        environment=reference.name,
+        arguments={key: value for key, value in reference.arguments.items() if key != "problem"},
+        fingerprint=reference.problem.fingerprint,
+        variables=reference.problem.state_names + reference.problem.action_names,
         observations=task.observation_space.shape[0],
         actions=flatdim(task.action_space),
         algo=algo,  # type: ignore[arg-type]

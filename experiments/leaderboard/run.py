@@ -60,7 +60,7 @@ def bench(
     Args:
         out: The results file, to which each job is added as it finishes. Jobs that it holds
             already, with the same settings and files, are not run again.
-        envs: Ids or problem files. By default, every id but the large ones.
+        envs: Ids or problem files. By default, the small continuous ids and `LostSales-v0`.
         arguments: Keyword arguments for each of the environments.
         agents: The user's own, as `load_agent` takes them, or a mapping from names to those.
             `{env}` and `{seed}` are filled in.

@@ -13,10 +13,12 @@ from exactgym._support.arrays import as_integer
 from exactgym._support.extras import has_extra, missing_extra
 from exactgym.baselines.catalog import BASELINES
 from exactgym.baselines.learned import ALGORITHMS, LARGEST_SEED
-from exactgym.envs.registry import IDS, LARGE_IDS, OWN_IDS, without_namespace
+from exactgym.envs.registry import IDS, LARGE_IDS, LQ_IDS, OWN_IDS, without_namespace
 from exactgym.errors import InputError
 
 _MAX_SEEDS = 1000
+_USUAL_FINITE_ID = "LostSales-v0"
+"""Only one is in the default run, which is to end within three minutes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +45,7 @@ class Settings:
 
 def choose_envs(envs: Iterable[Any] | None, *, large: bool) -> list[str]:
     if envs is None:
-        envs = [name for name in IDS if name not in (*LARGE_IDS, *OWN_IDS)]
+        envs = [*(name for name in LQ_IDS if name not in (*LARGE_IDS, *OWN_IDS)), _USUAL_FINITE_ID]
     given = [*_strings(envs, "envs"), *(LARGE_IDS if large else ())]
     names = (short if (short := without_namespace(name)) in IDS else name for name in given)
     return list(dict.fromkeys(names))

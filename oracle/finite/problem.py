@@ -147,6 +147,10 @@ class FiniteProblem:
 
         return to_arrays(self._tables, stage)
 
+    def fully_seen(self) -> FiniteProblem:
+        """The same problem with nothing hidden. Its optimum shows what the hiding costs."""
+        return FiniteProblem(replace(self._tables, hidden=()))
+
     @property
     def states(self) -> dict[str, range]:
         """The range of each coordinate."""
@@ -222,11 +226,6 @@ def with_discount(problem: FiniteProblem, discount: float) -> FiniteProblem:
     final = tables.final_cost
     final = final._replace(values=frozen(final.values * (tables.discount / discount)))
     return FiniteProblem(replace(tables, discount=discount, final_cost=final))
-
-
-def fully_seen(problem: FiniteProblem) -> FiniteProblem:
-    """The same tables with nothing hidden."""
-    return FiniteProblem(replace(problem._tables, hidden=()))
 
 
 def stored(problem: FiniteProblem) -> tuple[Header, Arrays]:

@@ -15,7 +15,6 @@ from exactgym.envs.models.rules import Knob, TunableRule
 from exactgym.envs.registry import FINITE_IDS, OWN_IDS, model_class
 from exactgym.experiments.rules import tuned
 from exactgym.oracle.core.chains import policy_cost
-from exactgym.oracle.finite.problem import fully_seen
 from exactgym.oracle.finite.process import FiniteProcess
 
 slow = pytest.mark.slow
@@ -31,7 +30,7 @@ def exact_cost(agent):
         actions, _ = agent.predict(task.observe(stage, modes, x))
         return task.to_physical(stage, modes, x, actions)
 
-    return policy_cost(FiniteProcess(fully_seen(task.problem)), policy)
+    return policy_cost(FiniteProcess(task.problem.fully_seen()), policy)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import MaskablePPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 
 import exactgym
 from exactgym import FiniteProblem, InputError, NotApplicableError, RegretCallback
@@ -108,3 +108,27 @@ def test_a_seed_fixes_the_weights(algo, trained):
     again = learned.train("MarketMaking-v0", algo, steps=4_000, seed=1).policy.state_dict()
     first = trained("MarketMaking-v0", algo).policy.state_dict()
     assert all(torch.equal(first[key], again[key]) for key in first)
+
+
+@each_algo
+def test_an_agent_trained_on_a_family_loads_in_its_reference(algo, tmp_path):
+    instances = [{"premium": 10}, {"premium": 30}]
+    family = task_of("Family-v0", task="DualSourcing-v0", instances=instances)
+    learned.train(family, algo, steps=1).save(tmp_path / "model.zip")
+    for target in family, "DualSourcing-v0":
+        assert (
+            learned.load(tmp_path / "model.zip", target).manifest.environment == "DualSourcing-v0"
+        )
+
+
+@pytest.mark.slow
+def test_an_untrained_recurrent_agent_is_scored_at_the_cost_that_its_own_loop_finds():
+    envs = exactgym.make_sb3_vec_env("LostSalesHidden-v0", 50, seed=0, episode_length=400)
+    model = RecurrentPPO("MlpLstmPolicy", envs, policy_kwargs={"lstm_hidden_size": 8}, seed=0)
+    score = exactgym.score(model, envs, episodes=50)
+    observations, memory, costs = envs.reset(), None, []
+    for _ in range(400):
+        actions, memory = model.predict(observations, memory, deterministic=True)
+        observations, _, _, infos = envs.step(actions)
+        costs.append([info["cost"] for info in infos])
+    assert score.cost == pytest.approx(np.mean(costs[50:]), rel=0.1)

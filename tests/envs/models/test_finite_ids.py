@@ -7,7 +7,6 @@ from scipy import stats
 from exactgym import InputError, TooLargeError, solve
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.demand import law_of, quantile
-from exactgym.oracle.finite.problem import fully_seen
 
 slow = pytest.mark.slow
 
@@ -45,7 +44,7 @@ def test_a_truck_is_filled_with_the_item_that_has_run_out_as_in_the_paper():
 
 
 def test_seeing_the_regime_gives_the_known_optimum():
-    problem = fully_seen(task_of("LostSalesHidden-v0").problem)
+    problem = task_of("LostSalesHidden-v0").problem.fully_seen()
     assert solve(problem).bounds == pytest.approx([8.229895] * 2, abs=1e-6)
 
 

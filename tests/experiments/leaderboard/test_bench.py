@@ -178,7 +178,7 @@ def test_results_of_other_settings_or_files_are_never_mixed_in(change, started):
 
 def test_the_default_run_holds_the_papers_ids_and_the_large_ones_come_with_a_flag(started):
     usual = bench(baselines=["naive"], quick=True).envs
-    assert set(PAPER_IDS) <= set(usual)
+    assert {*PAPER_IDS, "LostSales-v0"} <= set(usual)
     assert not set(LARGE_IDS) & set(usual)
     large = bench(envs=["exactgym/LOB-v0", "LOB-v0"], baselines=["naive"], quick=True, large=True)
     assert large.envs == ("LOB-v0", *LARGE_IDS)

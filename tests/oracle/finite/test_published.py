@@ -9,7 +9,6 @@ from exactgym.envs.models.lost_sales import LostSales
 from exactgym.envs.models.lost_sales_hidden import LostSalesHidden
 from exactgym.envs.models.market_making import MarketMaking
 from exactgym.envs.models.perishable import Perishable
-from exactgym.oracle.finite.problem import fully_seen
 
 ZIPKIN = {
     ("poisson", 4): "4.040711 4.39530 4.59872 4.72853",
@@ -60,5 +59,5 @@ def test_hidden_demand_is_bounded_to_a_thousandth():
     problem = LostSalesHidden().build()
     lower, upper = exactgym.solve(problem, cache=False).bounds
     assert lower < 10.5500 < upper < 1.001 * lower
-    seen = exactgym.solve(fully_seen(problem), cache=False)
+    seen = exactgym.solve(problem.fully_seen(), cache=False)
     assert seen.bounds == pytest.approx([8.229895] * 2, abs=1e-6)
