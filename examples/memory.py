@@ -34,7 +34,7 @@ scores = {
     "PPO on 4 frames": score_of_ppo(frames=4),
 }
 low, high = scores["rule on the belief"].optimal_interval
-all_seen = exactgym.solve(env.unwrapped.task.problem.fully_seen()).gain
+all_seen = exactgym.solve(env.unwrapped.task.problem.fully_seen()).bounds[0]
 print(f"optimum from observations: {low:.4f} to {high:.4f}; with everything seen: {all_seen:.4f}")
 
 figure, panel = plt.subplots(figsize=(5, 2.6), layout="constrained")
