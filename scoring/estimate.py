@@ -18,11 +18,10 @@ from exactgym.scoring.result import (
     SEARCHED,
     Score,
 )
+from exactgym.scoring.runs import Settling
 
 _SOLVER_ERROR = 1e-6
 """A regret further below zero than this shows a wrong solution. Relative, like `ROUNDING`."""
-_SOME_DRIFT, _CLEAR_DRIFT = 2.0, 4.0
-"""In standard errors: the drift that widens an interval, and that which is warned of."""
 _UNSETTLED = "The runs had not settled, so the interval may be too short: raise `episodes`."
 
 
@@ -34,7 +33,7 @@ class Estimate:
         moments: Of the regrets of the episodes, or of a search's runs. An enumeration has none.
         particles: How many each run of a search had, or zero if there was no search.
         probed: Whether a small search found that plain episodes will do.
-        drift, length: Of the runs, if the task has no end.
+        settling: Of the runs, if the task has no end.
     """
 
     by_stage: Floats
@@ -43,8 +42,7 @@ class Estimate:
     blocks: Floats = field(default_factory=lambda: np.empty(0))
     particles: int = 0
     probed: bool = False
-    drift: Moments | None = None
-    length: int = 0
+    settling: Settling | None = None
 
 
 def to_score(
@@ -76,12 +74,14 @@ def to_score(
     if estimate.moments is not None:
         unseen = rounding if deterministic else scale
         (low, high), caution = _sampling_interval(estimate, regret, rounding, unseen)
-        allowance, unsettled = _allowance_for_drift(estimate.drift, rounding)
-        low, high, cautions = low - allowance, high + allowance, [caution, unsettled]
+        cautions.append(caution)
+        if regret and (settling := estimate.settling):
+            low, high = low - settling.allowance, high + settling.allowance
+            cautions.append(_UNSETTLED if settling.is_doubtful(regret) else "")
         notes += [_how_sampled(estimate), *cautions]
     # Against lower bounds a single decision can seem to gain, and so can a sample by chance.
     is_lower_bound = math.isinf(solved.error_bound)
-    luck = 3 * (high - regret) + less * (low < high) if is_lower_bound else 0.0
+    luck = 3 * (high - regret) + less if is_lower_bound and low < high else 0.0
     if regret + luck < -more - _SOLVER_ERROR * scale:
         raise UnsolvableError(
             f"the agent is {-regret:.3g} cheaper than the solution's optimum, so the solution is "
@@ -106,14 +106,6 @@ def to_score(
         task=task.name,
         fingerprint=task.problem.fingerprint,
     )
-
-
-def _allowance_for_drift(drift: Moments | None, rounding: float) -> tuple[float, str]:
-    """How much the start of the runs may still show in their mean, and a caution."""
-    if drift is None or abs(drift.mean) <= rounding:
-        return 0.0, ""
-    size, error = abs(drift.mean), drift.deviation / math.sqrt(drift.count)
-    return size * (size > _SOME_DRIFT * error), _UNSETTLED * (size > _CLEAR_DRIFT * error)
 
 
 def _unit_if_zero(optimum: float, task: BaseTask) -> float | None:
@@ -143,8 +135,8 @@ def _how_sampled(estimate: Estimate) -> str:
             f"{SEARCHED}, in "
             f"{estimate.moments.count:,} runs of {estimate.particles:,} weighted paths."
         )
-    if estimate.length:
-        return f"It played {estimate.episodes:,} runs of {estimate.length:,} steps. {NOT_SEARCHED}"
+    if runs := estimate.settling:
+        return f"It played {estimate.episodes:,} runs of {runs.length:,} steps. {NOT_SEARCHED}"
     if estimate.probed:
         return "A probe of the tails found that plain episodes will do."
     return NOT_SEARCHED
@@ -160,7 +152,7 @@ def _sampling_interval(
     missed = -math.expm1(math.log(1 - CONFIDENCE) / estimate.episodes)
     if moments.deviation <= max(rounding, ROUNDING * abs(regret)):
         interval = (regret - missed * abs(regret), regret + missed * max(abs(regret), unseen))
-        each = "run" if estimate.particles or estimate.length else "episode"
+        each = "run" if estimate.particles or estimate.settling else "episode"
         return interval, f"Every {each} had the same regret; a rarer loss would have been missed."
     low, high = moments.interval(above=LOPSIDED if estimate.particles else 0.0)
     even = abs(moments.skewness) <= LOPSIDED if estimate.particles else moments.is_near_normal

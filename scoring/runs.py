@@ -7,6 +7,7 @@ of all that lies past the end of a run goes to the same three quarters.
 """
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,12 +15,54 @@ from exactgym._support.arrays import Floats
 from exactgym.envs.lookup import task_of
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.oracle.core.protocols import is_average
+from exactgym.oracle.core.sampling.moments import Moments
 
 _RUNS_PER_ROOT, _FEWEST_RUNS = 4, 20
 """Runs and their length both grow as the square root of the episodes."""
 _SHORTEST_RUN, _LONGEST_RUN = 4, 1_000_000
 _NEGLIGIBLE = 1e-3
 """A discounted run ends where so much of the weight is left."""
+_SOME_DRIFT, _CLEAR_DRIFT = 2.0, 4.0
+"""In standard errors: the drift that widens an interval, and that which is warned of."""
+_UNLIKE = 0.1
+"""The variance between runs that is warned of, relative to that within one. R-hat is then 1.05."""
+_IMMATERIAL = 0.01
+"""Relative to the regret: a drift that is too small for any warning, as far into a discount."""
+
+
+@dataclass(eq=False)
+class Settling:
+    """Two signs that runs are too short to forget their start.
+
+    They may drift. Few runs hide that, but then each stays in a region of its own: the runs' mean
+    optimal values differ more than the values within a run would allow (Gelman and Rubin).
+    """
+
+    length: int
+    drift: Moments = field(default_factory=Moments)
+    levels: Moments = field(default_factory=Moments)
+    variance: float = 0.0
+
+    def add(self, drifts: Floats, values: Floats) -> None:
+        """Some runs, each with its drift and the optimal values [step, run] along it."""
+        kept = values[self.length // 4 :]
+        self.drift += Moments.of(drifts)
+        self.levels += Moments.of(kept.mean(axis=0))
+        self.variance += float(kept.var(axis=0).sum())
+
+    @property
+    def allowance(self) -> float:
+        """How much the start may still show in the mean."""
+        return abs(self.drift.mean) if self._drifts_by(_SOME_DRIFT) else 0.0
+
+    def is_doubtful(self, regret: float) -> bool:
+        if max(abs(self.drift.mean), self.drift.deviation) <= _IMMATERIAL * abs(regret):
+            return False
+        are_unlike = self.levels.deviation**2 > _UNLIKE * self.variance / self.levels.count
+        return are_unlike or self._drifts_by(_CLEAR_DRIFT)
+
+    def _drifts_by(self, errors: float) -> bool:
+        return abs(self.drift.mean) > errors * self.drift.deviation / math.sqrt(self.drift.count)
 
 
 def as_runs(task: BaseTask, episodes: int) -> tuple[BaseTask, int]:

@@ -28,7 +28,7 @@ from exactgym.scoring.episodes import Act, Episodes, batch_size, draw_scenarios
 from exactgym.scoring.estimate import Estimate
 from exactgym.scoring.player import Player
 from exactgym.scoring.result import ROUNDING
-from exactgym.scoring.runs import step_weights
+from exactgym.scoring.runs import Settling, step_weights
 
 FEWEST_EPISODES = 100
 """Fewer are taken as a wish for a quick look, which a probe would slow down several times."""
@@ -104,9 +104,11 @@ class Sampler:
         self, player: Player, batches: Iterable[tuple[SolvedProcess, Iterable[Step]]]
     ) -> Estimate:
         weights, drift_weights = step_weights(player.task)
-        pool, drift, is_endless = _Pool(self.episodes), Moments(), drift_weights.any()
+        pool, settling = _Pool(self.episodes), Settling(len(weights))
+        is_endless = player.task.process.horizon is None
         for solved, steps in batches:
             by_stage, regrets, drifts = np.zeros(len(weights)), np.zeros(1), np.zeros(1)
+            values = []
             for decisions in along_episodes(solved, steps, range(len(weights)), 1 / self.episodes):
                 self.observe(decisions)
                 stage, advantages = decisions.nodes.stage, decisions.advantages
@@ -114,10 +116,11 @@ class Sampler:
                 by_stage[stage] = weights[stage] * advantages.sum()
                 if is_endless:
                     drifts = drifts + drift_weights[stage] * advantages
+                    values.append(decisions.nodes.values)
             pool.add(by_stage.sum(keepdims=True) if is_endless else by_stage, regrets)
-            drift += Moments.of(drifts)
-        estimate = pool.estimate()
-        return replace(estimate, drift=drift, length=len(weights)) if is_endless else estimate
+            if is_endless:
+                settling.add(drifts, np.array(values))
+        return replace(pool.estimate(), settling=settling if is_endless else None)
 
     def _from_search(self, player: Player, search: "_Search") -> Estimate:
         size, rng = _within(self.episodes // _RUNS, _RUN_PARTICLES), self._stream(_SEARCH_STREAM)
