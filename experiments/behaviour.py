@@ -21,12 +21,11 @@ class Behaviour:
     def __init__(self, policy: Policy, noise: float, seed: int) -> None:
         self.policy, self._noise, self._task = policy, noise, policy.wrapped.task
         self._is_real = isinstance(self._task.action_space, Box)
-        try:
-            with seeded(seed):
-                PurePlayer(policy, None, seed, is_random=policy.has_probabilities)
-            self._is_memoryless = True
-        except Impure:
-            self._is_memoryless = False
+        is_pure = _passes_trial(policy, seed, is_random=False)
+        self._draws = policy.has_probabilities and not is_pure
+        self._is_memoryless = (
+            _passes_trial(policy, seed, is_random=True) if self._draws else is_pure
+        )
 
     @property
     def has_chances(self) -> bool:
@@ -94,7 +93,7 @@ class Behaviour:
     def _chances(self, stage: int, observations: Any, wanted: Floats) -> Floats:
         """[N, action]: of being executed, so a forbidden one's goes to what replaces it."""
         task, modes = self._task, self._task.seen(observations)[1]
-        if self.policy.has_probabilities:
+        if self._draws:
             own = self.policy.probabilities(stage, observations)
         else:
             own = np.eye(task.action_space.n)[wanted[:, 0].astype(np.int64)]
@@ -107,6 +106,15 @@ class Behaviour:
         chances = self._noise * masks / masks.sum(axis=1, keepdims=True)
         np.add.at(chances, (rows, in_space(task, executed)), (1 - self._noise) * own[rows, indices])
         return np.asarray(chances)
+
+
+def _passes_trial(policy: Policy, seed: int, *, is_random: bool) -> bool:
+    try:
+        with seeded(seed):
+            PurePlayer(policy, None, seed, is_random=is_random)
+    except Impure:
+        return False
+    return True
 
 
 def in_space(task: BaseTask, actions: Floats) -> Any:

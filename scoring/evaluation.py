@@ -173,11 +173,14 @@ def _evaluated(
     reason = obstacle
     # A trial would call the agent more often than so few episodes do.
     if policy.built_in or method != "sampled" or episodes >= FEWEST_EPISODES:
-        try:
-            with seeded(seed):  # So that the trial uses up none of the agent's random numbers.
-                return job.as_pure(obstacle)
-        except Impure as impurity:
-            reason = str(impurity)
+        # An agent may have `probabilities` and yet act greedily, so its actions are tried first.
+        may_draw = policy.has_probabilities and enumeration.can_merge(task.process) and not obstacle
+        for is_random in (False, True) if may_draw else (False,):
+            try:
+                with seeded(seed):  # So that the trial uses up none of the agent's random numbers.
+                    return job.as_pure(obstacle, is_random=is_random)
+            except Impure as impurity:
+                reason = str(impurity)
     if is_required:
         raise NotApplicableError(
             f"only a deterministic agent can be scored exactly, but {reason}. Use method="
@@ -216,10 +219,9 @@ class _Scoring:
     limit: int
     observe: Callable[[Decisions], None] | None
 
-    def as_pure(self, obstacle: str) -> Evaluation:
+    def as_pure(self, obstacle: str, *, is_random: bool) -> Evaluation:
         """The score of an agent that is a pure function, or `Impure`."""
         policy, process = self.policy, self.solved.process
-        is_random = policy.has_probabilities and enumeration.can_merge(process) and not obstacle
         if not obstacle:
             steps = self.episodes * policy.wrapped.task.episode_length
             calls = min(process.tree_size, self.limit), steps

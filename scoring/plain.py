@@ -16,7 +16,7 @@ from exactgym._support.copies import Pickled
 from exactgym._support.libraries import is_sb3_vector
 from exactgym._support.progress import track
 from exactgym.envs.lookup.layers import all_layers, inside
-from exactgym.envs.lookup.maps import CUTS_SHORT, is_normaliser
+from exactgym.envs.lookup.maps import CUTS_SHORT, is_normaliser, masking_wrapper
 from exactgym.envs.sb3 import make_sb3_vec_env
 from exactgym.envs.simulation.protocol import BaseTask, Keys
 from exactgym.envs.simulation.simulator import Simulator
@@ -78,9 +78,19 @@ class Stack:
             observations, _ = self.env.reset(options={"reset_mask": done})
         return observations, done
 
+    def for_all(self, action: Any) -> Any:
+        """The batch that gives every sub-environment this action."""
+        if self._is_sb3 or self.env.single_action_space.shape is not None:
+            return np.array([action] * self.width)
+        space, utils = self.env.single_action_space, gym.vector.utils
+        batch = utils.create_empty_array(space, self.width)
+        return utils.concatenate(space, [action] * self.width, batch)
+
     def masks(self) -> Any:
         if self.is_single:
             return self.env.get_wrapper_attr("action_masks")()
+        if isinstance(masker := masking_wrapper(self.env), gym.vector.VectorWrapper):
+            return masker.action_masks()  # type: ignore[attr-defined]
         ask = self.env.env_method if self._is_sb3 else self.env.unwrapped.call
         return np.stack(ask("action_masks"))
 
@@ -177,6 +187,8 @@ class PlainLoop:
         self._stack = stack = Stack(env, wrapped.task, execute, agent if is_joint else None)
         agent = stack.companion if is_joint else agent
         self._policy = Policy(agent, wrapped, batched=policy.batched)
+        has_own_masks = policy.takes_masks and masking_wrapper(env) is not None
+        self._gets_masks = policy.gets_task_masks or has_own_masks
         self._normalisers = wrapped.normalisers if wrapped.has_own_statistics else ()
         if wrapped.has_own_statistics and any(map(is_normaliser, all_layers(env))):
             raise NotApplicableError(
@@ -216,27 +228,23 @@ class PlainLoop:
     def _act(self, observations: Any, starts: Bools) -> Any:
         """An agent that takes one observation plays the first sub-environment."""
         stack, policy = self._stack, self._policy
-        masks = stack.masks() if policy.takes_masks else None
+        masks = stack.masks() if self._gets_masks else None
         if stack.is_single:
-            observations, masks = _each(_as_batch, observations), _each(_as_batch, masks)
+            observations, masks = _as_batch(observations), _as_batch(masks)
         for normaliser in self._normalisers:
             observations = normaliser(observations)
         if not policy.batched:
-            observations, masks, starts = (
-                _each(_first, observations),
-                _each(_first, masks),
-                starts[:1],
-            )
+            observations, masks, starts = _first(observations), _first(masks), starts[:1]
         try:
             answer = policy.ask(observations, starts, masks)
         except AGENT_FAULTS as error:
             where = place(self._stage, observations)
             raise AgentError(f"the agent raised {describe(error)} {where}") from error
-        if isinstance(answer, list | tuple):
+        if isinstance(answer, list | tuple) and not policy.gives_tuples:
             answer = np.asarray(answer)
         if policy.batched:
-            return _each(_first, answer) if stack.is_single else answer
-        return answer if stack.is_single else np.array([answer] * stack.width)
+            return _first(answer) if stack.is_single else answer
+        return answer if stack.is_single else stack.for_all(answer)
 
     def _checked(self, actions: Any, shape: tuple[int, ...]) -> Floats:
         """In place of the simulator's check: as lenient as the other ways, with their errors."""
@@ -295,16 +303,18 @@ def _prepare(layer: Any, script: Script) -> None:
             layer._end = task.episode_length
 
 
-def _each(function: Callable[[Any], Any], value: Any) -> Any:
-    """The function of an array, or of each in a dictionary. None stays."""
-    if isinstance(value, dict):
-        return {name: _each(function, part) for name, part in value.items()}
-    return None if value is None else function(value)
-
-
 def _as_batch(item: Any) -> Any:
-    return np.asanyarray(item)[None] if isinstance(item, np.ndarray | np.generic) else [item]
+    if isinstance(item, dict):
+        return {name: _as_batch(part) for name, part in item.items()}
+    if isinstance(item, np.ndarray | np.generic):
+        return np.asanyarray(item)[None]
+    return None if item is None else [item]
 
 
 def _first(batch: Any) -> Any:
-    return batch[0] if np.ndim(batch) else batch
+    """Gymnasium batches each part of a dictionary or a tuple, and makes a tuple of texts."""
+    if isinstance(batch, dict):
+        return {name: _first(part) for name, part in batch.items()}
+    if isinstance(batch, tuple) and not isinstance(batch[0], str):
+        return tuple(map(_first, batch))
+    return batch[0] if isinstance(batch, list) or np.ndim(batch) else batch

@@ -22,7 +22,13 @@ from exactgym.baselines.simple import RandomAgent
 from exactgym.envs.lookup import make
 from exactgym.envs.lookup.idle import NeedsStepping, idle_in_place_of
 from exactgym.envs.lookup.layers import all_layers, inside
-from exactgym.envs.lookup.maps import has_own_step, is_map, is_normaliser, may_change_rewards
+from exactgym.envs.lookup.maps import (
+    has_own_step,
+    is_map,
+    is_normaliser,
+    masking_wrapper,
+    may_change_rewards,
+)
 from exactgym.envs.simulation.episodes import Rule, Step
 from exactgym.errors import AgentError, InputError
 from exactgym.scoring.agents.policy import Policy, is_at_home
@@ -200,7 +206,7 @@ class OrderedPlayer(Player):
 
     def warnings(self) -> list[str]:
         may_see_more = self._plain is not None and (self._plain.is_joint or has_own_step(self._env))
-        return [*super().warnings(), _SEES_MORE * (may_see_more and self.task.hides_state)]
+        return [*super().warnings(), _SEES_MORE if may_see_more and self.task.hides_state else ""]
 
     def _on_model(self, scenarios: Scenarios) -> Episodes | None:
         """None if the maps turn out to keep state after all."""
@@ -254,16 +260,15 @@ def _obstacle(policy: Policy, env: Any) -> str:
     """Why the wrappers have to be stepped for this agent, or ""."""
     if policy.wrapped.obstacle:
         return policy.wrapped.obstacle
+    if policy.takes_masks and (masker := masking_wrapper(env)) is not None:
+        return f"{type(masker).__name__} has action masks of its own"
     layers = all_layers(env)
     for wrapper in (layer for layer in layers if inside(layer) is not None):
-        name = type(wrapper).__name__
-        if policy.takes_masks and "action_masks" in {*vars(wrapper), *dir(type(wrapper))}:
-            return f"{name} has action masks of its own"
         if may_change_rewards(wrapper) and not is_normaliser(wrapper):
             others = idle_in_place_of(layer for layer in layers if layer is not wrapper)
             own = Pickled((policy.agent, policy.wrapped), swap=idle_in_place_of(layers))
             if own.overlaps(Pickled(wrapper, swap=others)):
-                return f"{name} may pass rewards on to the agent"
+                return f"{type(wrapper).__name__} may pass rewards on to the agent"
     return ""
 
 

@@ -93,9 +93,9 @@ class PolicyValues(AgentValues):
         self._episodes = as_integer(episodes, "episodes", 2, MAX_BATCH)
         self._seed, self._process = as_integer(seed, "seed", 0), self._task.process
         self._solution = None if solution is None else solution_of(self._task, solution)
-        self._last: tuple[bytes, Floats] = b"", np.empty(0)
+        self._last: tuple[list[bytes], Floats] = [], np.empty(0)
         policy = policy_in(agent, env, seed, batched=batched)
-        for is_random in (True,) if policy.has_probabilities else (False, True):
+        for is_random in (False, True):
             try:
                 with seeded(seed):
                     self._player = PurePlayer(policy, env, seed, is_random=is_random)
@@ -125,9 +125,7 @@ class PolicyValues(AgentValues):
 
     def _estimates(self, states: States, actions: Floats | None) -> Floats:
         """[2, N]: the costs and their standard errors. The last are kept, to be asked for both."""
-        key = b"".join(
-            np.asarray(part).tobytes() for part in (*states, actions) if part is not None
-        )
+        key = [np.asarray(part).tobytes() for part in (*states, actions) if part is not None]
         if key != self._last[0]:
             try:
                 with seeded(self._seed):

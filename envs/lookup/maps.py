@@ -78,6 +78,10 @@ class WrappedTask:
         return replace(self.noted(*warnings), warnings=(*self.warnings, *filter(None, warnings)))
 
     def show(self, observations: Any) -> Any:
+        return _stacked(self.show_each(observations))
+
+    def show_each(self, observations: Any) -> Any:
+        """Each row is as a wrapper returned it: a tuple indexes a table unlike an array."""
         for function in self.observation_maps:
             observations = function(observations)
         return observations
@@ -89,7 +93,7 @@ class WrappedTask:
     def execute(self, actions: Any) -> Any:
         for function in reversed(self.action_maps):
             actions = function(actions)
-        return actions
+        return _stacked(actions)
 
 
 class KeepsMaps:
@@ -156,7 +160,8 @@ def changes_in(layers: Layers) -> list[str]:
     task = layers.tasks[0]
     names = [name for part in layers.parts for name in changes_in(part)]
     names += [name for each in layers.remote for name in _names_in(each) if name not in _WATCHING]
-    names += ["max_episode_steps"] * _cuts_short(layers.core, task)
+    if _cuts_short(layers.core, task):
+        names.append("max_episode_steps")
     if _is_patched(layers.core) or _USERS in _kinds(layers.core):
         names.append(f"{type(layers.core).__name__}'s own step and reset")
     for wrapper in layers.wrappers:
@@ -204,16 +209,6 @@ def _names_in(description: str) -> list[str]:
     return description.partition("<ExactEnv")[0].split("<")[1:]
 
 
-def _stepping_methods(env: Any) -> list[Any]:
-    """Its `step` and `reset`. In place of one that is vouched for, the one that it overrides."""
-    classes, vouched = type(env).__mro__, _vouched_for(env)
-    methods = []
-    for name in _STEPPING:
-        owners = [each for each in classes if name in vars(each) and each not in vouched]
-        methods += [getattr(owner, name) for owner in owners[:1]]
-    return methods
-
-
 def _vouched_for(wrapper: Any) -> list[type]:
     """The user's classes that `only_watches = True` covers.
 
@@ -230,13 +225,14 @@ def _vouched_for(wrapper: Any) -> list[type]:
 
 
 def _kinds(wrapper: Any) -> set[str]:
-    """The classes whose code runs when the wrapper is reset and stepped."""
-    kinds = {
-        method.__qualname__.partition(".")[0]
-        if method.__module__.startswith(_KNOWN_CODE)
-        else _USERS
-        for method in _stepping_methods(wrapper)
-    }
+    """The classes whose code runs when the wrapper is reset and stepped, unless vouched for."""
+    vouched, kinds = _vouched_for(wrapper), set()
+    classes = [each for each in type(wrapper).__mro__ if each not in vouched]
+    for name in _STEPPING:
+        if owner := next((each for each in classes if name in vars(each)), None):
+            method = getattr(owner, name)
+            is_known = all(it.__module__.startswith(_KNOWN_CODE) for it in (owner, method))
+            kinds.add(method.__qualname__.partition(".")[0] if is_known else _USERS)
     if isinstance(wrapper, gym.wrappers.NormalizeObservation):
         kinds.add("NormalizeObservation")
     return kinds - _BASES
@@ -272,7 +268,7 @@ def behind(inner: WrappedTask, wrapper: Any) -> WrappedTask:
     if kinds <= _ACTING:
         maps = (*inner.action_maps, _acting(wrapper))
         return replace(inner, action_maps=maps, action_space=_space_taken(wrapper, inner))
-    raise NeedsStepping(_OWN_STEP + f" (see `{_VOUCH}`)" * (_USERS in kinds))
+    raise NeedsStepping(f"{_OWN_STEP} (see `{_VOUCH}`)" if _USERS in kinds else _OWN_STEP)
 
 
 def _try(probe: Callable[[], Any]) -> None:
@@ -296,8 +292,8 @@ def _space_taken(wrapper: Any, inner: WrappedTask) -> Any:
         return inner.expected_actions
     name = "single_action_space" if isinstance(wrapper, gym.vector.VectorEnv) else "action_space"
     space = getattr(wrapper, name)
-    is_own = isinstance(space, gym.spaces.Box) and space != getattr(inside(wrapper), name)
-    return space if is_own and space.is_bounded() else None
+    is_vague = isinstance(space, gym.spaces.Box) and not space.is_bounded()
+    return None if is_vague or space == getattr(inside(wrapper), name) else space
 
 
 def _observing(wrapper: Any) -> BatchMap:
@@ -310,7 +306,7 @@ def _observing(wrapper: Any) -> BatchMap:
 
 def _map_of(detached: Any) -> BatchMap:
     if isinstance(detached, gym.vector.VectorWrapper):
-        return detached.observations  # type: ignore[attr-defined]
+        return partial(_at_once, detached.observations)  # type: ignore[attr-defined]
     return partial(_row_by_row, detached.observation)
 
 
@@ -364,12 +360,22 @@ def _acting(wrapper: Any) -> BatchMap:
     if isinstance(wrapper, gym.wrappers.vector.VectorizeTransformAction):
         return partial(_row_by_row, detached.wrapper.action)
     if isinstance(wrapper, gym.vector.VectorWrapper):
-        return detached.actions
+        return partial(_at_once, detached.actions)
     return partial(_row_by_row, detached.action)
 
 
 def _row_by_row(function: Callable[[Any], Any], batch: Any) -> Any:
-    return np.array([function(row) for row in np.asarray(batch)])
+    """An array if the function returns arrays, or else a list."""
+    rows = [function(row) for row in batch]
+    return np.array(rows) if all(isinstance(row, np.ndarray) for row in rows) else rows
+
+
+def _at_once(function: BatchMap, batch: Any) -> Any:
+    return function(_stacked(batch))
+
+
+def _stacked(batch: Any) -> Any:
+    return np.array(batch) if isinstance(batch, list) else batch
 
 
 def _detached(wrapper: Any) -> Any:
@@ -380,6 +386,12 @@ def _detached(wrapper: Any) -> Any:
 def has_own_step(env: Any) -> bool:
     """Whether any layer runs a `step` or `reset` of the user's."""
     return any(_is_patched(layer) or _USERS in _kinds(layer) for layer in all_layers(env))
+
+
+def masking_wrapper(env: Any) -> Any:
+    """The outermost wrapper that has `action_masks` of its own, or None."""
+    wrappers = (layer for layer in all_layers(env)[::-1] if inside(layer) is not None)
+    return next((it for it in wrappers if "action_masks" in {*vars(it), *dir(type(it))}), None)
 
 
 def is_map(layer: Any) -> bool:

@@ -6,6 +6,7 @@ of a training script is none of the agent's. The pickles never leave the process
 not copied is simply referred to.
 """
 
+import builtins
 import copy
 import copyreg
 import functools
@@ -42,7 +43,7 @@ from exactgym._support.libraries import (
 _CODE = (types.FunctionType, types.BuiltinFunctionType, types.MethodType, types.ModuleType, type)
 _VALUES = (str, bytes, tuple, frozenset, np.generic, types.CellType)
 _STATELESS = (
-    *(types.CodeType, types.MemberDescriptorType, types.GetSetDescriptorType, np.dtype),
+    *(types.CodeType, types.MemberDescriptorType, types.GetSetDescriptorType),
     *(logging.Logger, io.TextIOWrapper, type(threading.Lock()), type(threading.RLock())),
 )
 _COMPILED_MEMBERS = (types.WrapperDescriptorType, types.MethodDescriptorType)
@@ -50,6 +51,8 @@ _MOST_INSTALLED = 200
 """The functions of installed packages that are followed. They are watched, but never copied."""
 _COMPILERS = ("jax.", "torch._dynamo.")
 _ENTRY_POINTS = frozenset({"predict", "probabilities", "reset", "action_masks"})
+_FILTERS = threading.RLock()
+"""Two threads in `catch_warnings` at once can leave all warnings off for good."""
 _TRAINING_RUN = ("env", "replay_buffer", "rollout_buffer", "_vec_normalize_env", "_logger")
 
 
@@ -80,7 +83,7 @@ class Pickled:
         while True:  # Code that is found names further methods, which hold further code.
             file = io.BytesIO()
             self._pickler = _Pickler(file, swap or {}, share, guard or _same, names)
-            with warnings.catch_warnings(action="ignore"):
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
                 self._pickler.dump(root)
             if self._pickler.found <= names:
                 break
@@ -88,7 +91,7 @@ class Pickled:
         self.data, self.names, self.is_opaque = file.getvalue(), names, self._pickler.is_opaque
 
     def copy(self) -> Any:
-        with warnings.catch_warnings(action="ignore"):
+        with _FILTERS, warnings.catch_warnings(action="ignore"):
             return _Unpickler(self.data, self._pickler.shared).load()
 
     def objects(self) -> list[Any]:
@@ -170,7 +173,7 @@ class _Pickler(pickle.Pickler):
 
     def _namespace(self, namespace: dict[str, Any]) -> Any:
         """What becomes the one module that all the copies of this one's functions run in."""
-        made = _Call(_module_like, _Shared(namespace))
+        made = _Call(_module_like, _Shared(namespace), _Shared(self._guard(__import__)))
         return self._modules.setdefault(id(namespace), made)
 
     def _module(self, module: types.ModuleType) -> Any:
@@ -259,6 +262,8 @@ def _is_constant(item: Any) -> bool:
         return True
     if item is random.random.__self__ or item is np.random.rand.__self__:  # type: ignore[attr-defined]
         return True
+    if isinstance(item, np.dtype):  # Others are made anew, and would seem to change.
+        return item.isbuiltin == 1
     module = str(type(item).__module__)  # SB3 overwrites a distribution before it reads it.
     is_overwritten = module.endswith("common.distributions") and is_stock(type(item))
     return is_overwritten or is_declared_deterministic(item) or is_stock_sb3(item)
@@ -311,6 +316,7 @@ def _is_its_variables(item: Any) -> bool:
         return True
     cls = type(item)
     is_plain = cls.__new__ is object.__new__ and cls.__basicsize__ == _Shared.__basicsize__
+    is_plain &= not any(vars(each).get("__slots__") for each in cls.__mro__)
     return is_torch(item, "nn", "Module") or (is_plain and (is_sb3(item) or not is_stock(cls)))
 
 
@@ -375,9 +381,9 @@ def _ignore(item: Any, watched: Any) -> None:
     """What is only watched is not put anywhere."""
 
 
-def _module_like(namespace: dict[str, Any]) -> types.ModuleType:
+def _module_like(namespace: dict[str, Any], importer: Any) -> types.ModuleType:
     module = types.ModuleType("copy")
-    vars(module).update(namespace)
+    vars(module).update(namespace, __builtins__=vars(builtins) | {"__import__": importer})
     return module
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Discrete, MultiDiscrete, Tuple
 
 from exactgym._support.arrays import Bools, Floats, as_floats
 from exactgym._support.libraries import is_built_in, is_sb3, is_torch, off_torch, whole_agent
@@ -37,7 +37,9 @@ class Policy:
         built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
         memory: The recurrent state that the agent last returned beside its action.
         takes_memory: Whether it has a parameter `state`, by which it gets that back.
-        takes_masks: Whether it has a parameter `action_masks`, and the task has masks.
+        takes_masks: Whether it has a parameter `action_masks`.
+        gets_task_masks: Whether it takes them, and the task's own fit its actions.
+        gives_tuples: Whether its action reaches the wrappers as a tuple, if it is one.
     """
 
     def __init__(self, agent: Any, wrapped: WrappedTask, *, batched: bool) -> None:
@@ -57,7 +59,10 @@ class Policy:
         named, space = _later_parameters(self.function), wrapped.task.action_space
         self.takes_memory = "state" in self._options or "state" in named
         self._is_discrete = isinstance(space, Discrete)
-        self.takes_masks = _MASKS in named and self._is_discrete
+        self._space = space if wrapped.expected_actions is None else wrapped.expected_actions
+        self.takes_masks = _MASKS in named
+        self.gets_task_masks = self.takes_masks and self._is_discrete and self._space == space
+        self.gives_tuples = isinstance(self._space, MultiDiscrete | Tuple) and not self.batched
         self._forms = (_as_given,) if adapted else _forms_of(agent)
         self._width = int(np.prod(space.shape))
 
@@ -153,13 +158,14 @@ class Policy:
         return actions
 
     def _masks(self, stage: int, observations: Floats) -> Bools | None:
-        if not self.takes_masks or self.wrapped.action_maps:
+        if not self.gets_task_masks:
             return None
         task = self.wrapped.task
         return task.masks(stage, task.seen(observations)[1])
 
     def _act(self, stage: int, observations: Floats, masks: Bools | None) -> Floats:
-        shown = self.call(self.wrapped.show, observations.copy())  # The agent may write into it.
+        show = self.wrapped.show if self.batched else self.wrapped.show_each
+        shown = self.call(show, observations.copy())  # The agent may write into it.
         try:
             answer = self._ask_about(stage, shown, masks)
         except AGENT_FAULTS as error:
@@ -167,7 +173,8 @@ class Policy:
             raise AgentError(f"the agent raised {describe(error)} {where}") from error
         if self.wrapped.action_maps and answer is not None:
             try:
-                answers = np.asarray(answer if self.batched else [answer])
+                answers = answer if self.batched else [answer]
+                answers = answers if self.gives_tuples else np.asarray(answers)
                 answer = self.call(self.wrapped.execute, answers)
             except NotApplicableError:
                 raise
@@ -198,7 +205,10 @@ class Policy:
         """Whether the answer is SB3's (action, state), and not an action with two components."""
         if not isinstance(answer, tuple) or len(answer) != 2:
             return False
-        return self._width != 2 or not all(isinstance(part, numbers.Real) for part in answer)
+        if isinstance(self._space, Tuple):
+            return isinstance(answer[0], tuple)
+        are_numbers = all(isinstance(part, numbers.Real) for part in answer)
+        return not (are_numbers and self._space.shape == (2,))
 
     def _check_shape(self, shape: tuple[int, ...], count: int) -> None:
         allowed: list[tuple[int, ...]] = [(count, self._width)]

@@ -9,8 +9,11 @@ An agent that declares itself deterministic is not copied or watched, only asked
 between it and the task have declared nothing, so they still are.
 """
 
+import datetime
+import enum
 import functools
 import importlib
+import numbers
 import random
 import time
 import types
@@ -33,15 +36,21 @@ _CLOSE_CALLS = 12
 _BATCH_ROUNDING = 1e-4
 """How far an action may move with the batch around it, as float32 sums do. Relative to the
 largest action in the batch, or to one."""
+_CACHE = type(functools.cache(len))
+_SCALARS = (numbers.Number, str, np.generic, enum.Enum, types.NoneType)
 _CLOCKS = ("time", "monotonic", "perf_counter", "process_time")
 _OUTSIDE = {
     "time": (*_CLOCKS, *(f"{name}_ns" for name in _CLOCKS)),
+    "datetime": ("datetime",),
     "os": ("urandom",),
+    "uuid": ("uuid4",),
+    "secrets": ("choice", "randbelow", "randbits"),
     "random": ("Random", "SystemRandom"),
     "numpy.random": ("default_rng", "RandomState"),
     "numpy": ("random",),
 }
-"""What brings in chance unless it is given a seed, and the modules that lead there."""
+"""What brings in chance, and the modules that lead there."""
+_SEEDABLE = ("random", "numpy.random")
 
 
 class Impure(BaseException):
@@ -72,7 +81,9 @@ class PurePolicy:
         self._generators: list[Any] = []
         self.is_trusted = policy.built_in and policy.wrapped.is_bare
         is_known = policy.built_in or is_stock_sb3(policy.agent)
-        self.assumption = "" if is_known else _ASSUMPTIONS[self._is_declared]
+        self.assumption = "" if is_known else (_BELIEVED if self._is_declared else _UNSEEN)
+        if self.gives_chances and not is_known:
+            self.assumption += " It takes the agent's `probabilities` for those of its actions."
         self._subject = "a wrapper" if self._is_declared else "the agent"
         if self.is_trusted or (self._is_declared and policy.wrapped.is_bare):
             return
@@ -167,8 +178,10 @@ class PurePolicy:
         return answer
 
     def _replay(self, policy: Policy) -> None:
+        is_endless = policy.wrapped.task.process.horizon is None
         for stage, observations, answer in reversed(self._answers):
-            self._expect(policy, stage, observations, answer)
+            # Without stages a state can be met first or later, so `episode_start` must not matter.
+            self._expect(policy, int(stage == 0) if is_endless else stage, observations, answer)
             if len(observations) > 1:
                 moved = np.abs(self._answer(policy, stage, observations[-1:]) - answer[-1:]).max()
                 if moved > _BATCH_ROUNDING * max(np.abs(answer).max(), 1):
@@ -206,10 +219,10 @@ _DROPPED = (
     "the agent returns a second value, which was dropped: only a parameter called `state` gets a "
     "recurrent state back"
 )
-_ASSUMPTIONS = (
-    "This assumes that the agent keeps no state in a file, a server, a thread or compiled code.",
-    "This takes the agent at its word that it is deterministic.",
+_UNSEEN = (
+    "This assumes that the agent keeps no state in a file, a server, a thread or compiled code."
 )
+_BELIEVED = "This takes the agent at its word that it is deterministic."
 
 
 @contextmanager
@@ -223,23 +236,50 @@ def _failing_as_impure(reason: str) -> Iterator[None]:
 
 def _guarded(value: Any) -> Any:
     """A variable of the copy: a clock or a source of entropy gives the agent away when called."""
+    if isinstance(value, _CACHE):
+        return _with_copied_results(functools.partial(value))  # Or it would be guarded again.
     return _guards().get(id(value), value)
+
+
+def _with_copied_results(cached: Callable[..., Any]) -> Callable[..., Any]:
+    """A `functools.cache` hides what it holds, such as a generator. Copies of that are watched."""
+    copies: dict[int, Any] = {}
+
+    def function(*arguments: Any, **options: Any) -> Any:
+        result = cached(*arguments, **options)
+        is_computed = bool(arguments or options) and isinstance(result, tuple | np.ndarray)
+        if is_computed or isinstance(result, _SCALARS):
+            return result
+        if id(result) not in copies:
+            copies[id(result)] = Pickled(result, guard=_guarded).copy()
+        return copies[id(result)]
+
+    return function
 
 
 @functools.cache
 def _guards() -> dict[int, Any]:
-    guards: dict[int, Any] = {}
+    guards: dict[int, Any] = {id(__import__): _import_guarded}
     for path, names in _OUTSIDE.items():
         module, twin = importlib.import_module(path), types.ModuleType(path)
         originals = {name: getattr(module, name) for name in names}
         for original in originals.values():
-            guards.setdefault(id(original), _unless_seeded(original, is_seedable=path != "os"))
+            guards.setdefault(id(original), _guard(original, is_seedable=path in _SEEDABLE))
         vars(twin).update(vars(module), **{n: guards[id(it)] for n, it in originals.items()})
         guards[id(module)] = twin
     return guards
 
 
-def _unless_seeded(source: Any, *, is_seedable: bool) -> Callable[..., Any]:
+def _import_guarded(*arguments: Any, **options: Any) -> Any:
+    return _guarded(__import__(*arguments, **options))
+
+
+def _guard(source: Any, *, is_seedable: bool) -> Callable[..., Any]:
+    if source is datetime.datetime:
+        clock = _guard(source.now, is_seedable=False)
+        members = dict.fromkeys(("now", "utcnow", "today"), clock)
+        return type("datetime", (source,), {**members, "__module__": __name__})
+
     def guard(*arguments: Any, **options: Any) -> Any:
         if not is_seedable or all(each is None for each in (*arguments, *options.values())):
             raise Impure(f"the agent or a wrapper reads a clock or entropy ({source.__name__})")

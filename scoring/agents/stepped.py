@@ -76,7 +76,7 @@ class _KnownEntries:
                 own.append(stack.script.shown[0])
                 shown.append(np.array(observations if stack.is_single else observations[0]))
                 action = space.sample()
-                actions = action if stack.is_single else np.array([action] * stack.width)
+                actions = action if stack.is_single else stack.for_all(action)
                 observations, ended = stack.step(actions)
                 is_over = bool(ended.any())
         return np.asarray(self._inner.show(np.array(own)), float), np.array(shown, float)

@@ -1,5 +1,7 @@
 """Every kind of agent is played as it needs, and only a pure one is called exact."""
 
+import dataclasses
+import datetime
 import functools
 import gc
 import itertools
@@ -7,10 +9,12 @@ import os
 import random
 import threading
 import time
+import uuid
 
 import numba
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from exactgym import AgentError, InputError, NotApplicableError, baseline, score
 from exactgym.envs.lookup import make, task_of
@@ -78,7 +82,23 @@ def dispatches_to(function):
     return agent
 
 
+def draws_from_a_cache(*key):
+    generator = functools.cache(lambda *key: np.random.default_rng(0))
+    return draws_from(lambda: generator(*key).random())
+
+
+def imports_its_generator():
+    from numpy.random import default_rng
+
+    return default_rng().random()
+
+
 IMPURE = {
+    "imported late": lambda task: draws_from(imports_its_generator),
+    "cached generator": lambda task: draws_from_a_cache(),
+    "cached by a key": lambda task: draws_from_a_cache("key"),
+    "date": lambda task: draws_from(lambda: datetime.datetime.now(datetime.UTC).year),
+    "uuid": lambda task: draws_from(lambda: uuid.uuid4().int),
     "own generator": lambda task: draws_from(np.random.default_rng(0).random),
     "numpy's global": lambda task: draws_from(lambda: np.random.rand()),  # noqa: NPY002
     "python's global": lambda task: draws_from(lambda: random.random()),
@@ -123,6 +143,27 @@ def test_an_agent_that_is_impure_only_in_a_rare_scenario_is_not_exact(source):
     result = score(agent, task, episodes=100)
     assert result.method == "sampled"
     assert result.interval[0] <= 3e-6 < result.interval[1]
+
+
+def test_slots_search_trees_and_cached_results_leave_an_agent_exact(task):
+    @dataclasses.dataclass(frozen=True, slots=True)
+    class Slotted:
+        level: float
+
+        def __call__(self, observation):
+            return self.level
+
+    tree = KDTree(np.zeros((1, *task.observation_space.shape)))
+    loaded = functools.cache(lambda: Slotted(0.0))
+    computed = functools.lru_cache(lambda key: np.zeros(1))
+    for agent in (
+        Slotted(0.0),
+        lambda o: float(tree.query(o)[1]),
+        lambda o: loaded()(o),
+        lambda o: computed(o.tobytes()),
+    ):
+        result = score(agent, task)
+        assert (result.exact, result.regret) == (True, pytest.approx(0.75)), result.note
 
 
 def test_state_that_is_kept_out_of_sight_shows_in_the_actions(task, tmp_path):

@@ -83,6 +83,31 @@ def test_an_agent_with_memory_is_not_exact_for_its_probabilities():
         score(Offering(np.full((7, 3), 0.3)), env, method="exact")
 
 
+def test_an_agent_that_acts_greedily_is_not_scored_by_its_probabilities():
+    class Greedy(Offering):
+        def predict(self, observation, deterministic=False):
+            best = self.chances[observation[-1]].argmax()
+            return best if deterministic else super().predict(observation)
+
+    rng = np.random.default_rng(0)
+    arrays, chances = random_arrays(rng), rng.dirichlet(np.ones(3), 7)
+    env = make(FiniteProblem.from_arrays(*arrays, discount=0.9), observe="state", cost_scale=1)
+    truth = cost_of(np.eye(3)[chances.argmax(axis=1)], *arrays, discount=0.9)
+    assert score(Greedy(chances), env).cost == pytest.approx(truth)
+    values = exactgym.policy_values(Greedy(chances), env)
+    assert values.value(env.reset()[0]) == pytest.approx(-truth)
+
+
+def test_an_agent_that_treats_its_first_step_apart_is_not_scored_as_if_all_were_first():
+    class Opening:
+        def predict(self, observation, episode_start):
+            return int(episode_start[0])
+
+    env = make(queue(3))
+    result = score(Opening(), env, episodes=10)
+    assert result.interval[0] <= score(lambda o: 0, env).regret <= result.interval[1]
+
+
 def test_a_policy_with_several_closed_classes_is_weighed_from_the_start():
     transitions = np.zeros((4, 2, 4))
     transitions[:, 0, 0] = 1  # The optimal action goes home, which costs 1.
@@ -117,6 +142,16 @@ def test_a_chain_that_mixes_slowly_is_exact_and_its_sample_is_warned_of():
     assert result.cost == pytest.approx(0.01 * 399 / 2, rel=1e-8)  # The walk's law is uniform.
     sampled = score(lambda o: 0 * o, env, episodes=400, method="sampled", batched=True)
     assert "not settled" in str(sampled)
+
+
+def test_a_few_short_runs_are_warned_of_unless_the_chain_mixes_quickly():
+    for size, is_slow in (30, True), (2, False):
+        env = make(queue(size), episode_length=200)
+        for seed in range(3):
+            result = score(
+                lambda o: 0 * o, env, episodes=10, seed=seed, method="sampled", batched=True
+            )
+            assert ("not settled" in str(result)) == is_slow
 
 
 def test_an_agent_that_reaches_too_many_states_is_sampled(monkeypatch):

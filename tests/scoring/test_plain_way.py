@@ -4,6 +4,7 @@ The loop here is Gymnasium's usual one. It is given the score's scenarios throug
 stepper, so the two must agree episode by episode, and not only on average.
 """
 
+import functools
 import itertools
 import logging
 import time
@@ -91,6 +92,11 @@ def cycles_in_a_global(env):
     return lambda observation: act(next(CYCLE) if level(observation) % 1 < 0.5 else 0)
 
 
+def cycles_in_a_cache(env):
+    cycle = functools.cache(lambda: itertools.cycle([0.2, 0.7, 1.5, 0.3, 0.0, 0.4, 0.6]))
+    return lambda observation: act(next(cycle()))
+
+
 def counts_in_its_class(env):
     class Counting:
         calls = 0
@@ -138,7 +144,7 @@ def holds_it_for_its_spaces(env):
 AGENTS = [
     *(pure, explores, remembers_late, cycles_in_a_global, counts_in_its_class),
     *(keeps_its_first_observation, sums_over_an_episode, reads_the_picture, reads_the_state),
-    *(reads_the_statistics, holds_it_for_its_spaces),
+    *(reads_the_statistics, holds_it_for_its_spaces, cycles_in_a_cache),
 ]
 
 
@@ -362,3 +368,70 @@ def test_a_notice_comes_before_a_slow_agent_is_called_far_more_often(caplog):
     with caplog.at_level(logging.WARNING), pytest.raises(KeyboardInterrupt):
         score(slow, "InventoryLong-v0", episodes=10)
     assert 'method="sampled" it is called about 130 times' in caplog.text
+
+
+TABLE = np.random.default_rng(0).uniform(-1, 1, (3, 3, 5))
+
+
+def bins(observation):
+    return tuple(int(abs(entry) * 7) % 3 for entry in observation[:2])
+
+
+def test_a_tuple_reaches_the_agent_and_the_wrappers_as_a_tuple():
+    space = gym.spaces.MultiDiscrete([3, 3])
+    binned = wrappers.TransformObservation(shop(), bins, space)
+    binned = wrappers.TransformAction(binned, lambda pair: TABLE[pair][:1], space)
+
+    def agent(cell):
+        return TABLE[cell].argmax() % 3, 2
+
+    def whole(observation):
+        return TABLE[agent(bins(observation))][:1]
+
+    assert score(agent, binned).regret == score(whole, shop()).regret
+    given = {"episodes": EPISODES, "method": "sampled"}
+    assert score(agent, binned, **given).regret == score(whole, shop(), **given).regret
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_tuple_spaces_are_played(vector):
+    def paired():
+        env, flag = shop(), gym.spaces.Discrete(2)
+        seen, taken = (
+            gym.spaces.Tuple([it, flag]) for it in (env.observation_space, env.action_space)
+        )
+        env = wrappers.TransformObservation(env, lambda observation: (observation, 1), seen)
+        return wrappers.TransformAction(env, lambda pair: pair[0] * pair[1], taken)
+
+    env = gym.vector.SyncVectorEnv([paired] * 2) if vector else paired()
+    result = score(lambda pair: (act(pair[0]), pair[1]), env, episodes=EPISODES)
+    assert result.regret == pytest.approx(
+        score(act, shop(), episodes=EPISODES, method="sampled").regret
+    )
+
+
+def test_a_wrapper_that_discretises_the_actions_hands_over_its_masks():
+    class Levels(gym.ActionWrapper):
+        action_space = gym.spaces.Discrete(3)
+
+        def action(self, level):
+            return np.array([level / 2 - 0.5])
+
+        def action_masks(self):
+            return np.array([False, True, True])
+
+    def lowest(observation, action_masks=None):
+        return 0 if action_masks is None else action_masks.argmax()
+
+    expected = score(lambda o: 0.0, shop(), episodes=EPISODES, method="sampled")
+    assert score(lowest, Levels(shop()), episodes=EPISODES).regret == expected.regret
+
+
+def test_a_step_that_borrows_gymnasiums_name_is_still_stepped():
+    class Ignores(gym.Wrapper):
+        @functools.wraps(gym.Wrapper.step)
+        def step(self, action):
+            return self.env.step(np.zeros(1))
+
+    expected = score(lambda o: 0.0, shop(), episodes=EPISODES, method="sampled")
+    assert score(act, Ignores(shop()), episodes=EPISODES).regret == expected.regret
