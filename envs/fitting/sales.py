@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints
+from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, is_known, rounded
@@ -26,6 +26,8 @@ _WORDS = r"sales|sold|demand|quantit\w*|qty|units|pieces|menge|absatz|ventes|ven
 _WITHIN_LEVELS = 0.95
 """The share of periods whose demand is at most `levels` lots."""
 _MONTH = 30 * DAY
+_CHECKED = 1_000_000
+"""The first rows, among which totals are sought."""
 _MOST_LEFT_OUT = 0.4
 """The share of rows or periods that may be left out unasked. Weekends and holidays are fewer."""
 
@@ -108,11 +110,10 @@ def _check_rows(rows: Rows, options: FitOptions, account: Account) -> None:
         )
     largest = np.maximum.reduceat(sold, firsts)
     has_total = np.isclose(2 * largest, np.add.reduceat(sold, firsts))[largest > 0]
-    has_grand_total = sold[-1] > 0 and np.isclose(sold[-1], sold[:-1].sum()) and is_again[-1]
-    if len(np.unique(largest)) > 2 and (has_total.mean() > 0.8 or has_grand_total):
+    has_subtotals = _share_in_totals(sold[:_CHECKED], is_again[:_CHECKED]) > 0.8
+    if len(np.unique(largest)) > 2 and (has_total.mean() > 0.8 or has_subtotals):
         raise InputError(
-            f"{'the last' if has_grand_total else 'on most days one'} row is the sum of the "
-            "others, so it is a total or a copy. "
+            "some rows are the sums of the others, so they are totals or copies. "
             f"Choose the rows with {flag('where')}. {AS_A_FRAME}"
         )
     if is_again.any():
@@ -120,6 +121,17 @@ def _check_rows(rows: Rows, options: FitOptions, account: Account) -> None:
             f"{counted(is_again.sum(), 'row')} had the time of another, and all were added up "
             f"(first: {shown(rows.clock[is_again.argmax()])}). {flag('where')} picks one item."
         )
+
+
+def _share_in_totals(sold: Floats, is_again: Bools) -> float:
+    """Of all sales, the share in runs of rows that are followed at once by their own sum."""
+    run = covered = 0.0
+    for value, could_be_total in zip(sold.tolist(), is_again.tolist(), strict=True):
+        if could_be_total and math.isclose(value, run):
+            run, covered = 0.0, covered + 2 * value
+        else:
+            run += value
+    return covered / (covered + run) if covered + run else 0.0
 
 
 class Sales(Fitter[Fitted]):

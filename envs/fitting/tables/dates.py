@@ -67,6 +67,8 @@ def split(column: pl.Series, date_format: str | None = None) -> pl.DataFrame:
     cells = column.cast(pl.String).str.replace_all(r"[\s\p{Cf}]{2,}|[\s\p{Cf}--[ ]]", " ")
     cells = cells.str.strip_chars(" '\"=").replace("", None)
     if date_format:
+        if re.search("%[UVW]", date_format) and not re.search("%[aAuwdj]", date_format):
+            cells, date_format = cells + " 1", date_format + " %u"  # A week counts only with a day.
         read = {text: _parsed(text, (date_format,)) for text in cells.drop_nulls().unique()}
         cells = pl.Series([read.get(it) and str(read[it]) for it in cells], dtype=pl.String)
     if not cells.head(200).str.contains(r"\d:\d\d").all():

@@ -22,7 +22,10 @@ from exactgym.envs.fitting.tables.zones import OFFSET_CELL, clocks, offset_named
 from exactgym.errors import InputError
 
 _TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|ergebnis)"
-_SYMBOLS = re.compile(r"(sym|symbol|ticker|instrument|pair|isin|ric|venue|exchange)( id)?$")
+_SYMBOLS = re.compile(
+    r"(sym|symbol|ticker|instrument|pair|isin|ric|venue|exchange|product|market|security|contract)"
+    r"( id)?$"
+)
 _ZONE_WORDS = re.compile(r"time ?zone|zeitzone|\btz\b")
 _MARKS_OF_MISSING = (-99_999, -9999, -999, 9999, 99_999, 999_999)
 _MOST_VOTERS = 60
@@ -105,6 +108,8 @@ def read_series(sources: Sequence[Any], options: FitOptions, account: Account, w
                 f"name the right one, or this one if it is meant: {names.listed(sheet)}"
             )
         account.note(f"Check the values: {fault}.")
+    elif 0 < 20 * falls < rises:
+        account.note("Check the values: they seldom fall, like a running total that starts again.")
     if (marks := rows.values[np.isin(rows.values, _MARKS_OF_MISSING)]).size:
         account.note(
             f"Check the values: if {marks[0]:g} stands for a missing one, empty its cells."

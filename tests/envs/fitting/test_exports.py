@@ -336,8 +336,10 @@ def test_totals_beside_a_date_are_not_sales(write):
         sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[-1]},Grand Total,{sum(SOLD)}\n",
         sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[-1]},Yhteensä,{sum(SOLD)}\n",
         sales("date,item,quantity", "{d},A,{n}") + f"{DAYS[30]},Total:,{sum(SOLD[:31])}\n",
+        sales("date,item,quantity", "{d},A,{n}\n{d},B,0")
+        + "".join(f"{DAYS[i + 9]},,{sum(SOLD[i : i + 10])}\n" for i in range(0, 60, 10)),
     ],
-    ids=["daily", "once", "in any language", "midway"],
+    ids=["daily", "once", "in any language", "midway", "every ten days"],
 )
 def test_totals_among_the_items_are_refused(write, content):
     with pytest.raises(exactgym.InputError, match=r"total.*--where"):
@@ -411,6 +413,20 @@ def test_sales_of_longer_periods_are_not_taken_as_daily(write, frequency, step):
     assert demand(write(sales("date,units", "{d},{n}", days)), step=step) == MEAN
 
 
+@pytest.mark.parametrize("form", ["%G%V", "%Y-%W", "%y%m%d"])
+def test_numbered_weeks_are_read_by_their_format(write, form):
+    mondays = [DAYS[0] + timedelta(weeks=week) for week in range(60)]
+    path = write(sales("week,units", f"{{d:{form}}},{{n}}", mondays))
+    with pytest.raises(exactgym.InputError, match="--date-format"):
+        demand(path)
+    assert demand(path, date_format=form, step="7d") == MEAN
+
+
+def test_a_running_total_that_starts_again_is_noted():
+    table = data.sales(np.cumsum(np.reshape(SOLD, (2, 30)), axis=1).ravel())
+    assert "running total" in str(exactgym.fit("Inventory-v0", table))
+
+
 def test_sales_that_end_in_zeros_are_noted():
     assert "last 9 values are 0" in str(exactgym.fit("Inventory-v0", data.sales(SOLD + [0] * 9)))
     assert "values are 0" not in str(exactgym.fit("Inventory-v0", data.sales([4, 0, 0, 0, 0] * 9)))
@@ -463,7 +479,7 @@ def check_book(source, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "factor", "delay"), [("name", 400, 0), ("name", 1.01, 0), ("symbol", 1.01, 7)]
+    ("name", "factor", "delay"), [("name", 400, 0), ("name", 1.01, 0), ("product", 1.01, 7)]
 )
 def test_two_books_in_one_table_are_refused(name, factor, delay):
     other = BOOK.with_columns(QUOTES * factor, pl.col("time") + timedelta(seconds=delay))
