@@ -25,6 +25,9 @@ def make_sb3_vec_env(
     It gives the same numbers as SB3's own `make_vec_env`, with terminal observations and episode
     statistics, so it needs no `VecMonitor`.
 
+    It has action masks, and takes the options of `reset` from `set_options`. For `set_attr`,
+    `env_method` or a wrapper around each environment, use `make_vec_env`.
+
     Args:
         env: An id, a `Problem`, a problem file, or an environment, whose wrappers are left out.
         n_envs: The number of episodes side by side.

@@ -27,6 +27,10 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
     Gymnasium's autoreset modes: "NextStep", "SameStep" and "Disabled". `max_episode_steps` acts
     as a `TimeLimit` around each. `disable_env_checker` is taken because `gym.make` takes it.
 
+    Unlike there, `info["_cost"]` is false where a step was a reset, and if all were, "cost" and
+    "_cost" are absent. `call`, `get_attr` and `set_attr` are slow beside a step, and cannot change
+    arguments, spaces or `np_random`. An option of `reset` takes one value for all or one for each.
+
     Example:
         >>> envs = gym.make_vec("exactgym/LOB-v0", 3)
         >>> observations, _ = envs.reset(seed=0)

@@ -138,6 +138,11 @@ class JaxEnv:
     observation, the next state and the reward. Traced code cannot raise, so a NaN action gives NaN
     results. A finite problem has no gradients, and has `action_masks(state)`.
 
+    An episode that ends is followed at once by the next. `info` has `cost`, `discount`,
+    `terminated`, `truncated`, `final_observation` and, in a finite problem, `action_mask`. An index
+    out of range is clipped. There is a warning if 16 naive episodes show that float32 is too coarse
+    for the costs, but not if only a better policy would show it.
+
     Attributes:
         default_params: The parameters. Their one field is `max_steps_in_episode`.
         num_actions: The length of an action, or the number of a finite problem's actions.

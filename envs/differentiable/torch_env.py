@@ -165,6 +165,12 @@ class TorchVectorEnv(ExactVectorEnv):
     In an LQ problem, observations, rewards and `info["cost"]` are differentiable in the actions
     of the episode so far. States and costs are float64, except on Apple's devices, which have none.
 
+    Observations and rewards have torch's default dtype, unless `dtype` is given. Tensors stay on
+    `device`, and each step checks a copy on the host; no GPU has been tried, nor `mps`.
+    `torch.func.grad` works through `step`, and `torch.compile` leaves it as it is. Gymnasium's
+    vector wrappers fail on tensors. Under "SameStep", `info["final_obs"]` is one tensor, with zeros
+    where no episode ended. Call `detach` after an update if episodes end at different steps.
+
     Example:
         >>> import torch
         >>> envs = exactgym.make_torch_env("LOB-v0", n_envs=4)

@@ -22,7 +22,13 @@ _STRICT = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
 
 
 class Origin(BaseModel):
-    """The data of a fit: how they were read, and how to know them again."""
+    """The data of a fit: how they were read, and how to know them again.
+
+    `files` is only for the reader. `first`, `last` and `digest` are the first and last period used
+    and a hash of the values. `lot` is how many of the data's units make one of a finite model's.
+    The rest are `fit`'s options, with `where` as pairs of a column and a value. Version 2 adds
+    `_NEW_KEYS`, and "previous" and "unsold" to `absent`.
+    """
 
     model_config = _STRICT
 

@@ -62,7 +62,19 @@ class Decision(BaseModel, frozen=True):
 
 
 class Record(BaseModel, frozen=True):
-    """One agent in one environment with one seed. `docs/bench.md` describes the fields."""
+    """One agent in one environment with one seed.
+
+    Attributes:
+        key: A hash of all that decides the result.
+        seed: None for an agent that takes none.
+        reason, details: Why there is no score, and the traceback.
+        steps, curve: The steps trained, and pairs of steps and gap from up to 1,000 episodes each.
+        seconds, versions, sources: The wall time, the libraries, and hashes of the user's files.
+        blocks: Each block's mean regret. Episode or search run i is in block i mod 100.
+        sample: Up to 200 decisions, drawn as often as the agent meets them.
+        costliest: The 10 with the highest distinct advantages. Under cuts both are approximate.
+        no_critic: Why those decisions have no critic, or empty.
+    """
 
     key: str
     env: str

@@ -21,7 +21,7 @@ from exactgym.experiments.leaderboard.records import Record, Results
 
 FORMAT = "exactgym-results"
 VERSION = 3
-"""Version 1 could not hold a score against bounds, and had no `oracle_gap`."""
+"""Version 1 had no `oracle_gap`, and version 2 no `policy_value` beside a critic."""
 
 _LINE_START = json.dumps({"format": FORMAT})[:-1].replace(" ", "").encode()
 _MAX_BYTES = 2 * 10**9

@@ -7,6 +7,10 @@ are too few to give one.
 
 A seed that failed or did not finish is *lost*. It could have had any gap, and is likelier than the
 others to have had a large one, so no comparison may rest on the other seeds alone.
+
+A paired interval is computed like a score's, from the differences in 100 blocks of episodes or
+search runs. The agents' own intervals are used instead for a user's `Score`s and for enumerations,
+or if the blocks do not vary or a few carry the difference. `seeds` has the margins over seeds.
 """
 
 import itertools

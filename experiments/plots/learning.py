@@ -31,6 +31,10 @@ def learning_curves(
 ) -> Figure:
     """Draw the true gap against the steps of training, with its median and range over seeds.
 
+    Each seed is interpolated between its own scores, and counts only from its first to its last. An
+    infinite gap counts as the worst and is not drawn, and one below 1e-9 is drawn at 1e-9. Against
+    bounds, gaps are from the lower bound; the title says so only if you pass scores or a file.
+
     Args:
         runs: One run, a list of runs with one for each seed, a dict of either by the agent's name,
             or the path of a results file of `bench`. A run is a `RegretCallback`, or a list of

@@ -24,6 +24,9 @@ def write_report(
 ) -> None:
     """Write scores as the tables and figures that `exactgym bench` makes.
 
+    Names are never read as markup. In CSV, a formula such as `=1+1` gets a leading apostrophe. In
+    LaTeX, PNG and PDF, a character that the font lacks becomes its code, such as `[U+65E5]`.
+
     Args:
         scores: For each agent's name, a `Score` or a list of them, over any ids. Those of one id
             count as its training seeds. To name the environments yourself, as you must if one id

@@ -1,4 +1,10 @@
-"""The optimal value, action and action value of a finite problem."""
+"""The optimal value, action and action value of a finite problem.
+
+Its file has the format `exactgym-finite-solution`. The header holds the `problem`'s names, ranges
+and criterion, and the bounds as `proof`. Each table is three arrays, such as `costs.values`,
+`costs.offsets` and `costs.strides`. `values` is [stage, state], or with hidden coordinates [stage,
+node of the grid of beliefs]. Arrays of 16 MiB or more are mapped from the file.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,12 @@
-# Settings of the pathwise learner. docs/gradients.md explains them. An update plays n_envs whole
-# episodes, so a budget holds n_timesteps / (n_envs * stages) updates.
+# Settings of the pathwise learner. An id without an entry, and a user's problem, get `default`.
+#
+# n_timesteps, n_envs  The budget in steps, of which `bench` uses a third by default, and the whole
+#                      episodes that one update plays.
+# learning_rate        It rises briefly to this, and then falls to zero in a straight line.
+# width, knots         The units of each hidden layer, and how many sets of weights span the episode.
+# gain                 The scale of the network's outputs.
+# fat_tails            Whether long runs of one kind of luck are drawn more often, with weights that
+#                      make up for it. Electricity's rare large losses need it.
 
 default: &default
   n_timesteps: 3072000

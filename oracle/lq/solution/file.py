@@ -1,4 +1,8 @@
-"""What a linear-quadratic solution keeps in its archive."""
+"""What a linear-quadratic solution keeps in its archive.
+
+The header has the kind of solution and the variables' names. The arrays `problem.*`, `start.*` and
+`units.*` hold the problem, and `solution.*` the method's own numbers.
+"""
 
 from dataclasses import fields
 from typing import Any

@@ -48,6 +48,10 @@ def parameters_in(path: PathLike) -> dict[str, Any]:
 def write_problem(problem: Problem, path: PathLike, overwrite: bool = False) -> None:
     """Write a `.toml` or `.json` file from which `read_problem` gets every number back exactly.
 
+    Rows of zeros and branches of probability zero are left out, and runs of equal stages become one
+    block. A final cost is part of the last stage's, the discount is in the costs, and noise is in
+    the outcomes and the start. The file has version 2 only if it has maxima or a start with shifts.
+
     Example:
         >>> problem = exactgym.read_problem("examples/battery.toml")
         >>> exactgym.write_problem(problem, "battery.json")
