@@ -1,6 +1,6 @@
 """Comparing the partition with the scenario-tree QP on random problems.
 
-`python -m tests.oracle.agreement` prints the table in docs/oracle.md.
+`python -m tests.oracle.agreement` prints the figures of docs/oracle.md.
 """
 
 from collections import Counter

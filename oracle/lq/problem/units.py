@@ -3,6 +3,8 @@
 The solvers see only the rescaled problem, so their tolerances do not depend on whether a user
 counts in shares or in millions of shares. The units come from the problem's own coefficients, by a
 robust least-squares fit of their logarithms, and are powers of two: rescaling rounds nothing.
+
+Without a start, a bound above about 1e8 may be meant as no bound, and is not taken at face value.
 """
 
 from collections.abc import Callable

@@ -26,7 +26,12 @@ def method_of(backend: Backend) -> Method:
 
 
 def solve_by(name: str, problem: Problem, options: Options) -> Backend:
-    """Try the methods of this name, or all of them: the exact ones first, from the cheapest on."""
+    """Try the methods of this name, or all of them: the exact ones first, from the cheapest on.
+
+    A partition whose growth shows that the next method would be quicker is put off, and so is a
+    tree whose `bounds` would take over a few seconds. They get their turn if the others refuse. An
+    exact method gives up at the time limit, or at half of it if another method is left.
+    """
     waiting = [method for method in METHODS if name in (AUTO, method.name)]
     waiting = [method for method in waiting if method.is_exact or options.tolerance != 0]
     if not waiting:

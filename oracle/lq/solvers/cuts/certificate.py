@@ -7,7 +7,8 @@ same minimum is at most zero at every feasible x.
 
 Where an action has no bound, that minimum exists only if the slope towards it is zero. So a slope
 is judged beside the terms that it is the sum of, and never beside another action's cost. One that
-is more than their rounding lowers the plane, or leaves none.
+is more than their rounding lowers the plane, as if over 1e5 times the problem's usual sizes, or
+leaves none.
 """
 
 import numpy as np

@@ -2,7 +2,8 @@
 
 A continuous start is split into boxes. The value is convex, so its tangent at a box's mean lies
 below it there and has a known mean (Jensen). That keeps the lower bound proven. What the tangents
-leave out is estimated from draws, and counts towards the upper bound alone.
+leave out is estimated from draws, and counts towards the upper bound alone. A proof takes the
+values at a box's corners instead.
 """
 
 import math

@@ -20,6 +20,11 @@ action after another, that gives V(x). The files, in reading order:
     partition   find the region that holds a state
     backend     queries and storage
     advantage_lookup  the advantages of many decisions, quickly
+
+Each stage first finds its feasible states and actions, with the constraints that later stages pass
+back. Q must be neither concave nor unbounded along the action in any cell, nor fall on both sides
+of a kink. A value is kept as a square root of its matrix, so that a steep policy on a thin region
+loses half as many digits. Where the action makes no difference, it is the one nearest zero.
 """
 
 from exactgym.oracle.lq.problem import Problem

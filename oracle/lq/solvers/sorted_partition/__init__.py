@@ -20,6 +20,9 @@ is needed. The files, in reading order:
     packed_lists, queries        hold a solution and answer from it
     advantage_lookup             the advantages of many decisions, quickly
     solver                       choose among these
+
+An extra state that always equals 1 hides the form. A problem is also declined if its feasible
+states are none or all share one ratio, or if an unbounded action's cost does not curve upwards.
 """
 
 from exactgym.oracle.lq.solvers.method import Method

@@ -3,6 +3,10 @@
 A run gives way to two quadratics that meet smoothly at its middle and have its value and slope at
 both ends. So the function stays continuous and gains no kink. On each old piece the error is one
 quadratic, whose largest size is found exactly. Unbounded pieces are never touched.
+
+Rounding adds 4e-14 of a piece's terms at each stage. Coarse solves first bound the optimal cost's
+size from below, so that the error stays within a relative tolerance. Rays are never merged, because
+there an error grows with the square of the state.
 """
 
 import numpy as np
