@@ -18,6 +18,8 @@ an answer counts only once those conditions have been checked. The files, in rea
     interior           the thorough one, for what does not settle there
     simplex            linear problems with a steep penalty
     backend            queries and storage
+
+Nothing is kept between queries, so threads can share a solution.
 """
 
 from exactgym.errors import TooLargeError, UnsolvableError
