@@ -133,8 +133,9 @@ class FamilyTask(BaseTask):
     def with_context(self, observations: Any, modes: Ints) -> Any:
         if not self.has_context:
             return observations
-        contexts = self.contexts.take(modes // self._modes, axis=0)
-        return np.concatenate([observations, contexts], axis=1, dtype=observations.dtype)
+        whole = self._blank_observations.take(modes // self._modes, axis=0)
+        whole[:, : observations.shape[1]] = observations
+        return whole
 
     def decode(self, observations: Any) -> tuple[Ints, Ints, Floats]:
         own, instances = self._read_context(observations)
@@ -241,6 +242,12 @@ class FamilyTask(BaseTask):
         return int(
             self.base.problem.n_modes if self.kind == "lq" else self.base.tables.states.count
         )
+
+    @cached_property
+    def _blank_observations(self) -> Any:
+        """[instance, entry], with only the context filled in."""
+        space = self.base.observation_space
+        return np.pad(self.contexts, [(0, 0), (space.shape[0], 0)]).astype(space.dtype)
 
     @cached_property
     def _members(self) -> list[Self]:

@@ -41,6 +41,7 @@ class Evaluation:
 
     score: Score
     blocks: Floats
+    is_pure: bool = False
 
 
 def score(
@@ -147,7 +148,9 @@ def evaluate(
         wrapped = replace(policy.wrapped, task=member)
         wrapped = wrapped.warned(out_of_reach(member, solved_process(own)))
         there = Policy(policy.agent, wrapped, batched=policy.batched)
+        there.was_pure = policy.was_pure
         found = _evaluated(there, env, share, own_seed, method, own, observe)
+        policy.was_pure = found.is_pure
         return found.score, found.blocks
 
     return Evaluation(*over_instances(family, score_of, episodes, seed))
@@ -266,10 +269,13 @@ class _Scoring:
         agent, wrapped = self.policy.agent, self.policy.wrapped
         task, runs = as_runs(wrapped.task, self.episodes)
         policy = Policy(agent, replace(wrapped, task=task), batched=self.policy.batched)
+        policy.was_pure = self.policy.was_pure
         return policy, Sampler(self.solved, runs, self.seed, self.observe or (lambda _: None))
 
     def _result(self, estimate: Estimate, player: Player, how: str, *, is_pure: bool) -> Evaluation:
         wrapped = self.policy.wrapped.warned(*player.warnings())
         result = to_score(estimate, wrapped, self.solved, how, deterministic=is_pure)
         episodes = result.episodes if estimate.moments is None else self.episodes
-        return Evaluation(replace(result, episodes=episodes, seed=self.seed), estimate.blocks)
+        return Evaluation(
+            replace(result, episodes=episodes, seed=self.seed), estimate.blocks, is_pure
+        )

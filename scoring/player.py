@@ -154,7 +154,8 @@ class PurePlayer(Player):
 
     def _play_trial(self, seed: int) -> None:
         length = min(self.task.episode_length, self.task.process.horizon or _TRIAL_STEPS // 2)
-        scenarios = next(draw_scenarios(self.task, max(_TRIAL_STEPS // length, 2), seed))
+        count = 1 if self.policy.was_pure else max(_TRIAL_STEPS // length, 2)
+        scenarios = next(draw_scenarios(self.task, count, seed))
         width = len(scenarios) if self.policy.batched else 1
         for first in range(0, len(scenarios), width):
             some = scenarios[first : first + width]

@@ -111,7 +111,8 @@ These are the keyword arguments of `gym.make`, with their defaults.
 
 {_arguments(name, docstring)}
 
-It also takes the [arguments that ids share](../environments.md#shared-arguments).
+It also takes the [arguments that ids share](../environments.md#shared-arguments). Its scales and
+naive action follow its arguments, so measure a shift in [a family](../families.md).
 
 {ending}
 """

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from exactgym._support.extras import require_extra
 from exactgym.envs.lookup import task_of, warn_if_wrapped
+from exactgym.errors import NotApplicableError
 
 if TYPE_CHECKING:
     from gymnasium.vector import AutoresetMode
@@ -86,5 +87,7 @@ def make_jax_env(
 
     warn_if_wrapped(env, "make_jax_env")
     task = task_of(env, **{"dtype": default_dtype()} | arguments)
+    if task.reference is not task:
+        raise NotApplicableError("a family runs only in NumPy: use gym.make_vec")
     made = {"lq": JaxEnv, "finite": FiniteJaxEnv}[task.kind](task, legacy_step)
     return made, made.default_params

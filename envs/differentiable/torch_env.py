@@ -21,7 +21,7 @@ from exactgym.envs.lq.task import Task
 from exactgym.envs.simulation.simulator import Simulator
 from exactgym.envs.simulation.states import States, rows_by_stage
 from exactgym.envs.vector import ExactVectorEnv
-from exactgym.errors import InputError
+from exactgym.errors import InputError, NotApplicableError
 
 
 def torch_step(task: Task, device: torch.device, precision: torch.dtype) -> ArrayStep:
@@ -216,6 +216,8 @@ class TorchVectorEnv(ExactVectorEnv):
         self._simulator.detach()
 
     def _new_simulator(self, record: bool) -> Simulator:
+        if self.task.reference is not self.task:
+            raise NotApplicableError("a family runs only in NumPy: use gym.make_vec")
         kind = TorchSimulator if self.task.kind == "lq" else CopyingSimulator
         return kind(self.task, self.num_envs, self.device, record=record)
 

@@ -18,6 +18,7 @@ BENCHMARKS = {
     "scoring": "scoring:measure",
     "simulation": "simulation:measure",
     "recording": "simulation:recording",
+    "families": "families:measure",
     "rollout": "rollout:measure",
     "startup": "startup:measure",
 }

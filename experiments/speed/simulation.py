@@ -1,5 +1,6 @@
 """Steps of each environment beside CartPole's, under random actions and with resets."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -72,15 +73,22 @@ def _single(full_id: str) -> Callable[[], float]:
 
 
 def vector_timer(
-    full_id: str, wrap: Callable[[Any], Any] = lambda envs: envs
+    full_id: str,
+    wrap: Callable[[Any], Any] = lambda envs: envs,
+    clock: Callable[[], float] = time.perf_counter,
+    **arguments: Any,
 ) -> Callable[[], float]:
     """Calls that only reset a sub-environment take time here, but do not count as its steps."""
-    envs = wrap(gym.make_vec(full_id, NUM_ENVS, vectorization_mode="vector_entry_point"))
+    envs = wrap(
+        gym.make_vec(full_id, NUM_ENVS, vectorization_mode="vector_entry_point", **arguments)
+    )
     actions = _prepare(envs, _VECTOR_STEPS)
 
     def timed() -> float:
         ends: list[Any] = []
-        seconds = best_time(lambda: ends.extend(envs.step(a)[2] for a in actions), repeats=1)
+        seconds = best_time(
+            lambda: ends.extend(envs.step(a)[2] for a in actions), repeats=1, clock=clock
+        )
         return seconds / (len(actions) - sum(ended.mean() for ended in ends))
 
     return timed

@@ -21,14 +21,20 @@ class Row:
     note: str = ""
 
 
-def best_time(call: Callable[[], object], *, repeats: int = 7, budget: float = 3.0) -> float:
-    """The least wall time of `repeats` calls, or of as many as begin within `budget` seconds.
+def best_time(
+    call: Callable[[], object],
+    *,
+    repeats: int = 7,
+    budget: float = 3.0,
+    clock: Callable[[], float] = time.perf_counter,
+) -> float:
+    """The least time of `repeats` calls, or of as many as begin within `budget` seconds.
 
     Compile first, by a call on a small case: a slow call is timed only once.
     """
     times: list[float] = []
     while len(times) < repeats and sum(times) < budget:
-        began = time.perf_counter()
+        began = clock()
         call()
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return min(times)

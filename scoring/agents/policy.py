@@ -36,6 +36,7 @@ class Policy:
         batched: Whether the agent takes many observations in one call.
         built_in: Whether it is one of exactgym's, whose `is_deterministic` needs no check.
         memory: The recurrent state that the agent last returned beside its action.
+        was_pure: Whether it has passed as pure in another instance of the same family.
         takes_memory: Whether it has a parameter `state`, by which it gets that back.
         takes_masks: Whether it has a parameter `action_masks`.
         gets_task_masks: Whether it takes them, and the task's own fit its actions.
@@ -54,6 +55,7 @@ class Policy:
         declared = getattr(agent, "is_batched", False) is True
         self.batched = batched or declared or self.built_in or is_sb3(agent) or bool(adapted)
         self.memory: Any = None
+        self.was_pure = False
         self._number = next(_NUMBERS)
         self._options = _options_of(self.function) if adapted or hasattr(agent, "predict") else ()
         named, space = _later_parameters(self.function), wrapped.task.action_space

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import exactgym
+from exactgym.baselines.learned import load
 from exactgym.envs.lookup import task_of
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.scoring.evaluation import rollout
@@ -22,14 +23,54 @@ SHOPS = {
     "reference": {"lead_time": 2, "max_order": 7, "max_stock": 20, "episode_length": 9},
     "instances": [{"mean_demand": 2.0}, {"mean_demand": 6.0, "penalty": 9.0}, {}],
 }
-RANDOM = {"task": "RandomLQ-v0", "instances": [{"instance": 1}, {"instance": 2}]}
 HIDDEN = {
     "task": "LostSalesHidden-v0",
     "reference": {"max_order": 7, "max_stock": 20, "episode_length": 9},
     "instances": [{}, {"holding": 2.0}],
 }
+
+
+def store(most, demands, fee, first):
+    """Instances differ in their bounds, branches, kinks and the width of their start."""
+    stock, order = exactgym.variables("stock", "order")
+    cost = order**2 + exactgym.maximum(stock, 0) ** 2 + (fee * abs(order - 1) if fee else 0)
+    outcomes = [exactgym.Outcome(1 / len(demands), [stock + order - it]) for it in demands]
+    stage = exactgym.Stage(cost=cost, subject_to=[order >= 0, order <= most], outcomes=outcomes)
+    start = exactgym.Start([0], high=[first])
+    problem = exactgym.Problem.from_stages(
+        [stage] * 3, states=[stock], actions=[order], start=start
+    )
+    return {"problem": problem}
+
+
+def walk(gusts, most, goal):
+    """Instances differ in their noise, their masks and where they end."""
+    problem = exactgym.FiniteProblem.from_step(
+        lambda state, action, noise: ([(state[0] + action[0] - noise[0]).clip(0, 7)], action[0]),
+        states={"place": range(8)},
+        actions={"stride": range(4)},
+        noise={"gust": (range(gusts), None)},
+        allowed=lambda state, action: (action[0] <= most) | (state[0] == 0),
+        ended=lambda state: state[0] >= goal,
+        final_cost=lambda state: 9.0 - state[0],
+        start=[0],
+        horizon=6,
+    )
+    return {"problem": problem}
+
+
+STORES = {
+    "task": "LQ-v1",
+    "reference": store(4, [1, 2], 0, 1),
+    "instances": [store(2, [0, 1, 3], 3, 1), store(3, [2], 0, 5), {}],
+}
+WALKS = {
+    "task": "Finite-v0",
+    "reference": walk(2, 3, 7),
+    "instances": [walk(3, 1, 5), walk(1, 2, 6), {}],
+}
 each_family = pytest.mark.parametrize(
-    "family", [BOOKS, SHOPS, RANDOM, HIDDEN], ids=lambda family: family["task"]
+    "family", [BOOKS, SHOPS, STORES, WALKS, HIDDEN], ids=lambda family: family["task"]
 )
 
 
@@ -75,12 +116,17 @@ def test_an_episode_has_the_instances_physics_in_the_references_terms(family):
             assert info["instance"] == k
             np.testing.assert_allclose(observation, reference.task.observe(*place)[0], atol=1e-12)
             action = env.action_space.sample()
-            u = reference.task.to_physical(*place, np.reshape(action, (1, -1)))[0]
+            if action.shape:
+                u = reference.task.to_physical(*place, action[None])[0]
+            else:
+                u = reference.task.tables.choices[action]
             observation, reward, *ends, info = env.step(action)
             _, _, *own_ends, own_info = own.step(u)
             assert info["cost"] == pytest.approx(own_info["cost"], rel=1e-12)
             assert reward == -info["cost"] / reference.task.cost_scale
             assert ends == own_ends
+            if any(ends):
+                break
 
 
 @each_family
@@ -104,6 +150,7 @@ def test_instances_are_drawn_evenly_and_afresh():
     assert np.abs(np.bincount(3 * first + second) - 1000).max() < 4 * 1000**0.5
 
 
+@pytest.mark.slow
 def test_sb3s_environments_take_an_instance_each():
     envs = exactgym.make_sb3_vec_env("Family-v0", 3, seed=0, **SHOPS)
     envs.set_options([{"instance": k} for k in (2, 0, 1)])
@@ -157,6 +204,7 @@ def test_an_exact_score_is_the_mean_gap_of_plain_simulation():
     assert abs(result.cost - played.mean()) < 4 * played.std() / 100
 
 
+@pytest.mark.slow
 def test_a_finite_score_is_the_average_cost_of_plain_simulation():
     def act(observations):
         return np.where(observations[:, 0] < -0.3, 5, 1)
@@ -210,6 +258,46 @@ def test_a_score_warns_where_the_reference_cannot_reach_the_optimum():
     env = gym.make(FAMILY, task="InventoryLong-v0", orders=4, instances=[{"demand": [99, 99, 0]}])
     result = exactgym.score(lambda observation: np.zeros(1), env)
     assert "beyond the reference's action map" in str(result)
+
+
+def test_a_report_gives_the_mean_gap_and_not_the_ratio_of_means(tmp_path):
+    env = gym.make(FAMILY, **BOOKS)
+    result = exactgym.score(exactgym.baseline("naive", env), env)
+    assert abs(result.gap - result.regret / result.optimal_cost) > 0.01
+    exactgym.write_report({"naive": [result]}, tmp_path / "gaps.tex")
+    assert f"{100 * result.gap:.2f}" in (tmp_path / "gaps.tex").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [BOOKS, SHOPS], ids=["lq", "finite"])
+def test_a_model_of_one_family_is_at_home_in_another_of_the_same_reference(family, tmp_path):
+    env = gym.make(FAMILY, **family)
+    callback = exactgym.RegretCallback(env, episodes=30)
+    exactgym.train(env, steps=1, callback=callback).save(tmp_path / "model.zip")
+    agent = load(tmp_path / "model.zip", env)
+    assert callback.curve[-1][1] == pytest.approx(exactgym.score(agent, env).gap, rel=1e-4)
+    other = gym.make(FAMILY, **family | {"instances": family["instances"][:1]})
+    assert "transfer" not in exactgym.score(load(tmp_path / "model.zip", other), other).note
+
+
+@pytest.mark.slow
+def test_bench_takes_a_family(tmp_path):
+    path = tmp_path / "results.json"
+    results = exactgym.bench(
+        path,
+        envs=["Family-v0"],
+        arguments=BOOKS,
+        baselines=["naive", "random"],
+        algorithms=[],
+        seeds=1,
+        episodes=300,
+        workers=1,
+    )
+    env = gym.make(FAMILY, **BOOKS)
+    expected = exactgym.score(exactgym.baseline("naive", env), env)
+    assert [record.status for record in results.records] == ["scored"] * 2
+    assert expected in [record.score for record in results.records]
+    exactgym.write_report(path, tmp_path / "report.html")
 
 
 def test_one_instance_has_an_optimum_and_several_have_none():
