@@ -6,6 +6,7 @@ import gymnasium as gym
 import matplotlib.pyplot as plt
 
 import exactgym
+from exactgym.baselines.learned import train
 
 
 def family(factors, context=False):
@@ -19,9 +20,9 @@ trained, tested = [0.8, 0.9, 1, 1.1, 1.2, 1.3], [0.5, 0.65, 0.8, 1, 1.15, 1.3, 1
 blind, told = family(tested), family(tested, context=True)
 agents = {
     "optimal at the usual demand": (exactgym.baseline("oracle", "InventoryLong-v0"), blind),
-    "PPO, usual demand": (exactgym.train("InventoryLong-v0"), blind),
-    "PPO, shaded range": (exactgym.train(family(trained)), blind),
-    "PPO, shaded range, with context": (exactgym.train(family(trained, True)), told),
+    "PPO, usual demand": (train("InventoryLong-v0"), blind),
+    "PPO, shaded range": (train(family(trained)), blind),
+    "PPO, shaded range, with context": (train(family(trained, True)), told),
 }
 
 figure, axes = plt.subplots(figsize=(5, 3.5), layout="constrained")

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import exactgym
-from exactgym.baselines.learned import load
+from exactgym.baselines.learned import load, train
 from exactgym.envs.lookup import task_of
 from exactgym.errors import InputError, NotApplicableError
+from exactgym.experiments.leaderboard import bench
 from exactgym.scoring.evaluation import rollout
 
 FAMILY = "exactgym/Family-v0"
@@ -260,6 +261,7 @@ def test_a_score_warns_where_the_reference_cannot_reach_the_optimum():
     assert "beyond the reference's action map" in str(result)
 
 
+@pytest.mark.slow
 def test_a_report_gives_the_mean_gap_and_not_the_ratio_of_means(tmp_path):
     env = gym.make(FAMILY, **BOOKS)
     result = exactgym.score(exactgym.baseline("naive", env), env)
@@ -273,7 +275,7 @@ def test_a_report_gives_the_mean_gap_and_not_the_ratio_of_means(tmp_path):
 def test_a_model_of_one_family_is_at_home_in_another_of_the_same_reference(family, tmp_path):
     env = gym.make(FAMILY, **family)
     callback = exactgym.RegretCallback(env, episodes=30)
-    exactgym.train(env, steps=1, callback=callback).save(tmp_path / "model.zip")
+    train(env, steps=1, callback=callback).save(tmp_path / "model.zip")
     agent = load(tmp_path / "model.zip", env)
     assert callback.curve[-1][1] == pytest.approx(exactgym.score(agent, env).gap, rel=1e-4)
     other = gym.make(FAMILY, **family | {"instances": family["instances"][:1]})
@@ -283,7 +285,7 @@ def test_a_model_of_one_family_is_at_home_in_another_of_the_same_reference(famil
 @pytest.mark.slow
 def test_bench_takes_a_family(tmp_path):
     path = tmp_path / "results.json"
-    results = exactgym.bench(
+    results = bench(
         path,
         envs=["Family-v0"],
         arguments=BOOKS,
