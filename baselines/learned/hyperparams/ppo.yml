@@ -188,7 +188,7 @@ exactgym/Hydro-v0:
 # Discrete actions: sb3-contrib's MaskablePPO, which RL Zoo does not have.
 discrete: &discrete
   policy: MlpPolicy
-  n_timesteps: 2048000
+  n_timesteps: 1536000
   n_envs: 512
   n_steps: 25
   batch_size: 1600
@@ -204,3 +204,38 @@ discrete: &discrete
   callback:
     - *pairs
     - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.1, last: 0.005}
+
+# A few periods show all that an order does, and a longer view only adds noise.
+exactgym/LostSales-v0: &stock
+  <<: *discrete
+  gamma: 0.95
+
+exactgym/LostSalesHidden-v0: *stock
+exactgym/Perishable-v0: *stock
+
+# Forty actions or more need more updates, and advantages with less noise.
+exactgym/JointReplenishment-v0: &many
+  <<: *stock
+  n_timesteps: 1792000
+  n_steps: 10
+  batch_size: 1280
+  n_epochs: 1
+  gae_lambda: 0.5
+  learning_rate: lin_0.01
+  callback:
+    - *pairs
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.05, last: 0.005}
+
+exactgym/MarketMaking-v0:
+  <<: *many
+  gae_lambda: 0.3
+
+exactgym/DualSourcing-v0:
+  <<: *many
+  n_timesteps: 1024000
+  n_envs: 256
+  batch_size: 640
+  n_epochs: 2
+  gamma: 0.9
+  gae_lambda: 0.6
+  learning_rate: lin_0.005
