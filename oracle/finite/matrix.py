@@ -172,16 +172,11 @@ def _as_given(tables: Tables) -> Matrix | None:
     if tables.noise_names != (LISTED,) or tables.can_end or tables.costs.reads[-1]:
         return None
     columns, chances = tables.next_state.values, tables.chances.values
-    if (
-        not len(columns)
-        == len(chances)
-        == math.prod(tables.sizes[1:])
-        < 2 * np.count_nonzero(chances)
-    ):
+    is_whole = len(columns) == len(chances) == math.prod(tables.sizes[1:])
+    is_mostly_padding = len(chances) >= 2 * np.count_nonzero(chances)
+    if not is_whole or is_mostly_padding or len(tables.choices) < tables.actions.count:
         return None
     states = np.arange(tables.states.count)
-    if len(tables.choices) < tables.actions.count:
-        return None
     costs = tables.at_choices(tables.costs, 0, states)[..., 0]
     costs = np.where(tables.masks(0, states), costs, np.inf)
     ends = np.arange(0, len(columns) + 1, tables.sizes[-1])

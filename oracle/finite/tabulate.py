@@ -8,9 +8,12 @@ compared with calls at single points.
 import inspect
 import math
 import numbers
+import pickle
+import random
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +30,20 @@ _MAX_AXES = 31
 MAX_HIDDEN = 4
 _CHANCE_ERROR = 1e-9
 """By how much chances may miss a sum of one. They are then divided by their sum."""
-_SPOT_CHECKS = 24
+_FEWEST_CHECKS, _MOST_CHECKS = 24, 100
+"""Calls at single points. They meet every value of each range that is no longer than the second."""
 
 Array: TypeAlias = NDArray[Any]
 _Results: TypeAlias = dict[str, Any]
+
+
+class _Parts(tuple[Array, ...]):
+    """A state, action or noise. With a plain tuple, `state == 5` would be False in silence."""
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise TypeError("it uses a whole tuple as one array; take its parts, as in state[0]")
+
+    __eq__ = __ne__ = __array_function__ = _refuse
 
 
 @dataclass(frozen=True)
@@ -108,7 +121,7 @@ def from_functions(
         return _tabulate(axes, function, name, arguments, lambda result: {name: result})[name]
 
     def of_step(state: Any, action: Any, noise: Any, **stage: Any) -> Any:
-        return step(state, action, noise[: len(laws)], **stage)
+        return step(state, action, noise if laws else (), **stage)
 
     of_step.__wrapped__ = step  # type: ignore[attr-defined]
     results = _tabulate(axes, of_step, "step", 3, lambda result: _step_results(axes, result))
@@ -170,7 +183,8 @@ def _as_laws(noise: Any) -> dict[str, tuple[Array, Any]]:
     for name, law in (noise or {}).items():
         if not isinstance(law, tuple | list) or len(law) != 2 or not hasattr(law[0], "__len__"):
             raise InputError(f"noise[{name!r}] must be a pair (values, chances)")
-        if not 0 < len(law[0]) <= _MAX_OUTCOMES:
+        is_long = isinstance(law[0], range) and law[0][_MAX_OUTCOMES:]  # `len` can overflow.
+        if is_long or not 0 < len(law[0]) <= _MAX_OUTCOMES:
             raise InputError(f"noise[{name!r}] must have from 1 to {_MAX_OUTCOMES:,} values")
         values = as_floats(law[0], f"the values of {name}")
         if values.ndim != 1:
@@ -208,7 +222,7 @@ def _chances(axes: TableAxes, name: str, given: Any) -> Array:
     axis, count = axes.first_noise + list(axes.noise).index(name), len(axes.noise[name])
 
     def split(chances: Any) -> _Results:
-        if not hasattr(chances, "__len__") or len(chances) != count:
+        if not isinstance(chances, list | tuple | np.ndarray) or len(chances) != count:
             raise InputError(f"{name} has {count} values, so it needs a list of {count} chances")
         return {f"chance {k} of {name}": chance for k, chance in enumerate(chances)}
 
@@ -235,15 +249,20 @@ def _tabulate(
     def call(values: Sequence[Any]) -> dict[str, Array]:
         stage, *spread = axes.spread(values)
         action, noise = axes.first_action - 1, axes.first_noise - 1
-        parts = tuple(spread[:action]), tuple(spread[action:noise]), tuple(spread[noise:])
+        parts = _Parts(spread[:action]), _Parts(spread[action:noise]), _Parts(spread[noise:])
         extra = {"stage": stage} if takes_stage and axes.horizon else {}
         results = split(_called(function, name, parts[:arguments], extra))
         return {what: _as_table(array, what, values) for what, array in results.items()}
 
     _refuse_large(axes, name, call)
+    # Another thread may draw during one call, but hardly during every one.
+    firsts = [each[:1] for each in axes.values]
+    if all(_draws(function, lambda: call(firsts)) for _ in range(_FEWEST_CHECKS)):
+        raise InputError(f"{name} draws random numbers. It must draw nothing: give them as noise.")
     tables = call(axes.values)
-    sizes = np.array([len(each) for each in axes.values])
-    drawn = np.random.default_rng(0).integers(sizes, size=(_SPOT_CHECKS, len(sizes)))
+    sizes, rng = np.array([len(each) for each in axes.values]), np.random.default_rng(0)
+    count = np.clip(sizes.max(), _FEWEST_CHECKS, _MOST_CHECKS)
+    drawn = np.stack([rng.choice(max(n, count), count, replace=False) % n for n in sizes], axis=1)
     for point in (0 * sizes, sizes - 1, *drawn):
         alone = call([each[d : d + 1] for each, d in zip(axes.values, point, strict=True)])
         for what, table in tables.items():
@@ -255,6 +274,22 @@ def _tabulate(
                     "nothing itself: write sum(state) and np.maximum, not np.sum or np.max."
                 )
     return tables
+
+
+def _draws(function: Any, call: Callable[[], Any]) -> bool:
+    """Whether the call moves a global generator, or one that the function names."""
+    named = []
+    with suppress(TypeError, ValueError):  # It is some other callable.
+        variables = inspect.getclosurevars(inspect.unwrap(function))
+        named = [*variables.nonlocals.values(), *variables.globals.values()]
+    own = [each for each in named if isinstance(each, np.random.Generator | np.random.RandomState)]
+
+    def states() -> bytes:
+        return pickle.dumps([own, np.random.get_bit_generator(), random.getstate()])
+
+    before = states()
+    call()
+    return states() != before
 
 
 def _called(function: Any, name: str, arguments: Sequence[Any], extra: dict[str, Any]) -> Any:
@@ -275,6 +310,8 @@ def _as_table(result: Any, what: str, values: Sequence[Any]) -> Array:
     is_array = isinstance(result, np.ndarray | np.generic | numbers.Real)
     if not is_array or (array := np.asarray(result)).dtype.kind not in "biuf":
         raise InputError(f"{what} must be a number or an array of numbers, not {result!r:.80}")
+    if array.dtype.kind == "f":
+        array = array.astype(np.float64, copy=False)
     if array.size == 1:
         return array.reshape([1] * len(values))
     sizes = [len(each) for each in values]

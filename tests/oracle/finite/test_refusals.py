@@ -1,5 +1,6 @@
 """Bad input is refused by name, and before memory is taken."""
 
+import random
 import tracemalloc
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ import pytest
 
 import exactgym
 from exactgym import FiniteProblem, InputError, TooLargeError
+
+RNG = np.random.default_rng(0)
 
 
 def shop(**changes):
@@ -36,6 +39,15 @@ def with_if(state, action, noise):
         ({"step": with_if}, "np.where for `if`"),
         ({"step": lambda s, a, w: ([s[0]], np.max(s[0]))}, "entry by entry"),
         ({"step": lambda s, a, w: ([s[0]], np.random.default_rng().random())}, "draw nothing"),
+        ({"step": lambda s, a, w: ([s[0]], np.random.random() < 1e-6)}, "draws random"),  # noqa: NPY002
+        ({"step": lambda s, a, w: ([s[0]], random.random() < 1e-6)}, "draws random"),
+        ({"step": lambda s, a, w: ([s[0]], RNG.random() < 1e-6)}, "draws random"),
+        ({"step": lambda s, a, w: ([s[0]], np.where(a == 1, 5, 0))}, "whole tuple"),
+        ({"step": lambda s, a, w: ([s[0]], w != 0)}, "whole tuple"),
+        ({"ended": lambda s: s == [4], "horizon": 2}, "whole tuple"),
+        ({"ended": lambda s: np.array_equal(s, [4]), "horizon": 2}, "whole tuple"),
+        ({"noise": {"demand": (range(2), lambda s, a: {0: 0.3, 1: 0.7})}}, "list of 2 chances"),
+        ({"noise": {"demand": (range(10**20), None)}}, "from 1 to 1,000,000 values"),
         ({"step": lambda s, a, w: ([s[0], s[0]], 0)}, r"as a list: \[stock\]"),
         ({"step": lambda s, a, w: s[0]}, "two things"),
         ({"step": lambda s, a, w: ([s[0]], None)}, "must be a number"),
@@ -64,6 +76,23 @@ def with_if(state, action, noise):
 def test_a_mistake_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         shop(**changes)
+
+
+def test_a_reduction_that_shows_at_one_value_alone_is_found():
+    for goal in range(0, 100, 7):
+        with pytest.raises(InputError, match="entry by entry"):
+            shop(states={"stock": range(100)}, ended=lambda s, g=goal: np.all(s[0] == g), horizon=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_types_and_a_tuple_as_an_index_give_the_same_problem():
+    table = np.arange(5, dtype=np.float32)
+
+    def step(state, action, noise):
+        after = np.clip(np.ravel_multi_index(state, [5]) + action[0] - noise[0], 0, 4)
+        return [after.astype(np.uint8)], table[state]
+
+    assert shop(step=step) == shop()
 
 
 def test_what_cannot_occur_need_not_be_valid():
