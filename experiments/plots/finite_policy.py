@@ -30,7 +30,7 @@ def draw(
     ax: Axes | None,
 ) -> Axes:
     """`policy` describes the arguments. A hidden coordinate is taken as known for now."""
-    problem, solved, task = solution.problem, solved_process(solution), task_of(solution.problem)
+    problem, solved, task = solution.problem, solution._solved(), task_of(solution.problem)
     names, tables = problem.state_names, task.tables
     stage = as_integer(stage, "stage", 0, problem.horizon and problem.horizon - 1)
     along = 0 if state is None else index_of(state, names, "state")
@@ -67,9 +67,9 @@ def draw(
         states[:, across] = level
         states[:, along] = values
         modes = tables.states.index_of(states)
-        place = stage, modes, task.known_beliefs(modes)
-        has_action = np.isfinite(solved.value(*place)) & ~tables.has_ended(modes)
-        curve = np.where(has_action, solved.action(*place)[:, component], np.nan)
+        has_action = solved.has_value(modes) & ~tables.has_ended(modes)
+        modes, curve = modes[has_action], np.full(len(modes), np.nan)
+        curve[has_action] = solved.action(stage, modes, task.known_beliefs(modes))[:, component]
         # Whole numbers often coincide, so each line is thinner than the one beneath it.
         width = 1.2 + 0.7 * (len(levels) - 1 - rank)
         size = 2 + width if len(values) <= _MOST_MARKED else 0

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exactgym._support.arrays import Floats, Ints, as_floats, as_integer
+from exactgym._support.arrays import Bools, Floats, Ints, as_floats, as_integer
 from exactgym._support.files import PathLike
 from exactgym._support.formatting import between
 from exactgym._support.threads import in_threads
@@ -146,8 +146,9 @@ class FiniteSolution(BaseSolution):
         (stage, modes, x), is_one = self._query(state, stage, belief)
         tables = tables_of(self.problem)
         u = _one_each(as_integers(tables.actions, action, "action"), len(modes), "action")
-        is_allowed = tables.allowed.at(tables.points(stage, modes, u))[:, 0]
-        values = np.where(is_allowed, self._solved().q_value(stage, modes, x, u), np.inf)
+        rows = np.flatnonzero(tables.allowed.at(tables.points(stage, modes, u)))
+        values = np.full(len(modes), np.inf)
+        values[rows] = self._solved().q_value(stage, modes[rows], x[rows], u[rows])
         return float(values[0]) if is_one else values
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -194,11 +195,6 @@ class FiniteSolution(BaseSolution):
             )
         elif tables.hidden:
             x = 1.0 * ((modes - tables.visible(modes))[:, None] == tables.hidden_offsets)
-        if np.isnan(values := self._solved().value(stage, modes, x)).any():
-            raise InputError(
-                f"the state {tables.states.integers(modes[np.isnan(values)][0]).tolist()} cannot "
-                "be reached from the start, and may have another optimal average. Solve from there."
-            )
         return (stage, modes, x), states.ndim == 1
 
 
@@ -238,7 +234,19 @@ class SolvedFinite:
         horizon = self.process.horizon
         row = self.values[max(len(self.values) - 1 - (horizon - stage), 0) if horizon else 0]
         values = self.grid.interpolated(row, modes, x) if self.process.n_states else row[modes]
+        if (is_unsolved := np.isnan(values)).any():
+            state = self.process.tables.states.integers(modes[is_unsolved][0]).tolist()
+            raise InputError(
+                f"the state {state} cannot be reached from the start, and may have another "
+                "optimal average. Solve from there."
+            )
         return np.where(self.process.ended(modes), 0.0, values)
+
+    def has_value(self, modes: Ints) -> Bools:
+        """All states do, unless the optimal average was found from the start alone."""
+        if self.process.n_states or not is_average(self.process):
+            return np.ones(len(modes), dtype=bool)
+        return ~np.isnan(self.values[0, modes])
 
     def q_value(self, stage: int, modes: Ints, x: Floats, u: Floats | Ints) -> Floats:
         """[N]: cost + discount × E[next value] − gain, of allowed actions."""

@@ -201,6 +201,12 @@ def test_cuts_are_drawn_as_approximate_and_have_no_partition():
         plot.partition(solution)
 
 
+def test_a_finite_policy_is_not_drawn_where_the_start_cannot_lead():
+    problem = exactgym.FiniteProblem.from_arrays(np.eye(2).repeat(2, axis=0), [[2, 1], [6, 5]], 1)
+    (line,) = plot.policy(exactgym.solve(problem)).axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), [np.nan, 1])
+
+
 def test_a_finite_policy_has_a_line_for_each_value_of_another_coordinate():
     def step(state, action, noise):
         return noise, abs(action[0] - state[0] - 2 * state[1])

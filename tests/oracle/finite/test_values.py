@@ -147,8 +147,24 @@ def test_an_average_that_depends_on_the_start_is_solved_from_the_start():
     problem = FiniteProblem.from_arrays(np.eye(2)[:, None], [[1.0], [5.0]], start=1)
     solution = solved(problem)
     assert solution.bounds == pytest.approx([5, 5])
-    with pytest.raises(exactgym.InputError, match="cannot be reached from the start"):
-        solution.value([0])
+    env = gym.make("exactgym/Finite-v0", problem=problem, observe="state")
+    best, oracle = exactgym.optimum(env), exactgym.baseline("oracle", env)
+    for query in solution.value, solution.action, best.value, best.action, oracle.predict:
+        with pytest.raises(exactgym.InputError, match="cannot be reached from the start"):
+            query(np.array([0]))
+
+
+def test_a_forbidden_way_to_another_average_has_an_infinite_q_value():
+    problem = FiniteProblem.from_step(
+        lambda state, action, noise: ([action[0]], 1 + 4 * state[0]),
+        states={"room": range(2)},
+        actions={"room": range(2)},
+        allowed=lambda state, action: state[0] == action[0],
+        start=[1],
+    )
+    solution = solved(problem)
+    assert solution.q_value([[1], [1]], [[0], [1]]) == pytest.approx([np.inf, 0])
+    assert solution.q_value([1], [0]) == np.inf
 
 
 @pytest.mark.parametrize("criterion", [{}, {"discount": 0.9}, {"horizon": 3}])
