@@ -17,7 +17,9 @@ import numpy as np
 
 from exactgym._support.files import naming_failures, refuse_existing, uninterrupted
 from exactgym.envs.lookup import task_of
+from exactgym.envs.registry import OWN_FINITE_ID
 from exactgym.errors import InputError
+from exactgym.oracle.finite.problem import as_document
 
 _SCRATCH = ".exactgym-partial-"
 _BYTES_PER_ARRAY = 4096
@@ -60,6 +62,8 @@ def store(batches: Iterable[Any], env: gym.Env, metadata: dict[str, Any], overwr
     limit = task.episode_length + (task.process.horizon is not None)
     assert env.spec is not None
     spec = replace(env.spec, max_episode_steps=limit)
+    if task.name == OWN_FINITE_ID:  # An object is not JSON, and a file of code may change or move.
+        spec.kwargs = spec.kwargs | {"problem": as_document(task.problem), "parameters": None}
     with _scratch_beside(folder) as new:
         with _writing_to(folder):
             spaces = env.observation_space, env.action_space

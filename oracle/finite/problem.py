@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import base64
 import hashlib
+import io
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from exactgym._support.arrays import Floats, frozen
+from exactgym.errors import InputError
 from exactgym.oracle.core.archive import Arrays, Format, Header, digest, format_of
 from exactgym.oracle.finite.tables import Lookup, Ranges, Tables
 from exactgym.oracle.finite.tabulate import as_discount, from_functions
@@ -124,7 +129,8 @@ class FiniteProblem:
         """The problem in an environment's table `P`, as FrozenLake, Taxi and CliffWalking have.
 
         Costs are minus the rewards, and states keep their numbers. If a state can be entered both
-        with and without termination, one more is added for the end. Wrappers are not read.
+        with and without termination, one more is added for the end. Only what the start can lead
+        to counts for that, and values elsewhere mean nothing. Wrappers are not read.
 
         Args:
             env: The environment.
@@ -258,6 +264,24 @@ def restored(header: Header, arrays: Arrays) -> FiniteProblem:
     tables = Tables(**fields, horizon=header["horizon"], discount=header["discount"])
     tables.check_shapes()
     return FiniteProblem(tables)
+
+
+def as_document(problem: FiniteProblem) -> Header:
+    """`stored`, all in JSON, for the spec of an environment."""
+    (header, arrays), file = stored(problem), io.BytesIO()
+    np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+    return header | {"arrays": base64.b64encode(file.getvalue()).decode()}
+
+
+def from_document(document: Header) -> FiniteProblem:
+    """The inverse of `as_document`."""
+    try:
+        return restored(document, dict(np.load(io.BytesIO(base64.b64decode(document["arrays"])))))
+    except Exception as error:  # Damage shows as any of a dozen errors.
+        raise InputError(
+            f"the dictionary is not a stored problem ({error!r}). The arguments of a new one go to "
+            "FiniteProblem.from_step."
+        ) from error
 
 
 _FORMAT = Format("exactgym-finite-problem", 1, restored)

@@ -228,6 +228,7 @@ def test_a_mistake_is_refused_before_anything_is_written(mistake, error, message
 def test_a_finite_task_without_an_end_is_stored_truncated_with_masks_and_no_reference_scores():
     dataset = write_dataset(task_of(QUEUE, episode_length=8), episodes=20, noise=0.5)
     assert_replays(dataset)
+    assert ".py" not in dataset.env_spec.to_json()  # The file may change, or be somebody else's.
     assert "ref_max_score" not in dataset.storage.metadata
     is_best = np.array([it.actions == it.infos["optimal_action"][:-1] for it in dataset])
     advantages = np.array([it.infos["advantage"][:-1] for it in dataset])
@@ -241,7 +242,9 @@ def test_a_finite_task_without_an_end_is_stored_truncated_with_masks_and_no_refe
 @pytest.mark.parametrize("arguments", [{"observe": "index"}, {"action_mode": "physical"}])
 def test_episodes_that_end_early_are_stored_at_their_own_lengths(arguments):
     task = task_of(awkward(), **arguments)
-    dataset, env = write_dataset(task, "random", episodes=12), make(task)
+    dataset = write_dataset(task, "random", episodes=12)
+    env = dataset.recover_environment()
+    assert env.unwrapped.task.problem == task.problem
     assert len({len(episode) for episode in dataset}) > 1
     metadata = dataset.storage.get_episode_metadata(dataset.episode_indices)
     for episode, stored in zip(dataset, metadata, strict=True):
