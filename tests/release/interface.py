@@ -7,6 +7,7 @@ import re
 import gymnasium as gym
 
 import exactgym
+from tests.release import finite
 from tests.release.readings import FIRST, answer, command
 
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -75,6 +76,11 @@ def of_returned():
     }
 
 
+def of_finite():
+    """The same for the finite kind."""
+    return {"finite solution": members(type(exactgym.solve(finite.shop())))}
+
+
 def of_adapters():
     """The same for the environments of other libraries."""
     jax_env, params = exactgym.make_jax_env("LOB-v0")
@@ -93,8 +99,15 @@ def of_baseline(name):
     return {"parameters": parameters(type(agent), skip=1), **of_instance(agent)}
 
 
+def required_by(name):
+    """The arguments without which an id cannot be made."""
+    if name == "Finite-v0":
+        return {"problem": finite.OWN}
+    return {"problem": FIRST / "problem.toml"} if name.startswith("LQ-") else {}
+
+
 def of_id(name):
-    own = ["--set", f"problem={FIRST / 'problem.toml'}"] if name.startswith("LQ-") else []
+    own = [f"--set={key}={value}" for key, value in required_by(name).items()]
     defaults = answer("list --json", name, *own)["defaults"]
     return {argument: repr(default) for argument, default in defaults.items()}
 

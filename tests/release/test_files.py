@@ -13,7 +13,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 import exactgym
-from tests.release import readings
+from tests.release import finite, readings
 from tests.release.readings import (
     RELEASES,
     answer,
@@ -308,3 +308,34 @@ def test_a_pathwise_model_file_gets_the_same_score(release, numbers):
     pytest.importorskip("torch")
     found = answer(readings.SCORE_MODEL, release / "pathwise.zip", "--method", "sampled")
     assert_same(found, numbers["pathwise"], FLOAT32)
+
+
+@cases("numbers", "finite_episodes")
+def test_a_finite_id_plays_the_same_seeded_episodes(numbers, name):
+    for arguments, recorded in numbers["finite_episodes"][name]:
+        assert_same(finite.of_episodes(name, **arguments), recorded)
+
+
+@cases("numbers", "finite_solutions")
+def test_a_finite_solution_file_gives_the_same_answers(release, numbers, name):
+    solution = exactgym.Solution.load(release / f"finite-{name}.solution")
+    assert_same(finite.of_solution(solution), numbers["finite_solutions"][name])
+
+
+@cases("numbers", "finite_pickles")
+def test_a_finite_pickle_and_its_copy_give_the_same_answers(numbers, unpickled, name):
+    kind = name.partition("-")[0]
+    if library := {"torch": "torch", "jax": "jax", "sb3": "stable_baselines3"}.get(kind):
+        pytest.importorskip(library)
+    thing = unpickled(f"finite-{name}")
+    for each in (pickled_again(thing), thing):
+        found = finite.of_pickle(name, each)
+        assert_same(found, numbers["finite_pickles"][name], FLOAT32 if kind == "jax" else SEARCH)
+
+
+@cases("numbers", "finite_datasets")
+def test_a_finite_dataset_recovers_its_environment(release, numbers, name, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    shutil.copytree(release / name, tmp_path / name)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    assert_same(finite.of_dataset(minari.load_dataset(name)), numbers["finite_datasets"][name])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import exactgym
-from tests.release import interface, readings
+from tests.release import finite, interface, readings
 from tests.release.interface import losses
 from tests.release.readings import FIRST, cases, each_release, record
 
@@ -33,7 +33,7 @@ def test_a_public_name_keeps_its_parameters_members_and_bases(recorded, name):
 
 @each_release()
 def test_returned_objects_keep_their_members(recorded):
-    assert losses(recorded["returned"], interface.of_returned()) == []
+    assert losses(recorded["returned"], interface.of_returned() | interface.of_finite()) == []
 
 
 @each_release(since="v0_2_0")
@@ -68,12 +68,14 @@ def test_an_id_keeps_its_arguments_and_their_defaults(recorded, name):
 
 @cases("interface", "ids")
 def test_spelling_out_the_released_defaults_of_an_id_changes_nothing(recorded, name):
-    own = {"problem": FIRST / "problem.toml"} if name.startswith("LQ-") else {}
+    own = interface.required_by(name)
     defaults = {key: ast.literal_eval(text) for key, text in recorded["ids"][name].items()}
     found = []
     for arguments in ({}, defaults | {"action_mode": "normalized", "render_mode": None}):
         env = gym.make(f"exactgym/{name}", **own, **arguments)
-        steps = [env.reset(seed=0), env.step(np.full(env.action_space.shape, 0.5))]
+        space = env.action_space
+        action = np.full(space.shape, 0.5) if space.shape else finite.actions_at(1, space)
+        steps = [env.reset(seed=0), env.step(action)]
         found.append(readings.plain(steps))
     assert found[0] == found[1]
 

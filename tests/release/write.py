@@ -23,11 +23,12 @@ import numpy as np
 from stable_baselines3 import PPO, TD3
 
 import exactgym
-from tests.release import interface, readings
+from tests.release import finite, interface, readings
 from tests.release.readings import answer, command
 
 RELEASE = Path(__file__).resolve().with_name("v" + exactgym.__version__.replace(".", "_"))
 IS_FIRST = exactgym.__version__ == "0.1.0"
+HAS_FINITE = hasattr(exactgym, "FiniteProblem")
 
 PROBLEM = """\
 version = 1
@@ -286,6 +287,12 @@ def ids():
     return [each["id"] for each in answer("list --json")["environments"]]
 
 
+def is_finite(name):
+    return name == "Finite-v0" or (
+        not name.startswith("LQ-") and not gym.make(f"exactgym/{name}").action_space.shape
+    )
+
+
 def episodes():
     return {
         name: {
@@ -293,6 +300,7 @@ def episodes():
             for mode in ("normalized", "physical")
         }
         for name in ids()
+        if not is_finite(name)
     }
 
 
@@ -402,13 +410,44 @@ def pickles():
     return {name: readings.of_pickle(name, thing) for name, thing in things.items()}
 
 
+def finite_episodes():
+    modes = {"index": "scaled", "physical": "state"}
+    return {
+        name: [
+            [arguments, finite.of_episodes(name, **arguments)]
+            for arguments in ({"action_mode": mode, "observe": it} for mode, it in modes.items())
+        ]
+        for name in filter(is_finite, ids())
+    }
+
+
+def finite_solutions():
+    found = {}
+    for name, solution in finite.solutions().items():
+        solution.save(RELEASE / f"finite-{name}.solution")
+        found[name] = finite.of_solution(solution)
+    return found
+
+
+def finite_pickles():
+    things = {name: pickled(f"finite-{name}", thing) for name, thing in finite.things().items()}
+    return {name: finite.of_pickle(name, thing) for name, thing in things.items()}
+
+
+def finite_datasets():
+    name = "finite-dataset-v0"
+    command(f"dataset --noise 0.3 --episodes 2 --name {name}", finite.OWN)
+    shutil.copytree(Path(os.environ["MINARI_DATASETS_PATH"], name), RELEASE / name)
+    return {name: finite.of_dataset(minari.load_dataset(name))}
+
+
 def public_interface():
     agents = BASELINES if IS_FIRST else (*BASELINES, "rule")
     return {
         "adapters": {} if IS_FIRST else interface.of_adapters(),
         "all": exactgym.__all__,
         "names": {name: interface.of_name(name) for name in [*exactgym.__all__, "RegretCallback"]},
-        "returned": interface.of_returned(),
+        "returned": interface.of_returned() | (interface.of_finite() if HAS_FINITE else {}),
         "baselines": {name: interface.of_baseline(name) for name in agents},
         "ids": {name: interface.of_id(name) for name in ids()},
         "commands": {name: interface.of_command(name) for name in COMMANDS},
@@ -422,6 +461,8 @@ def main():
     writers += [models, dataset, results]
     if not IS_FIRST:
         writers = [problem_version_2, pickles, task_files, episodes, pathwise, *writers]
+    if HAS_FINITE:
+        writers += [finite_episodes, finite_solutions, finite_pickles, finite_datasets]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         os.environ.update(EXACTGYM_CACHE=f"{folder}/cache", MINARI_DATASETS_PATH=f"{folder}/data")
