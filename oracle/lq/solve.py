@@ -22,6 +22,7 @@ from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.stiffness import refuse_cancelled
 from exactgym.oracle.lq.problem.units import natural_units, refuse_steep
 from exactgym.oracle.lq.solution import Solution, bracket_of, is_lookup
+from exactgym.oracle.lq.solution.verification import keeps_its_digits
 from exactgym.oracle.lq.solvers.backend import Backend, Bracketing
 from exactgym.oracle.lq.solvers.method import Limits, Options
 
@@ -75,7 +76,13 @@ def afresh(problem: Problem, method: str, options: Options) -> Solution:
         if is_hurried and start is not None:
             _ = solution.bounds
         if not options.only_sizes and not getattr(backend, "simplex", None):
-            refuse_steep(scaled, lambda: value_at_start(solution) / units.cost)
+            refuse_steep(
+                scaled,
+                lambda: value_at_start(solution) / units.cost,
+                lambda size: (
+                    is_lookup(solution) and keeps_its_digits(solution, units, size * units.cost)
+                ),
+            )
 
     solution = solution_of(solvers.solve_by(method, scaled, replace(options, check=check)))
     if middle is not None:

@@ -114,12 +114,17 @@ def in_own_sizes(problem: Problem) -> tuple[Units, float, float]:
     return units, 2 * float(steepest), 2 * float(sizes.min(where=sizes > 0, initial=np.inf))
 
 
-def refuse_steep(problem: Problem, value: Callable[[], float]) -> None:
-    """Check the `value` at the start against a linear penalty, whose rounding it carries."""
+def refuse_steep(
+    problem: Problem, value: Callable[[], float], holds: Callable[[float], bool]
+) -> None:
+    """If a linear penalty dwarfs the `value` at the start, ask if a result `holds` at that size."""
     _, steepest, gentlest = in_own_sizes(problem)
-    if steepest > MAX_PENALTY * gentlest and steepest > MAX_PENALTY * abs(value()):
+    if steepest <= MAX_PENALTY * gentlest:
+        return
+    size = max(abs(value()), gentlest)
+    if steepest > MAX_PENALTY * size and not holds(size):
         raise UnsolvableError(
-            f"a penalty is {steepest / gentlest:.0e} times another cost, and this method would "
+            f"a penalty is {steepest / gentlest:.0e} times another cost, and this method may "
             'lose the optimum in its rounding. Use method="auto" on a problem with a start, '
             "or make the penalty a constraint."
         )

@@ -6,7 +6,7 @@ from the last one makes the solution optimal.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,7 +19,7 @@ from exactgym.oracle.lq.geometry.feasibility import action_bounds, feasible_stat
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.chance import choose
 from exactgym.oracle.lq.problem.units import Units
-from exactgym.oracle.lq.tolerances import BELLMAN, CLEARLY_OUTSIDE
+from exactgym.oracle.lq.tolerances import BELLMAN, CLEARLY_OUTSIDE, SIMPLEX_VALUE
 
 _STATES_A_STAGE = 8
 """Of a long problem, so many stages are chosen that each gets about this many states."""
@@ -28,6 +28,7 @@ _LONG_STEPS = 6
 """A line search tries these shares of its line, and that many more spread evenly along it."""
 _SMALL_COST = 1e-5
 """A value below this share of a typical cost at its state counts as that large."""
+_STEEP_SAMPLES = 400
 _REACH = 10.0
 """How far an action with no bound is moved, relative to the largest entry of (x, u, 1)."""
 
@@ -106,6 +107,12 @@ def verify(solution: Queries, units: Units, samples: int, seed: int) -> Verifica
             state = tuple(x[k].tolist())
             found.append(Verification(float(residuals[k]), stage, int(modes[k]), state))
     return max(found, key=lambda verification: verification.worst_residual)
+
+
+def keeps_its_digits(solution: Queries, units: Units, size: float) -> bool:
+    """Whether the residuals are small beside costs of this `size`, however steep a penalty is."""
+    found = verify(solution, replace(units, cost=size / _SMALL_COST), _STEEP_SAMPLES, 0)
+    return found.worst_residual <= SIMPLEX_VALUE
 
 
 def _optimal_paths(

@@ -29,6 +29,13 @@ def test_auto_passes_over_a_partition_that_rounding_has_spoilt():
     assert error_of(solution, by_highs(shop(32, 1e12, plain=True)), 1e12) <= ACCURACY
 
 
+@pytest.mark.parametrize("seed", [6, 27, 37, 38])
+def test_a_partition_that_keeps_its_digits_beside_a_steep_penalty_is_accepted(seed):
+    penalty = 10.0 ** (2 + seed % 11)
+    solution = solve(shop(seed, penalty), method="partition", cache=False)
+    assert error_of(solution, by_highs(shop(seed, penalty, plain=True)), penalty) <= ACCURACY
+
+
 @pytest.mark.parametrize("seed", [31, 63, 79, 94])
 def test_beside_a_quadratic_cost_the_tree_names_the_penalty_that_it_cannot_take(seed):
     with pytest.raises(UnsolvableError, match="penalty"):
