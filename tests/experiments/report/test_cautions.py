@@ -15,7 +15,7 @@ from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
 from tests.experiments.leaderboard.fakes import against_cuts, noted, record, unscored
 
 CLIPPED = "Some actions were infeasible, and were clipped to feasible ones."
-SAMPLED_BOUND = "The regret is measured from its lower bound, by a gap of 1 (97.5% sure)."
+SAMPLED_BOUND = "The regret is measured from its lower bound, by a gap of 1 (proven)."
 RUN = Results(
     (
         noted(record("rare", 2.0, margin=0.5), f"Sampled, as the start is random. {RARE_LOSSES}"),

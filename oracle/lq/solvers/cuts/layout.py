@@ -15,6 +15,8 @@ from exactgym.oracle.lq.tolerances import (
     RANK,
 )
 
+FINEST = CUT_FINEST / CUT_PIVOT
+"""The least `fineness`."""
 _DIGITS = 12
 """Rows whose directions agree to this many decimals are parallel."""
 _USUAL = 1e3
@@ -84,7 +86,7 @@ def fineness_of(problem: Problem) -> float:
         terms = np.abs(rows[..., :-1])
         shares.append(terms / terms.max(axis=-1, keepdims=True).clip(_TINY))
     gentlest = min(share.min(where=share > 0, initial=1.0) for share in shares)
-    return float(np.clip(gentlest * CUT_STEEP, CUT_FINEST / CUT_PIVOT, 1.0))
+    return float(np.clip(gentlest * CUT_STEEP, FINEST, 1.0))
 
 
 def with_cost(programs: Programs, curvature: float, slopes: Floats | float = 0.0) -> Programs:

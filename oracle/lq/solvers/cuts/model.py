@@ -17,6 +17,7 @@ from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.solvers.cuts.active_set import solve_states
 from exactgym.oracle.lq.solvers.cuts.convexity import convex_costs
 from exactgym.oracle.lq.solvers.cuts.layout import (
+    FINEST,
     constraints_of,
     fineness_of,
     programs_of,
@@ -25,7 +26,7 @@ from exactgym.oracle.lq.solvers.cuts.layout import (
 )
 from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.solvers.cuts.pool import append, upper_envelope
-from exactgym.oracle.lq.solvers.cuts.successors import Branching
+from exactgym.oracle.lq.solvers.cuts.successors import Branching, read_axes
 from exactgym.oracle.lq.solvers.cuts.tables import (
     FAILED,
     RUNAWAY,
@@ -44,6 +45,8 @@ _LEAST_SLICE, _LONGEST_SLICE, _SLICES = 300_000, 50_000_000, 8
 slice has enough work to be worth a thread, and little enough to hear Ctrl-C."""
 _CALL = 60_000
 """The work of handing a batch to the kernel."""
+_PROBING = 1e-4
+"""The `fineness` at which a slope counts from 1e-13 of the largest on."""
 
 
 class CutModel:
@@ -56,8 +59,12 @@ class CutModel:
         work: About the nanoseconds of one core spent so far, as counted and not as timed.
     """
 
-    def __init__(self, problem: Problem, walls: list[list[Floats]] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, walls: list[list[Floats]] | None = None, *, is_finest: bool = False
+    ) -> None:
         stages, modes = problem.n_stages, problem.n_modes
+        if is_finest:
+            self.fineness = FINEST
         self.problem, self.work = problem, 0
         self.quadratics, self._costs = convex_costs(problem)
         self.walls = walls or [[np.zeros((0, problem.n_states + 1))] * modes] * (stages + 1)
@@ -85,6 +92,13 @@ class CutModel:
         return fineness_of(self.problem)
 
     @cached_property
+    def axes(self) -> list[Floats]:
+        """By stage, all of the state after the decision that the later cost depends on."""
+        read = read_axes(self.problem)
+        distinct = {each: each.axes(read) for each in set(self.successors)}
+        return [distinct[each] for each in self.successors]
+
+    @cached_property
     def steepest(self) -> Floats:
         """By stage, the largest slope or curvature of any cost from there on."""
         return steepest_from(self._costs)
@@ -99,6 +113,13 @@ class CutModel:
         # Successors of one decision come together, and may share what the action cannot move.
         is_ordered |= programs.n_moved < programs.moves.shape[1]
         return self._solve(programs, modes, x, is_ordered, is_chained=True)
+
+    def overlooks_slope(self, stage: int, modes: Ints, x: Floats) -> bool:
+        """Whether a slope that the tolerances take for rounding is real, and leads far away."""
+        programs = self.programs[stage]
+        finer = self._solve(programs._replace(fineness=_PROBING), modes, x, is_chained=True)
+        away = (finer.status == RUNAWAY) & np.isinf(finer.values)
+        return bool(away.any() and np.isfinite(self.solve(stage, modes, x).values[away]).any())
 
     def solve_crowd(self, stage: int, modes: Ints, x: Floats) -> Solved:
         """As `solve`, for the many states of a query, which are often equal or near each other."""

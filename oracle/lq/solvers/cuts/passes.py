@@ -7,6 +7,8 @@ import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, probe, with_constant
 from exactgym.oracle.lq.problem.chance import choose
+from exactgym.oracle.lq.process import start_of
+from exactgym.oracle.lq.solvers.cuts.layout import FINEST
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.successors import Family
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE, RUNAWAY, SOLVED
@@ -16,6 +18,7 @@ _EXPLORING = 0.25
 """The share of the forward steps that take all branches as equally likely, to meet rare ones."""
 _CHASES, _DEEPEST = 8, 3
 """How often, and how many stages ahead, an action that runs away is followed at once."""
+_PROBES = 4
 
 
 class TrialPoints(NamedTuple):
@@ -73,6 +76,24 @@ def forward(
         place = stage, modes, choose(chances + _EXPLORING * (even - chances), spread)
         modes, x = problem.next_modes[place], np.einsum("nij,nj->ni", problem.dynamics[place], z)
     return trials
+
+
+def is_too_coarse(model: CutModel) -> bool:
+    """Whether the planes rest on the optimum being within `FAR`, though a slope leads beyond.
+
+    Such a slope is the same at every state, so a few states of each stage show it.
+    """
+    if model.fineness == FINEST:
+        return False
+    model, rng = model.copy(), np.random.default_rng(0)
+    modes, x = start_of(model.problem).draw(rng, _PROBES * model.problem.n_modes)
+    if model.overlooks_slope(0, modes, x):
+        return True
+    return any(
+        model.overlooks_slope(stage + 1, *successors_of(model, stage, *trials)[2:])
+        for stage, trials in enumerate(forward(model, _PROBES, rng))
+        if len(trials.modes)
+    )
 
 
 def backward(model: CutModel, trials: list[TrialPoints]) -> None:

@@ -36,14 +36,15 @@ class UpperBound(NamedTuple):
 
 
 def is_provable(model: CutModel) -> bool:
-    """Whether the state is small. Noise that only one stage reads does not count."""
+    """Whether the state is small. What no later cost depends on does not count."""
     start = start_of(model.problem)
     varying = int(np.count_nonzero(np.subtract(*start.unshifted_box)))
     if len(start.cases[0]) * 3**varying > _MOST_SOLVED:
         return False
-    read = (each.axes @ each.after[..., :-1] for each in set(model.successors[:-1]))
+    stages = zip(model.axes[:-1], model.successors[:-1], strict=True)
+    read = (axes @ each.after[..., :-1] for axes, each in stages)
     return model.problem.n_states <= MOST_STATES or all(
-        np.linalg.matrix_rank(maps).max() <= MOST_STATES for maps in read
+        maps.size == 0 or np.linalg.matrix_rank(maps).max() <= MOST_STATES for maps in read
     )
 
 
@@ -52,7 +53,7 @@ def prove(model: CutModel, loss: float, most: int, work: float) -> UpperBound | 
     problem, start, limit = model.problem, start_of(model.problem), model.work + work
     weights, modes, x = corners(start, min(16 * most, _MOST_CORNERS))
     total, trials = _mean_quadratic(model), list[TrialPoints]()
-    for stage, successors in enumerate(model.successors):
+    for stage, axes in enumerate(model.axes):
         solved = model.solve(stage, modes, x)
         u, failed = solved.actions, solved.status != SOLVED
         if failed.any():
@@ -65,7 +66,7 @@ def prove(model: CutModel, loss: float, most: int, work: float) -> UpperBound | 
             break
         after = model.after(stage, modes, x, u)
         later = np.where(np.isfinite(solved.values), solved.values - costs, 0.0)
-        points = np.einsum("ij,nj->ni", successors.axes, after)
+        points = np.einsum("ij,nj->ni", axes, after)
         few = thinned(modes, points, later, weights, loss / problem.n_stages, most)
         total += model.steepest[stage] * few.missed
         model.work += few.work

@@ -6,7 +6,6 @@ Otherwise it is the entries of (x, u) that the dynamics read.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -44,13 +43,9 @@ class Branching:
     family_of: Ints
     """[mode]"""
 
-    @cached_property
-    def axes(self) -> Floats:
-        """[axis, coordinate]: all of the state after the decision that the next states read."""
-        maps = np.concatenate([np.concatenate(each.maps[..., :-1]) for each in self.families])
-        _, sizes, axes = np.linalg.svd(maps, full_matrices=False)
-        is_read = sizes > LAST_DIGITS * sizes.max(initial=0)
-        return np.eye(maps.shape[1]) if is_read.sum() == maps.shape[1] else axes[is_read]
+    def axes(self, read: Floats) -> Floats:
+        """[axis, coordinate]: all of the state after the decision that reaches the `read` axes."""
+        return _span(np.concatenate([read @ each.maps[..., :-1] for each in self.families]))
 
     @classmethod
     def of(cls, problem: Problem, stage: int) -> "Branching":
@@ -74,6 +69,27 @@ class Branching:
             next_modes, noise = np.nonzero(chances.any(axis=0))
             families.append(Family(group, next_modes, maps[noise], chances[:, next_modes, noise]))
         return cls(after, *_turns(after[..., problem.n_states : -1]), families, family_of)
+
+
+def read_axes(problem: Problem) -> Floats:
+    """[axis, state]: all of the state that a cost or a constraint ever depends on."""
+    n = problem.n_states
+    parts = problem.costs, problem.inequalities, problem.equalities
+    read, known = _span(np.concatenate([part[..., :n] for part in parts], axis=2)), 0
+    while known < len(read) < n:
+        earlier = (read @ problem.dynamics[..., :n]).reshape(-1, n)
+        known, read = len(read), _span(np.vstack([read, earlier]))
+    return read
+
+
+def _span(rows: Floats) -> Floats:
+    """Orthonormal axes for these rows, of which a gentle one counts as much as a steep one."""
+    width = rows.shape[-1]
+    rows = rows[rows.any(axis=-1)]
+    rows = np.unique(rows / np.abs(rows).max(axis=1, keepdims=True), axis=0)
+    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+    is_read = sizes > LAST_DIGITS
+    return np.eye(width) if is_read.sum() == width else axes[is_read]
 
 
 def _split(dynamics: Floats, possible: np.ndarray) -> tuple[Floats, Floats]:

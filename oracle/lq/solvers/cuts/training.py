@@ -20,7 +20,7 @@ from exactgym.oracle.lq.solvers.backend import Bracket
 from exactgym.oracle.lq.solvers.cuts.backend import CutBackend
 from exactgym.oracle.lq.solvers.cuts.lines import filled, most_points, reach, spanning
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
-from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward
+from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, backward, forward, is_too_coarse
 from exactgym.oracle.lq.solvers.cuts.proof import is_provable, largest_hull, prove
 from exactgym.oracle.lq.solvers.cuts.residuals import RUNS, ResidualSum, listed_nodes, sum_residuals
 from exactgym.oracle.lq.solvers.cuts.search import along_bend, to_corners
@@ -57,7 +57,7 @@ _PRUNED_AT = 1.5
 """Unused cuts are dropped once the paths have grown by this factor."""
 _SEARCHED, _FEWEST_SEARCHING, _MOST_SEARCHING = 0.03, 8, 256
 """The share of the work so far that goes into a search for rare places, and its paths."""
-_BEFORE_PROOF, _FIRST_PROOF = 0.05, 0.25
+_BEFORE_PROOF, _FIRST_PROOF = 0.02, 0.25
 """The most of all work that goes into random passes before a proof, and into its first sweep."""
 _FIRST_HULL = 16
 """Points for each mode in that sweep. Each later one may have twice as many as the last."""
@@ -93,13 +93,13 @@ def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
     return training.latest
 
 
-def without_cuts(problem: Problem) -> CutBackend:
+def without_cuts(problem: Problem, *, is_finest: bool = False) -> CutBackend:
     """With the exact feasible sets if those are quick to find. If not, the passes learn them."""
     walls = None
     with suppress(TooLargeError):
         walls = feasible_states(problem)
         walls.append([rows[:0] for rows in walls[0]])
-    return CutBackend(CutModel(problem, walls))
+    return CutBackend(CutModel(problem, walls, is_finest=is_finest))
 
 
 class Training:
@@ -110,7 +110,11 @@ class Training:
     """
 
     def __init__(self, earlier: CutBackend, options: Options) -> None:
-        self.latest, self._options, self._began = earlier, options, clock()
+        self._options, self._began = options, clock()
+        self._start_from(earlier)
+
+    def _start_from(self, earlier: CutBackend) -> None:
+        self.latest = earlier
         self._model = model = earlier.model.copy()
         model.work = 0
         for programs in model.programs:
@@ -136,6 +140,10 @@ class Training:
             before = model.work
             yield from [self._pass(size)] if model.is_line else self._round()
             if self.latest.bracket.lower == -math.inf:
+                continue
+            if is_too_coarse(model):
+                self._start_from(without_cuts(model.problem, is_finest=True))
+                model = self._model
                 continue
             is_last = self._left() < model.work - before or self.latest.bracket.lower == math.inf
             is_last |= self._room() < 0 or self._is_stuck()
@@ -189,8 +197,9 @@ class Training:
         if lower == -math.inf and latest.passes > 20 + model.problem.n_stages:
             raise UnsolvableError(
                 "no lower bound on the cost was found: it seems that an action can lower it "
-                "without end. Bound that action, or give it a quadratic cost. Rounding beside a "
-                "penalty of over 1e9 times the other costs can look the same; make it a constraint."
+                "without end, or until it is over 1e5 times the problem's other quantities. Give "
+                "it a nearer bound, or a quadratic cost. Rounding beside a penalty of over 1e9 "
+                "times the other costs can look the same; make it a constraint."
             )
         paths = latest.paths + paths * (lower > -math.inf)
         bracket = Bracket(lower)
@@ -268,7 +277,7 @@ class Training:
         size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
         nodes = listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
-        is_safe = self._is_listed or self._search(is_final)
+        is_safe = self._is_listed or self._may_prove or self._search(is_final)
         start = start_value(model, min(400 * size, _MOST_BOXES), rng)
         residuals = ResidualSum(0.0, 0.0, True, [])
         if math.isfinite(start.lower):

@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from exactgym import Noise, Problem, Stage, UnsolvableError, maximum, solve, variables, vector
-from exactgym.oracle.lq.solvers.cuts import residuals, training
+from exactgym.oracle.lq.solvers.cuts import proof, residuals, training
 from tests.oracle.solvers.big_penalties import by_highs, shop
 from tests.oracle.solvers.cuts.traps import walk
 
@@ -82,9 +82,12 @@ def rare_loss(seed):
 
 
 def estimated(seed):
-    """Whether the estimate held on one large problem, in a fortieth of the usual work."""
+    """Whether the estimate held on one large problem, in a fortieth of the usual work.
+
+    The proof, which would see that only the blend and the cover matter, is turned off.
+    """
     problem, optimum = rare_loss(seed)
-    with patch.object(training, "WORK", 10**9):
+    with patch.object(training, "WORK", 10**9), patch.object(proof, "MOST_STATES", 0):
         solution = solve(problem, method="cuts", seed=seed, cache=False)
     lower, upper = solution.bounds
     assert lower <= optimum + ROUNDING
@@ -93,7 +96,12 @@ def estimated(seed):
 
 
 def survey(check, count):
-    return Counter(map(check, range(FIRST_SEED, FIRST_SEED + count)))
+    """Count the verdicts, and print them as they come."""
+    counts = Counter()
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        counts[verdict := check(seed)] += 1
+        print(seed, verdict, flush=True)
+    return counts
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 
 from exactgym import Noise, Problem, Stage, Start, UnsolvableError, solve, variables, vector
 from exactgym.oracle.core.protocols import solved_process
-from exactgym.oracle.lq.solvers.cuts import hull, residuals
+from exactgym.oracle.lq.solvers.cuts import hull, residuals, successors
 from tests.oracle.solvers.big_penalties import shop
 from tests.oracle.solvers.cuts import hostile, traps
 
@@ -47,13 +47,12 @@ def test_proven_bounds_close_on_the_optimum(trap, seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_a_rare_fine_on_the_difference_of_two_states_is_bounded(seed):
     problem, optimum = traps.twin_prices()
-    solution = solve(problem, method="cuts", tolerance=1e-3, seed=seed, cache=False)
-    lower, upper = solution.bounds
-    assert lower <= optimum <= upper <= 1.001 * lower
+    solution = solve(problem, seed=seed, cache=False)
+    assert_closes_on(optimum, solution)
     assert solution.upper_is_proven
 
 
-@pytest.mark.parametrize("seed", [0, 50, 84, 101])
+@pytest.mark.parametrize("seed", [0, 18, 41, 50, 73, 84, 101])
 def test_the_bounds_close_on_curved_costs_beside_a_huge_penalty(seed):
     lower, upper = solve(shop(seed, 1e9, curvature=0.05), method="cuts", cache=False).bounds
     assert upper - lower <= 1e-4 * lower
@@ -83,6 +82,30 @@ def test_a_gain_without_end_is_not_hidden_by_a_penalty():
     problem = Problem.from_stages([day] * 2, states=[x], actions=[sold, fined], start=[2])
     with pytest.raises(UnsolvableError, match="without end"):
         solve(problem, method="cuts", cache=False)
+
+
+@pytest.mark.parametrize(("margin", "most"), [(1e-3, 1e7), (1e-10, 1e12), (1e-12, 1e12)])
+def test_a_thin_margin_on_a_huge_trade_is_refused_and_not_overlooked(margin, most):
+    x, bought, sold = variables("x", "bought", "sold")
+    limits = [sold >= 0, sold <= bought, bought >= 0, bought <= most]
+    day = Stage(cost=1 + x + bought - (1 + margin) * sold, subject_to=limits, next_state=[x])
+    problem = Problem.from_stages([day] * 2, states=[x], actions=[bought, sold], start=[1])
+    with pytest.raises(UnsolvableError, match="over 1e5 times"):
+        solve(problem, method="cuts", cache=False)
+
+
+def test_many_states_are_proven_if_the_costs_depend_on_few_blends_of_them():
+    problem, optimum = hostile.rare_loss(1)
+    solution = solve(problem, method="cuts", cache=False)
+    assert_closes_on(optimum, solution)
+    assert solution.upper_is_proven
+
+
+def test_a_state_counts_even_if_it_reaches_a_cost_only_through_others():
+    x, u = vector("x", 4), vector("u", 1)
+    day = Stage(cost=x[0] + u[0], subject_to=[u >= 0], next_state=[x[1], 1e-9 * x[2], u[0], x[3]])
+    axes = successors.read_axes(Problem.from_stages([day] * 4, states=x, actions=u))
+    assert axes.T @ axes == pytest.approx(np.diag([1, 1, 1, 0]))
 
 
 def test_returns_that_multiply_two_holdings_are_proven():

@@ -1,23 +1,29 @@
 """Problems of real size, against what other methods know of them."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 
 from exactgym import Start, solve
 from exactgym.envs.lookup import task_of
 from exactgym.experiments.speed.textbook import lower_bound
+from exactgym.oracle.lq.solvers.cuts import proof
 from tests.oracle.bracketing import handicapped
 from tests.reference.large_problems import OPTIMA, books, cascade, echelons, masses
 
 
 @pytest.mark.parametrize(("build", "arguments"), OPTIMA)
-def test_narrow_bounds_hold_the_known_optimum(build, arguments):
-    optimum = OPTIMA[build, arguments]
-    lower, upper = solve(build(*arguments), method="cuts", tolerance=1e-6, cache=False).bounds
-    last_digit = 5e-9 * abs(optimum)
+@pytest.mark.parametrize("is_proven", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_narrow_bounds_hold_the_known_optimum(build, arguments, is_proven):
+    """A proof to 1e-6 can take more than the usual work, so it gets the default tolerance."""
+    optimum, tolerance = OPTIMA[build, arguments], 1e-4 if is_proven else 1e-6
+    with patch.object(proof, "MOST_STATES", proof.MOST_STATES if is_proven else 0):
+        solution = solve(build(*arguments), method="cuts", tolerance=tolerance, cache=False)
+    (lower, upper), last_digit = solution.bounds, 5e-9 * abs(optimum)
     assert lower - last_digit <= optimum <= upper + last_digit
-    assert upper - lower <= 1e-6 * abs(optimum)
+    assert upper - lower <= tolerance * abs(optimum)
+    assert solution.upper_is_proven or not is_proven
 
 
 def test_eight_venues_agree_with_an_independent_implementation():
