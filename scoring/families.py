@@ -1,7 +1,8 @@
 """A family's score: each instance is scored against its own optimum, in the reference's terms."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from hashlib import sha256
 
@@ -19,6 +20,9 @@ _SEED_STRIDE = 2**64
 """Instances get independent scenarios, so that their sampling errors average out."""
 _TRIAL_EPISODES, _ACTION_ERROR = 8, 1e-5
 """An action that moves by less than this share of the largest was only rounded."""
+_MEAN = (
+    "The gap is the mean of the instances' gaps. Each was played in turn, against its own optimum."
+)
 _OUT_OF_REACH = (
     "Some optimal actions lie beyond the reference's action map, so part of this gap may be out of "
     'any agent\'s reach. Choose a wider reference, or action_mode="physical".'
@@ -37,14 +41,10 @@ def over_instances(
         member, share = family.member(k), max(math.ceil(episodes / count), 2)
         results.append(score_of(member, share, seed + member.first * _SEED_STRIDE))
     scores, blocks = zip(*results, strict=True)
-    notes = dict.fromkeys(each.note for each in scores)
-    note = "The gap is the mean of the instances' gaps, each against its own optimum."
-    if count > 1:
-        note += " They were played one after the other."
     problems = [family.reference.problem, *(each.problem for each in family.instances)]
     mean = replace(
         mean_score(scores, np.full(count, 1 / count)),
-        note=f"{note} {scores[0].note if len(notes) == 1 else 'Each has a note of its own.'}",
+        note=_note(scores),
         by_instance=scores,
         fingerprint=sha256(" ".join(each.fingerprint for each in problems).encode()).hexdigest(),
         seed=seed,
@@ -53,6 +53,15 @@ def over_instances(
     if weights is None or len(set(map(len, blocks))) > 1:
         return mean, np.empty(0)
     return mean, np.array(weights) @ np.array(blocks)
+
+
+def _note(scores: Sequence[Score]) -> str:
+    """What holds for all the instances. The rest is in their own notes."""
+    notes = [re.findall(r"\S.*?\.(?= |$)", each.note) for each in scores]
+    shared = [sentence for sentence in notes[0] if all(sentence in each for each in notes)]
+    if any(each != shared for each in notes):
+        shared.append("The notes of `by_instance` say more.")
+    return " ".join([_MEAN, *shared])
 
 
 def out_of_reach(task: BaseTask, solved: SolvedProcess) -> str:

@@ -12,6 +12,7 @@ from exactgym.envs.lookup import task_of
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.experiments.leaderboard import bench
 from exactgym.scoring.evaluation import rollout
+from tests.envs.differentiable.problems import guarded
 
 FAMILY = "exactgym/Family-v0"
 BOOKS = {
@@ -143,6 +144,19 @@ def test_a_batch_steps_as_single_environments_do(family, autoreset_mode):
         (*ours, info), (*theirs, other) = native.step(action), singles.step(action)
         np.testing.assert_equal(ours, theirs)
         np.testing.assert_equal(info["instance"], other["instance"])
+
+
+@pytest.mark.slow
+def test_a_guard_keeps_each_instance_feasible_as_in_its_own_id():
+    problem = guarded()
+    envs = gym.make_vec(FAMILY, 4, task="LQ-v1", problem=problem, instances=[{}, {}])
+    own = gym.make_vec("exactgym/LQ-v1", 4, problem=problem)
+    assert own.task.bounds.guard is not None
+    assert set(envs.reset(seed=0, options={"instance": [0, 1, 1, 0]})[1]["instance"]) == {0, 1}
+    own.reset(seed=0)
+    for _ in range(3):
+        action = np.ones(own.action_space.shape)
+        np.testing.assert_allclose(envs.step(action)[0], own.step(action)[0], atol=1e-6)
 
 
 def test_instances_are_drawn_evenly_and_afresh():
