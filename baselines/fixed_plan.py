@@ -22,6 +22,9 @@ class FixedPlanAgent(Agent):
     Where chance bears on the constraints there are two plans: one meets them on every path, the
     other on average, and is clipped. The agent keeps the one that does better in trial episodes.
 
+    A maximum in the cost is charged its mean over the paths. The solver is DAQP, or failing that
+    SciPy.
+
     Args:
         recourse: Whether the last action is left open until its state is known, as production is
             in a power market. By default it is if noise moves the state itself.

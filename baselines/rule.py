@@ -48,6 +48,10 @@ class RuleAgent(Agent):
     so is any id if `episodes` or `evaluations` is given. Every candidate plays the same trial
     episodes; in a finite problem, its exact cost is computed instead.
 
+    Differential evolution and then Powell's method search the settings; stored ones had 5,000
+    candidates on 2,000 episodes. Past 100 stages both counts shrink in proportion. A finite
+    problem's settings lie on a lattice, which is searched best first.
+
     Args:
         episodes: Played for each candidate. By default 500, or fewer on a long horizon.
         evaluations: About how many candidates are tried. Likewise 1,200, or in a finite problem 50

@@ -19,6 +19,8 @@ class OracleAgent(Agent):
     """The solution's policy, which is the optimal one if the solution is exact.
 
     `solution` saves solving the task, or chooses how it was solved.
+
+    At a state that is infeasible by more than float32's rounding, it raises `InfeasibleError`.
     """
 
     def __init__(self, task: BaseTask, *, solution: BaseSolution | None = None) -> None:

@@ -24,6 +24,10 @@ _MAX_SCAN = 10_000
 class GridAgent(Agent):
     """Backward induction on a grid. It acts by one step of lookahead onto the next table.
 
+    Where the value has kinks, its error falls only in proportion to the cell size. The search moves
+    one component of the action at a time. Every stage's table is kept, which is 10 GB for
+    `LOBHighFrequency-v0` at `(500, 100)`.
+
     Args:
         resolution: Points along every axis, or along each. By default, what takes a few seconds.
         interpolation: "linear" is the textbook's multilinear scheme; "quadratic" adds curvature.

@@ -3,6 +3,8 @@
 The samples of all stages are written as one more `Problem`. Its first modes are the real ones,
 and fan out into a branch for each future. Each later mode is a pair of a future and a real mode,
 and has a single branch. A plan is then a query over that problem's small scenario tree.
+
+The futures are a Latin hypercube sample.
 """
 
 from dataclasses import replace
