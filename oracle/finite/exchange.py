@@ -112,7 +112,7 @@ def _as_numbers(given: Any, what: str) -> Floats:
 
 
 def _as_start(start: Any, count: int) -> Floats:
-    if np.ndim(start) == 0:
+    if not np.iterable(start):
         return 1.0 * (np.arange(count) == as_integer(start, "start", 0, count - 1))
     if (chances := as_floats(start, "start")).shape != (count,):
         raise InputError(f"start must be a state, or a chance for each of the {count} states")

@@ -53,19 +53,20 @@ def endless(job: SolveJob, only: Ints | None = None) -> Iterator[Result]:
     """Without a horizon. The values are right up to a constant, and change with the next result."""
     tables, discount = job.process.tables, job.process.discount
     budget = job.budget.less(17 * job.state_count, f"the values of {job.state_count:,} states")
-    matrix, values = matrix_of(tables, 0, budget, only, job.grid), np.zeros(job.state_count)
+    values = np.zeros(job.state_count)
     if only is not None:
         values[:] = np.nan
         values[only] = 0.0
-    elif job.earlier is not None and not np.isnan(job.earlier.values.sum()):
-        np.subtract(job.earlier.values[0], job.earlier.values[0, 0], out=values)
-    iteration = Iteration(matrix, discount, values, budget)
+    elif job.earlier is not None:
+        np.subtract(job.earlier.values[0], np.nanmin(job.earlier.values), out=values)
+        only = np.flatnonzero(~np.isnan(values)) if np.isnan(values.sum()) else None
+    iteration = Iteration(matrix_of(tables, 0, budget, only, job.grid), discount, values, budget)
     while not iteration.is_stalled:
         proof = proof_of(tables, iteration, job.at_start(iteration.values))
         yield Result(iteration.values[None], proof)
         iteration.advance(proof.goal(job.tolerance, discount))
     bounds = between(iteration.change[:2])
-    del iteration, matrix, values
+    del iteration, values
     if only is None and job.grid is None and len(reached := _reachable(job)) < job.state_count:
         yield from endless(job, reached)
     raise UnsolvableError(

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from exactgym import AgentError, InputError, TooLargeError
-from exactgym.envs.lookup import make, task_of
+from exactgym.envs.lookup import task_of
 from exactgym.experiments import dataset as dataset_module
 from exactgym.experiments.dataset import write_dataset
 from exactgym.experiments.minari_store import room_for

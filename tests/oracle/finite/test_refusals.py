@@ -157,6 +157,7 @@ def test_a_size_past_the_limit_takes_no_memory(call, message):
         (np.eye(2), [[0], [np.inf]], 0, "no action is allowed at state=1"),
         (np.eye(2), [[0], [0]], 2, "start"),
         (np.eye(2), [[0], [0]], [0.5, 0.6], "start sum to 1.1"),
+        (np.eye(2), [[0], [0]], [[1], 0], "start"),
         ("text", [[0], [0]], 0, "array of numbers"),
     ],
 )

@@ -125,6 +125,15 @@ def test_solves_that_run_out_of_time_add_up(caplog, options):
     assert "solve again to go on" in caplog.text
 
 
+def test_a_solve_from_the_start_alone_goes_on_there():
+    transitions = np.array([[1, 0, 0], [0, 0.6, 0.4], [0, 0.4, 0.6]])
+    problem = FiniteProblem.from_arrays(transitions[:, None], [[1.0], [4.0], [6.0]], start=1)
+    assert not exactgym.solve(problem, tolerance=0.3).exact
+    for _ in range(30):
+        solution = exactgym.solve(problem, time_limit=1e-9)
+    assert solution.bounds == pytest.approx([5, 5], rel=2e-9)
+
+
 def test_progress_shows_the_bounds():
     shown = []
     with displayed_by(lambda items, label, total: (shown.append(item) for item in items)):
