@@ -179,13 +179,20 @@ _CHOOSES_STARTS = (
 
 
 class PlainLoop:
-    """One agent in a copy of its environment, episode after episode."""
+    """One agent in a copy of its environment, episode after episode.
+
+    Attributes:
+        is_joint: Whether the agent was copied with the environment.
+        holds_original: Whether code that cannot be copied still leads it to the user's own.
+    """
 
     def __init__(self, policy: Policy, env: Any, execute: Execute, seed: int) -> None:
         wrapped, agent = policy.wrapped, policy.agent
         self.is_joint = is_joint = holds_part_of(agent, env)
         self._stack = stack = Stack(env, wrapped.task, execute, agent if is_joint else None)
         agent = stack.companion if is_joint else agent
+        held = Pickled(agent).objects() if is_joint else []
+        self.holds_original = not set(map(id, held)).isdisjoint(map(id, all_layers(env)))
         self._policy = Policy(agent, wrapped, batched=policy.batched)
         has_own_masks = policy.takes_masks and masking_wrapper(env) is not None
         self._gets_masks = policy.gets_task_masks or has_own_masks

@@ -43,6 +43,11 @@ _SEES_MORE = (
     "This score holds only if the agent is shown nothing but observations: no rewards, and none of "
     "the hidden state."
 )
+_HOLDS_ORIGINAL = (
+    "A copy of the environment was played, but the agent names the original in code that cannot "
+    "be copied, such as a generator. If it reads a wrapper there, this score is wrong: give it the "
+    "environment as an attribute of an ordinary object."
+)
 
 
 class Player(ABC):
@@ -206,8 +211,12 @@ class OrderedPlayer(Player):
         return self._plain.play(scenarios).steps()
 
     def warnings(self) -> list[str]:
-        may_see_more = self._plain is not None and (self._plain.is_joint or has_own_step(self._env))
-        return [*super().warnings(), _SEES_MORE if may_see_more and self.task.hides_state else ""]
+        warnings, plain = super().warnings(), self._plain
+        if plain and self.task.hides_state and (plain.is_joint or has_own_step(self._env)):
+            warnings.append(_SEES_MORE)
+        if plain and plain.holds_original:
+            warnings.append(_HOLDS_ORIGINAL)
+        return warnings
 
     def _on_model(self, scenarios: Scenarios) -> Episodes | None:
         """None if the maps turn out to keep state after all."""

@@ -22,7 +22,7 @@ import weakref
 from abc import ABCMeta
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, Generic
+from typing import Any, Generic, Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -102,11 +102,8 @@ class Pickled:
         return not self._changeable().isdisjoint(other._changeable())
 
     def _changeable(self) -> set[Any]:
-        def is_data(item: Any) -> bool:
-            return id(item) not in self._pickler.shared and not isinstance(item, _CODE)
-
-        objects = {id(it) for it in self.objects() if is_data(it) and not isinstance(it, _VALUES)}
-        return objects | {key for key, it in self._pickler.variables.items() if is_data(it)}
+        objects = {id(it) for it in self.objects() if not isinstance(it, _CODE + _VALUES)}
+        return (objects - self._pickler.shared.keys()) | self._pickler.variables
 
 
 class _Shared:
@@ -129,7 +126,7 @@ class _Pickler(pickle.Pickler):
         self._swap, self._share, self._guard, self._names = swap, share, guard, names
         self._modules: dict[int, Any] = {}
         self.shared: dict[int, Any] = {}
-        self.variables: dict[tuple[int, str], Any] = {}
+        self.variables: set[tuple[int, str]] = set()
         self.found: set[str] = set()
         self.is_opaque, self._installed = False, 0
 
@@ -154,6 +151,10 @@ class _Pickler(pickle.Pickler):
             return self._cell(item)
         if isinstance(item, weakref.ref):
             return self._refer(item, watched=[item()])
+        if isinstance(item, types.GeneratorType) and (frame := item.gi_frame):
+            self.is_opaque = True
+            named = self._named(frame.f_globals, set(_names_in(item.gi_code)), frame.f_globals)
+            return self._refer(item, watched=[named, dict(frame.f_locals)])
         try:
             reduced = _reduced(item)
         except Exception:
@@ -168,7 +169,9 @@ class _Pickler(pickle.Pickler):
 
     def _named(self, holder: Mapping[str, Any], names: Any, owner: Any) -> dict[str, Any]:
         named = {name: holder[name] for name in sorted(holder.keys() & names)}
-        self.variables |= {(id(owner), name): value for name, value in named.items()}
+        for name, value in named.items():
+            if not (isinstance(value, _CODE + self._share) or _is_constant(value)):
+                self.variables.add((id(owner), name))
         return {name: self._guard(value) for name, value in named.items()}
 
     def _namespace(self, namespace: dict[str, Any]) -> Any:
@@ -295,6 +298,9 @@ def _reduced(item: Any) -> Any:
         return property, (item.fget, item.fset, item.fdel)
     if isinstance(item, types.MappingProxyType):
         return types.MappingProxyType, (dict(item),)
+    if _is_view(item):  # Its copy must go on sharing memory with the copy of its base.
+        offset = item.ctypes.data - item.base.ctypes.data
+        return np.ndarray, (item.shape, item.dtype, item.base, offset, item.strides)
     if isinstance(item, threading.local):
         return type(item), (), dict(vars(item)), None, None, _set_variables
     if is_torch(item, "jit", "ScriptModule") or is_torch(item, "jit", "ScriptFunction"):
@@ -308,6 +314,12 @@ def _reduced(item: Any) -> Any:
         return object.__new__, (type(item),), fields, None, None, _set_variables
     reducer = copyreg.dispatch_table.get(type(item))
     return reducer(item) if reducer else item.__reduce_ex__(5)
+
+
+def _is_view(item: Any) -> bool:
+    if type(item) is not np.ndarray or type(item.base) is not np.ndarray:
+        return False
+    return item.size > 0 and item.base.flags.c_contiguous and not item.dtype.hasobject
 
 
 def _is_its_variables(item: Any) -> bool:
@@ -348,8 +360,9 @@ def _is_member(name: str, value: Any) -> bool:
 def _can_be_remade(cls: type) -> bool:
     """Not if a library takes a hand in making such classes, as for an Enum or a Flax module."""
     hooks = [each for each in cls.__mro__[1:-1] if "__init_subclass__" in vars(each)]
-    is_plain = type(cls) in (type, ABCMeta) and set(hooks) <= {Generic}
-    is_plain &= not any(isinstance(each, _COMPILED_MEMBERS) for each in vars(cls).values())
+    is_plain = type(cls) in (type, ABCMeta, type(Protocol)) and set(hooks) <= {Generic, Protocol}
+    compiled = [each for each in vars(cls).values() if isinstance(each, _COMPILED_MEMBERS)]
+    is_plain &= all(each is object.__init__ for each in compiled)  # As a `Protocol` leaves it.
     return is_plain and not issubclass(cls, tuple) and not is_installed(namespace_of(cls))
 
 

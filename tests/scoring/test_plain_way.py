@@ -8,6 +8,7 @@ import functools
 import itertools
 import logging
 import time
+import typing
 
 import gymnasium as gym
 import numpy as np
@@ -21,7 +22,7 @@ from exactgym.scoring.episodes import draw_scenarios
 
 EPISODES, SEED = 4, 3
 SHOP = {"orders": 5, "lead_times": [1], "render_mode": "ansi"}
-CYCLE = None
+CYCLE = REWARD = TELLING = None
 
 
 def shop():
@@ -435,3 +436,52 @@ def test_a_step_that_borrows_gymnasiums_name_is_still_stepped():
 
     expected = score(lambda o: 0.0, shop(), episodes=EPISODES, method="sampled")
     assert score(act, Ignores(shop()), episodes=EPISODES).regret == expected.regret
+
+
+class Tells(gym.Wrapper):
+    """Leaves its last reward in an array and in a global."""
+
+    def __init__(self, env):
+        global REWARD, TELLING
+        super().__init__(env)
+        self.rewards, REWARD, TELLING = np.zeros(2), None, self
+
+    def step(self, action):
+        global REWARD
+        result = self.env.step(action)
+        self.rewards[:] = REWARD = result[1]
+        return result
+
+
+class Acting(typing.Protocol):
+    def __call__(self, observation): ...
+
+
+class Listening(Acting):
+    def __call__(self, observation):
+        return act(TELLING.rewards[0])
+
+
+@pytest.mark.parametrize(
+    "make_agent",
+    [
+        lambda env: Listening(),
+        lambda env: lambda observation: act(REWARD or 0),
+        lambda env: lambda observation, view=env.rewards[1:]: act(view),
+    ],
+    ids=["protocol", "global that is None", "view"],
+)
+def test_an_agent_reads_what_the_played_wrapper_leaves_for_it(make_agent):
+    env = Tells(shop())
+    expected = plain_loop(make_agent(env), env)
+    env = Tells(shop())
+    played = rollout(make_agent(env), env, episodes=EPISODES, seed=SEED)
+    np.testing.assert_allclose(played.costs.sum(axis=1), expected, rtol=1e-9)
+    assert "cannot be copied" not in score(make_agent(env), env, episodes=2).note
+
+
+def test_a_printed_score_warns_of_an_agent_that_cannot_be_led_to_the_played_copy():
+    env = Tells(shop())
+    actions = (act(env.rewards[0]) for _ in itertools.count())
+    printed = str(score(lambda o: next(actions), env, episodes=2))
+    assert "Warning: A copy of the environment was played" in printed
