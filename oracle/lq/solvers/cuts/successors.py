@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exactgym._support.arrays import Floats, Ints
+from exactgym._support.arrays import Floats, Ints, probe
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.tolerances import LAST_DIGITS
 
@@ -86,7 +86,8 @@ def _span(rows: Floats) -> Floats:
     """Orthonormal axes for these rows, of which a gentle one counts as much as a steep one."""
     width = rows.shape[-1]
     rows = rows[rows.any(axis=-1)]
-    rows = np.unique(rows / np.abs(rows).max(axis=1, keepdims=True), axis=0)
+    rows = rows / np.abs(rows).max(axis=1, keepdims=True)
+    rows = rows[np.unique(np.einsum("ni,i->n", rows, probe(width)), return_index=True)[1]]
     _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
     is_read = sizes > LAST_DIGITS
     return np.eye(width) if is_read.sum() == width else axes[is_read]

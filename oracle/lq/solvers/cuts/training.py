@@ -277,7 +277,7 @@ class Training:
         size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
         nodes = listed_nodes(model.problem)
         is_listed = nodes < (math.inf if is_final else paths * len(model.programs))
-        is_safe = self._is_listed or self._may_prove or self._search(is_final)
+        is_safe = self._is_listed or self._search(is_final)
         start = start_value(model, min(400 * size, _MOST_BOXES), rng)
         residuals = ResidualSum(0.0, 0.0, True, [])
         if math.isfinite(start.lower):

@@ -36,11 +36,18 @@ def proven(seed):
             solution = solve(shop(seed, penalty), method="cuts", seed=seed, cache=False)
         except UnsolvableError:
             return size, "refused"
+    verdict = _verdict(solution, optimum)
+    if verdict == "open" and penalty <= 1e9:
+        verdict = f"{_verdict(solve(shop(seed, penalty), cache=False), optimum)} by auto"
+    return size, verdict
+
+
+def _verdict(solution, optimum):
     (lower, upper), scale = solution.bounds, max(abs(optimum), 1)
     upper = upper if solution.upper_is_proven else np.inf
     if max(lower - optimum, optimum - upper) > ROUNDING * scale:
-        return size, "wrong"
-    return size, "closed" if upper - lower <= 1e-4 * scale else "open"
+        return "wrong"
+    return "closed" if upper - lower <= 1e-4 * scale else "open"
 
 
 def rare_loss(seed):

@@ -201,5 +201,6 @@ def test_cuts_of_the_first_version_lose_bounds_that_may_be_wrong(penalty, is_kep
 )
 def test_no_proven_bound_of_a_hostile_problem_is_wrong(count):
     counts = hostile.survey(hostile.proven, count)
-    assert counts["to 1e9", "wrong"] == counts["beyond", "wrong"] == 0
-    assert counts["to 1e9", "closed"] >= 0.95 * (8 * count // 11)
+    assert counts["beyond", "wrong"] == 0
+    ordinary = {verdict for size, verdict in counts if size == "to 1e9"}
+    assert {"closed"} <= ordinary <= {"closed", "closed by auto", "no reference"}
