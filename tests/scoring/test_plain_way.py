@@ -485,3 +485,23 @@ def test_a_printed_score_warns_of_an_agent_that_cannot_be_led_to_the_played_copy
     actions = (act(env.rewards[0]) for _ in itertools.count())
     printed = str(score(lambda o: next(actions), env, episodes=2))
     assert "Warning: A copy of the environment was played" in printed
+
+
+@pytest.mark.slow
+def test_a_battery_that_cycles_in_the_evening_scores_as_its_plain_schedule():
+    env, evening = gym.make("exactgym/Battery-v0"), [[-1, 1]] * 3 + [[-1, -1]] * 3
+
+    def scheduled(in_the_evening):
+        def agent(observation):
+            hour = env.unwrapped.task.decode(observation[None])[0][0]
+            if hour >= 18:
+                return in_the_evening(hour)
+            return [1, -1] if hour < 4 else [-1, -1]
+
+        return agent
+
+    cycle = itertools.cycle(evening)
+    result = score(scheduled(lambda hour: next(cycle)), env, episodes=50)
+    plain = score(scheduled(lambda hour: evening[hour - 18]), env, episodes=50, method="sampled")
+    assert result.cost == pytest.approx(plain.cost, rel=1e-9)
+    assert result.gap_interval[0] < 0.761 < result.gap_interval[1]
