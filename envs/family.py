@@ -88,7 +88,7 @@ class FamilyTask(BaseTask):
         return bool(self.contexts.size)
 
     @property
-    def problem(self) -> Any:  # type: ignore[override]
+    def problem(self) -> Any:
         return self._stack.problem
 
     @property
@@ -209,7 +209,10 @@ class FamilyTask(BaseTask):
         if options.keys() == {"instance"}:
             return drawn
         instances, modes = self.split(drawn.modes)
-        chosen, own = States(*map(np.copy, drawn)), drawn._replace(modes=modes)
+        chosen, own = (
+            States(drawn.stages.copy(), drawn.modes.copy(), drawn.x.copy()),
+            drawn._replace(modes=modes),
+        )
         for k, rows in rows_by_stage(instances):
             found = self.instances[k].chosen_states(own, options, used & (instances == k))
             chosen.stages[rows], chosen.x[rows] = found.stages[rows], found.x[rows]

@@ -192,7 +192,7 @@ class ExactVectorEnv(VectorEnv[Floats, Any, Any]):
         entries: dict[str, Any] = self.task.labels(self._simulator.modes)
         if len(self._shape) == 1:
             entries["action_mask"] = self._simulator.masks().view(np.int8)
-        info = {}
+        info: dict[str, Any] = {}
         for name, values in entries.items():
             if present is not None:
                 values[~present] = 0

@@ -78,6 +78,8 @@ def to_score(
         if regret and (settling := estimate.settling):
             low, high = low - settling.allowance, high + settling.allowance
             cautions.append(_UNSETTLED if settling.is_doubtful(regret) else "")
+        if not (estimate.particles or estimate.probed):
+            cautions.insert(0, NOT_SEARCHED)
         notes += [_how_sampled(estimate), *cautions]
     # Against lower bounds a single decision can seem to gain, and so can a sample by chance.
     is_lower_bound = math.isinf(solved.error_bound)
@@ -136,10 +138,10 @@ def _how_sampled(estimate: Estimate) -> str:
             f"{estimate.moments.count:,} runs of {estimate.particles:,} weighted paths."
         )
     if runs := estimate.settling:
-        return f"It played {estimate.episodes:,} runs of {runs.length:,} steps. {NOT_SEARCHED}"
+        return f"It played {estimate.episodes:,} runs of {runs.length:,} steps."
     if estimate.probed:
         return "A probe of the tails found that plain episodes will do."
-    return NOT_SEARCHED
+    return ""
 
 
 def _sampling_interval(

@@ -83,7 +83,7 @@ class Stack:
         if self._is_sb3 or self.env.single_action_space.shape is not None:
             return np.array([action] * self.width)
         space, utils = self.env.single_action_space, gym.vector.utils
-        batch = utils.create_empty_array(space, self.width)
+        batch: Any = utils.create_empty_array(space, self.width)
         return utils.concatenate(space, [action] * self.width, batch)
 
     def masks(self) -> Any:

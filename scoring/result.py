@@ -87,6 +87,10 @@ class Score:
     fingerprint: str = field(default="", compare=False)
     seed: int | None = field(default=None, compare=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of 0.2 says only in its note that the upper bound was sampled."""
+        vars(self).update({"upper_is_proven": "% sure)" not in state["note"]} | state)
+
     @property
     def exact(self) -> bool:
         """Whether the regret has neither sampling error nor an error from the solution."""

@@ -74,7 +74,7 @@ def run_training(
 
 
 def _build_model(
-    task: BaseTask, algo: str, settings: dict[str, Any], seed: int, rollouts: int
+    task: Any, algo: str, settings: dict[str, Any], seed: int, rollouts: int
 ) -> BaseAlgorithm:
     """The model that these settings mean to RL Zoo, on the batched simulator."""
     if algo == "pathwise":

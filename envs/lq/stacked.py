@@ -55,7 +55,7 @@ class _Stacked(Task):
     starts: list[Any]
 
     @cached_property
-    def process(self) -> LQProcess:  # type: ignore[override]
+    def process(self) -> LQProcess:
         if len(self.starts) == 1:
             return LQProcess(self.problem)
         return _MixedProcess(self.problem, _MixedStart(self.starts, self.base.problem.n_modes))
@@ -86,7 +86,8 @@ class _Stacked(Task):
         if self.action_mode == "physical" or self.bounds.guard is not None:
             return routines.step(problem, self.action_map, self.physics, self.view, physical=True)
         (table, shared), open_below, rates, passable = self.base.action_map
-        table, open_below, passable = (np.tile(it, count) for it in (table, open_below, passable))
+        table, open_below = np.tile(table, count), np.tile(open_below, count)
+        passable = np.tile(passable, count)
         action_map = ActionMap(Linear(table, shared), open_below, rates, passable)
         # Most arguments move no bound, and then there is nothing to clip.
         is_alike = all(

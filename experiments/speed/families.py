@@ -33,9 +33,9 @@ def measure() -> list[Row]:
 def _steps(
     name: str, reference: dict[str, Any], instances: list[Any], context: bool = False
 ) -> Row:
-    family = {"task": name, "reference": reference, "instances": instances, "context": context}
+    family: dict[str, Any] = {"task": name, "reference": reference, "instances": instances}
     seconds, plain = in_turns(
-        vector_timer(_FAMILY, clock=process_time, **family),
+        vector_timer(_FAMILY, clock=process_time, context=context, **family),
         vector_timer(f"{NAMESPACE}/{name}", clock=process_time, **reference),
     )
     case = f"{name}{' with its context' if context else ''}, a step of {NUM_ENVS:,} environments"

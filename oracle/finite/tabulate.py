@@ -9,7 +9,6 @@ import inspect
 import math
 import numbers
 import pickle
-import random
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints, as_floats, as_integer, frozen
+from exactgym._support.seeding import generator_states
 from exactgym.errors import ExactGymError, InputError, TooLargeError
 from exactgym.oracle.finite.tables import Lookup, Ranges, Tables
 
@@ -285,7 +285,7 @@ def _draws(function: Any, call: Callable[[], Any]) -> bool:
     own = [each for each in named if isinstance(each, np.random.Generator | np.random.RandomState)]
 
     def states() -> bytes:
-        return pickle.dumps([own, np.random.get_bit_generator(), random.getstate()])
+        return pickle.dumps([own, generator_states()])
 
     before = states()
     call()

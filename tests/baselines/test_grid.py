@@ -74,12 +74,14 @@ def test_the_linear_scheme_converges_with_the_square_of_the_cell():
     assert fine < min(coarse / 20, 1e-3)
 
 
+@pytest.mark.slow
 def test_five_hundred_stages_on_a_lopsided_grid_stay_stable():
     task = task_of("LOBHighFrequency-v0")
     values, _ = estimate(task, task.start.modes, task.start.state[None], resolution=(16, 4))
     assert values == pytest.approx([23615.8432239], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_search_is_not_trapped_by_ripples_in_a_flat_cost_to_go():
     task, modes = task_of("LOBHighFrequency-v0"), np.full(500, 10)
     agent, solution = baseline("grid", task, resolution=(25, 5)), solve(task.problem)

@@ -69,6 +69,7 @@ def test_the_bridge_matches_sb3s_own_vector_step_for_step(name, sb3):
     assert task_of(ours).problem == task_of(stock).problem
 
 
+@pytest.mark.slow
 def test_subprocesses_that_are_spawned_play_the_same_episodes(sb3):
     options = {"vec_env_kwargs": {"start_method": "spawn"}, "seed": 4}
     stock = sb3.common.env_util.make_vec_env(

@@ -93,6 +93,7 @@ def test_a_guard_allows_just_what_the_worst_scenario_does(unit):
     assert guard.allows(0, modes[:2], states).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_lq_v0_takes_the_ranges_of_lq_v1_where_it_cannot_solve():
     old, new = (make(name, problem=cascade(24, [0.5, 1, 1.5])) for name in OWN_IDS[:2])
     assert (old.unwrapped.task.reach.actions == new.unwrapped.task.reach.actions).all()

@@ -232,8 +232,16 @@ def with_checksum(entry):
 
 
 def assert_same_summary(found, numbers):
-    """But for a correction: 0.1.0's paired interval ignored skew, so today's holds it."""
+    """But for two corrections.
+
+    0.1.0's paired interval ignored skew, so today's holds it. In 0.2.0 `naive` had a win over
+    `mlq`, which does not apply.
+    """
     recorded = copy.deepcopy(numbers["results"]["summary"])
+    for row in recorded.get("ranking", ()):
+        row |= {"naive": {"win_rate": 0.0}, "mlq": {"win_rate": None, "rank": None}}.get(
+            row["agent"], {}
+        )
     for now, before in zip(found["differences"], recorded["differences"], strict=True):
         if before["interval"] is None:
             continue

@@ -56,7 +56,7 @@ def _sample(start: Start, draws: int, rng: np.random.Generator) -> tuple[Floats,
     zeros = np.tile(zero, (cases, 1))
     for i in listed:
         chances = np.outer(chances, [1 - zero[i], zero[i]]).ravel()
-        modes, shifts, zeros = (each.repeat(2, axis=0) for each in (modes, shifts, zeros))
+        modes, shifts, zeros = modes.repeat(2), shifts.repeat(2, axis=0), zeros.repeat(2, axis=0)
         zeros[:, i] = np.arange(len(zeros)) % 2
     runs = int(np.clip(draws // len(chances), _FEWEST_RUNS, _RUNS))
     counts = np.ceil((chances + 1 / len(chances)) * draws / runs / 2).astype(np.int64)

@@ -111,6 +111,7 @@ def test_a_cost_beyond_float32_is_an_error_and_not_a_broken_model():
         learned.train(task_of("LQ-v1", problem=problem), "pathwise", steps=1)
 
 
+@pytest.mark.slow
 def test_the_leaderboard_says_which_learner_knows_the_model():
     results = bench(
         envs=[ID], baselines=["naive"], algorithms=["ppo", "pathwise"], steps=1, workers=1

@@ -76,6 +76,7 @@ def test_a_run_of_one_rollout_learns_something():
     assert not torch.equal(agent.policy.action_net.weight, first[0])
 
 
+@pytest.mark.slow
 def test_training_never_loads_a_solver_or_the_scoring():
     program = """if True:
         import sys

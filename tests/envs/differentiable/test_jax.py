@@ -93,6 +93,7 @@ def test_float32_is_the_default_and_keeps_four_digits(name):
     assert_steps_are_the_compiled_ones(env, wild_actions(env, 8).astype(np.float32), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_guard_keeps_the_episode_feasible_under_every_transformation(x64):
     env, params = make("guarded")
     key, actions = jax.random.key(0), []

@@ -100,6 +100,7 @@ def test_a_trained_agent_brings_its_curve_and_a_critic_near_the_true_value():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("stop", ["SIGKILL", pytest.param("SIGINT", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_process_behind_and_resumes(stop):
     options = TOY | {"baselines": ["oracle"], "agents": ["mine:waits"], "workers": 1}
     script = f"from exactgym.experiments.leaderboard import bench; bench('out.jsonl', **{options})"

@@ -16,6 +16,7 @@ from tests.experiments.leaderboard.runs import TOY, untimed, waiting_processes
 pytest.importorskip("distributed")
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(folder, cluster):
     options = TOY | {"baselines": ["random"], "agents": ["mine:waits", "mine:noisy"]}
     with ThreadPoolExecutor(1) as thread:

@@ -93,10 +93,10 @@ def test_another_kind_of_file_is_refused_and_replaced_only_on_request(content, t
 
 
 def test_a_later_version_is_refused_by_number(tmp_path):
-    entry = {"format": "exactgym-results", "version": 3}
+    entry = {"format": "exactgym-results", "version": 99}
     entry["checksum"] = zlib.crc32(json.dumps(entry, separators=(",", ":")).encode())
     (tmp_path / "later").write_text(json.dumps(entry))
-    with pytest.raises(InputError, match="version 3"):
+    with pytest.raises(InputError, match="version 99"):
         read_results(tmp_path / "later")
 
 

@@ -130,6 +130,7 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
         reproduce(["table7"], tmp_path / "file" / "out")
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_writes_the_same_files(squares, cluster, tmp_path):
     names, noted = ["table1", "table7"], tmp_path / "worker"
     (tmp_path / "wait").touch()

@@ -4,12 +4,13 @@ import json
 from dataclasses import replace
 from xml.etree import ElementTree
 
+import matplotlib.style
 import pytest
 
 from docs._tools.leaderboard import RESULTS
 from exactgym.cli.bench import _parts
 from exactgym.experiments.leaderboard import Results, read_results, summary
-from exactgym.experiments.report import write_report
+from exactgym.experiments.report import style, write_report
 from exactgym.experiments.report.charts import gaps_at_column_width
 from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
 from tests.experiments.leaderboard.fakes import against_cuts, noted, record, unscored
@@ -87,9 +88,9 @@ def test_a_sound_run_has_no_caution(kind, tmp_path):
 
 
 def test_a_charts_cautions_lie_below_its_scale_and_its_key_above():
-    figure = gaps_at_column_width(RUN)
-    figure.set_layout_engine("constrained")
-    figure.draw_without_rendering()
+    with matplotlib.style.context([style._LOOK, style._SMALL_PRINT]):
+        figure = gaps_at_column_width(RUN)
+        figure.draw_without_rendering()
     notes, key = figure.texts[0].get_window_extent(), figure.legends[0].get_window_extent()
     chart = figure.axes[0].get_tightbbox()
     assert 0 <= notes.y0 < notes.y1 <= chart.y0 < chart.y1 <= key.y0

@@ -5,7 +5,7 @@ for that (Jensen). The best ones for a function with given heights are those of 
 lower hull above the point, which the dual simplex method walks to from the last point's facet.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,16 +67,15 @@ def thinned(
     allowed = FEASIBILITY * np.abs(points).max(axis=1)
     (count, width), work = points.shape, 0
     mixed = _Mixtures(np.zeros(points.shape, np.int64), 0 * points, *np.zeros((2, count)))
-    names = np.random.default_rng(0).integers(2**56, size=count)
+    names: Any = np.random.default_rng(0).integers(2**56, size=count)
     is_kept, waiting = np.diff(modes, prepend=-1) != 0, np.arange(count)
     while True:
         kept = np.flatnonzero(is_kept)
         mixed.corners[kept], mixed.shares[kept] = kept[:, None], 1 / width
         mixed.misses[kept] = mixed.rises[kept] = 0.0
         waiting = waiting[~is_kept[waiting]]
-        walk = _Walk(
-            *np.empty((2, width), np.int64), *np.empty((2, width, width)), np.empty((2, len(kept)))
-        )
+        indices, matrices = np.empty((2, width), np.int64), np.empty((2, width, width))
+        walk = _Walk(indices[0], indices[1], matrices[0], matrices[1], np.empty((2, len(kept))))
         for mode in np.unique(modes[waiting]):
             own = kept[modes[kept] == mode]
             hull = np.vstack([points[own].T, heights[own]]).copy("C")
