@@ -25,6 +25,12 @@ def optimum(
 ) -> "Optimum":
     """The optimal action, value and action value, in the terms of an agent in this environment.
 
+    A map of observations or actions is inverted numerically, which is slow. One of observations is
+    refused if it clips, coarsely rounds or drops the state, or shows two states alike in 16 trial
+    episodes. `action` is refused behind a map from discrete actions, or if none leads to the
+    optimal one. A positive scale and a shift of the rewards are applied, and clipping is ignored
+    with a warning; behind any other map of them, values are refused.
+
     Args:
         env: An environment, wrapped or vectorised or not, an id, a problem file or a `Problem`.
             It is never stepped. Wrappers are honoured, or refused with the reason.
