@@ -22,9 +22,10 @@ from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.stiffness import refuse_cancelled
 from exactgym.oracle.lq.problem.units import natural_units, refuse_steep
 from exactgym.oracle.lq.solution import Solution, bracket_of, is_lookup
-from exactgym.oracle.lq.solution.verification import keeps_its_digits
+from exactgym.oracle.lq.solution.verification import error_beside
 from exactgym.oracle.lq.solvers.backend import Backend, Bracketing
 from exactgym.oracle.lq.solvers.method import Limits, Options
+from exactgym.oracle.lq.tolerances import BELLMAN, SIMPLEX_VALUE
 
 _warn = logging.getLogger("exactgym").warning
 
@@ -73,16 +74,17 @@ def afresh(problem: Problem, method: str, options: Options) -> Solution:
 
     def check(backend: Backend, is_hurried: bool) -> None:
         solution = solution_of(backend)
+
+        def holds(size: float) -> bool:
+            # Only if no other method may follow does a partition get the wider allowance.
+            allowed = BELLMAN if method == solvers.AUTO and start is not None else SIMPLEX_VALUE
+            size *= units.cost
+            return is_lookup(solution) and error_beside(solution, units, size) <= allowed
+
         if is_hurried and start is not None:
             _ = solution.bounds
         if not options.only_sizes and not getattr(backend, "simplex", None):
-            refuse_steep(
-                scaled,
-                lambda: value_at_start(solution) / units.cost,
-                lambda size: (
-                    is_lookup(solution) and keeps_its_digits(solution, units, size * units.cost)
-                ),
-            )
+            refuse_steep(scaled, lambda: value_at_start(solution) / units.cost, holds)
 
     solution = solution_of(solvers.solve_by(method, scaled, replace(options, check=check)))
     if middle is not None:

@@ -19,7 +19,7 @@ from exactgym.oracle.lq.geometry.feasibility import action_bounds, feasible_stat
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.chance import choose
 from exactgym.oracle.lq.problem.units import Units
-from exactgym.oracle.lq.tolerances import BELLMAN, CLEARLY_OUTSIDE, SIMPLEX_VALUE
+from exactgym.oracle.lq.tolerances import BELLMAN, CLEARLY_OUTSIDE
 
 _STATES_A_STAGE = 8
 """Of a long problem, so many stages are chosen that each gets about this many states."""
@@ -109,10 +109,10 @@ def verify(solution: Queries, units: Units, samples: int, seed: int) -> Verifica
     return max(found, key=lambda verification: verification.worst_residual)
 
 
-def keeps_its_digits(solution: Queries, units: Units, size: float) -> bool:
-    """Whether the residuals are small beside costs of this `size`, however steep a penalty is."""
+def error_beside(solution: Queries, units: Units, size: float) -> float:
+    """The worst residual, relative to costs of this `size` and not to a steep penalty."""
     found = verify(solution, replace(units, cost=size / _SMALL_COST), _STEEP_SAMPLES, 0)
-    return found.worst_residual <= SIMPLEX_VALUE
+    return found.worst_residual
 
 
 def _optimal_paths(

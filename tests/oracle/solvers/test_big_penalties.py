@@ -36,6 +36,13 @@ def test_a_partition_that_keeps_its_digits_beside_a_steep_penalty_is_accepted(se
     assert error_of(solution, by_highs(shop(seed, penalty, plain=True)), penalty) <= ACCURACY
 
 
+def test_auto_asks_more_of_a_partition_than_one_who_names_that_method():
+    problem, optimum = shop(100_316, 1e9), by_highs(shop(100_316, 1e9, plain=True))
+    for method, error in ("partition", 1e-6), ("auto", 1e-9):
+        bounds = solve(problem, method=method, cache=False).bounds
+        assert bounds == pytest.approx((optimum, optimum), rel=error)
+
+
 @pytest.mark.parametrize("seed", [31, 63, 79, 94])
 def test_beside_a_quadratic_cost_the_tree_names_the_penalty_that_it_cannot_take(seed):
     with pytest.raises(UnsolvableError, match="penalty"):
