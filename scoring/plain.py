@@ -38,14 +38,14 @@ class Stack:
     """A copy of an environment with its wrappers, behind one interface for its three kinds.
 
     Attributes:
-        companion: The copy of what was given to be copied with it.
+        agent: The copy of the agent, if one was given to be copied with it.
         width: The number of sub-environments, or one.
     """
 
-    def __init__(self, env: Any, task: BaseTask, execute: Execute, companion: Any = None) -> None:
+    def __init__(self, env: Any, task: BaseTask, execute: Execute, agent: Any = None) -> None:
         try:
-            parts = Pickled((env, companion), swap=_replacements(env, task), share=(gym.Space,))
-            self.env, self.companion = parts.copy()
+            parts = Pickled((env, agent), swap=_replacements(env, task), share=(gym.Space,))
+            self.env, self.agent = parts.copy()
         except Exception as error:
             raise NotApplicableError(
                 f"the environment has to be stepped, but cannot be copied: {describe(error)}"
@@ -190,7 +190,7 @@ class PlainLoop:
         wrapped, agent = policy.wrapped, policy.agent
         self.is_joint = is_joint = holds_part_of(agent, env)
         self._stack = stack = Stack(env, wrapped.task, execute, agent if is_joint else None)
-        agent = stack.companion if is_joint else agent
+        agent = stack.agent if is_joint else agent
         held = Pickled(agent).objects() if is_joint else []
         self.holds_original = not set(map(id, held)).isdisjoint(map(id, all_layers(env)))
         self._policy = Policy(agent, wrapped, batched=policy.batched)

@@ -55,7 +55,7 @@ class Finding:
     remark: str = ""
 
     def warn(self) -> None:
-        """Log a doubt, since a dataset, a rollout and a learning curve have no note."""
+        """Log a possible misfit, since a dataset, a rollout and a learning curve have no note."""
         if self.fit is Fit.POSSIBLE:
             logging.getLogger("exactgym").warning(self.remark)
 

@@ -108,12 +108,12 @@ class Books(Fitter[Book]):
             rates = -np.log(left.clip(_LEAST_LEFT, _MOST_LEFT)) / _LAGS * MINUTE / step
             told = rates[(left > _LEAST_LEFT) & (left < _MOST_LEFT)]
             found.append(rounded(rates[0]))
-            doubt = f"but only as a limit: its spread's autocorrelation is {left[0]:.2f}"
+            caveat = f"but only as a limit: its spread's autocorrelation is {left[0]:.2f}"
             if _LEAST_LEFT < left[0] < _MOST_LEFT:
-                doubt = (
+                caveat = (
                     f"and {told.min():.3g} to {told.max():.3g} at lags up to {_LAGS[-1]} periods"
                 )
-            account.note(f"The resilience of {book} is {rates[0]:.3g} a minute, {doubt}.")
+            account.note(f"The resilience of {book} is {rates[0]:.3g} a minute, {caveat}.")
         return found
 
     def _known(self, depths: Floats, **more: Any) -> Problem:
