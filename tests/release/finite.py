@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import exactgym
-from tests.release.readings import of_actions, of_result, plain
+from tests.release.readings import SCORE, answer, of_actions, of_result, plain
 
 CRITERIA = {
     "average": {},
@@ -198,3 +198,8 @@ def things():
         "actions-mpc": (exactgym.baseline("mpc", env), observations),
         "result-exact": exactgym.score(exactgym.baseline("naive", env), env),
     }
+
+
+def of_model(path):
+    score = answer("score LostSales-v0 --json --agent", path)
+    return {key: score[key] for key in SCORE}

@@ -330,6 +330,13 @@ def test_a_finite_solution_file_gives_the_same_answers(release, numbers, name):
     assert_same(finite.of_solution(solution), numbers["finite_solutions"][name])
 
 
+@cases("numbers", "finite_models")
+def test_a_model_file_of_discrete_actions_gets_the_same_score(release, numbers, name):
+    pytest.importorskip("sb3_contrib")
+    found = finite.of_model(release / f"finite-{name}.zip")
+    assert_same(found, numbers["finite_models"][name], FLOAT32)
+
+
 @cases("numbers", "finite_pickles")
 def test_a_finite_pickle_and_its_copy_give_the_same_answers(numbers, unpickled, name):
     kind = name.partition("-")[0]

@@ -441,6 +441,15 @@ def finite_datasets():
     return {name: finite.of_dataset(minari.load_dataset(name))}
 
 
+def finite_models():
+    found = {}
+    for algo in ("ppo", "dqn"):
+        path = RELEASE / f"finite-{algo}.zip"
+        command(f"train LostSales-v0 --no-score --algo {algo} --steps 50000 --out", path)
+        found[algo] = finite.of_model(path)
+    return found
+
+
 def public_interface():
     agents = BASELINES if IS_FIRST else (*BASELINES, "rule")
     return {
@@ -463,6 +472,7 @@ def main():
         writers = [problem_version_2, pickles, task_files, episodes, pathwise, *writers]
     if HAS_FINITE:
         writers += [finite_episodes, finite_solutions, finite_pickles, finite_datasets]
+        writers += [finite_models]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         os.environ.update(EXACTGYM_CACHE=f"{folder}/cache", MINARI_DATASETS_PATH=f"{folder}/data")
