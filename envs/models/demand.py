@@ -54,3 +54,21 @@ def quantile(law: Floats, share: float, periods: int = 1) -> int:
     most = periods * (len(law) - 1)
     total = np.fft.irfft(np.fft.rfft(law, most + 1) ** periods, most + 1)
     return int(np.count_nonzero(total.cumsum()[:-1] < share - 1e-12))
+
+
+def order_cap(given: int | None, enough: int, **other_caps: int | None) -> int:
+    """The largest order: the one `given`, or else one that is `enough` for the optimal policy.
+
+    A shop that cannot order enough builds up stock or a backlog, for which no bound is known. So
+    the `other_caps` then have no default.
+    """
+    if given is None:
+        return enough
+    missing = [name for name, cap in other_caps.items() if cap is None]
+    if given < enough and missing:
+        raise InputError(
+            f"max_order is {given}, and the best policy may want up to {enough}. No default for "
+            f"{' or '.join(missing)} is then known to leave the optimum as it is. Give "
+            f"{' and '.join(missing)}, and check that more does not change the optimum."
+        )
+    return given

@@ -7,7 +7,7 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.models.base import NonNegative, Positive
-from exactgym.envs.models.demand import Periods, Units, law_of, mean_of
+from exactgym.envs.models.demand import Periods, Units, law_of, mean_of, order_cap
 from exactgym.envs.models.rules import Integers, Knob, TunableRule
 from exactgym.oracle.finite.problem import FiniteProblem
 
@@ -46,8 +46,8 @@ class DualSourcing(FiniteModel):
         max_demand: The demand is uniform on the whole numbers from 0 to this.
         demand: In place of that, a list of the chances of a demand of 0, 1, 2 and so on.
         holding: h, the cost of a unit that is left at the end of a period.
-        max_order: The largest regular order. None means the largest demand. A rush order may be
-            this and `max_backlog` together.
+        max_order: The largest regular order. None means the largest demand; a lower one needs both
+            of the caps below. A rush order may be this and `max_backlog` together.
         max_stock: The most stock. None means `max_order` times the lead time + 2, or times 6 if
             that is more.
         max_backlog: The most that is owed. None means the largest demand if rushing always pays,
@@ -99,8 +99,9 @@ class DualSourcing(FiniteModel):
         `level` from the slow supplier, but never more than a `cap`.
         """
         max_order, max_stock, max_backlog = self._caps()
+        largest = len(self._law()) - 1
         knobs = {
-            "rush_level": Knob(-max_backlog, max_order, max_order, step=1),
+            "rush_level": Knob(-max_backlog, largest, largest, step=1),
             "level": Knob(0, min(self._usual_level() + 2, max_stock), max_stock, step=1),
             "cap": Knob(0, min(round(mean_of(self._law())) + 1, max_order), max_order, step=1),
         }
@@ -116,7 +117,9 @@ class DualSourcing(FiniteModel):
 
     def _caps(self) -> tuple[int, int, int]:
         largest = len(self._law()) - 1
-        max_order = self.max_order or largest
+        max_order = order_cap(
+            self.max_order, largest, max_stock=self.max_stock, max_backlog=self.max_backlog
+        )
         # At worst a rushed unit is then held until a smaller regular order makes up for it.
         rushing_pays = self.backlog >= self.premium + self.holding * self.lead_time
         max_backlog = self.max_backlog or largest * (1 if rushing_pays else self.lead_time + 1)

@@ -8,7 +8,15 @@ import numpy as np
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.models.base import NonNegative, Positive
-from exactgym.envs.models.demand import Discount, Periods, Units, law_of, mean_of, quantile
+from exactgym.envs.models.demand import (
+    Discount,
+    Periods,
+    Units,
+    law_of,
+    mean_of,
+    order_cap,
+    quantile,
+)
 from exactgym.envs.models.rules import Integers, Knob, TunableRule
 from exactgym.oracle.finite.problem import FiniteProblem
 
@@ -45,7 +53,7 @@ class LostSales(FiniteModel):
         mean_demand: The mean of a named law. A list has its own.
         holding: h, the cost of a unit that is left at the end of a period.
         discount: The weight of the next period's cost. With 1, the aim is the average.
-        max_order: The largest order. None means the first bound.
+        max_order: The largest order. None means the first bound. A lower one needs `max_stock`.
         max_stock: The most stock. None means the second bound, or 4 × (`max_order` + 1) if that is
             more.
     """
@@ -99,7 +107,9 @@ class LostSales(FiniteModel):
     def caps(self) -> tuple[int, int]:
         """The largest order and the most stock."""
         law, share = self.law(), self._fractile()
-        max_order = self.max_order or max(quantile(law, share), 1)
+        max_order = order_cap(
+            self.max_order, max(quantile(law, share), 1), max_stock=self.max_stock
+        )
         position = quantile(law, share, self.lead_time + 1)
         return max_order, self.max_stock or max(position, 4 * (max_order + 1))
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.models.base import NonNegative, Positive
-from exactgym.envs.models.demand import Discount, Units, law_of, quantile
+from exactgym.envs.models.demand import Discount, Units, law_of, order_cap, quantile
 from exactgym.envs.models.rules import Integers, Knob, TunableRule
 from exactgym.oracle.finite.problem import FiniteProblem
 
@@ -49,6 +49,7 @@ class LostSalesHidden(FiniteModel):
         holding: h, the cost of a unit that is left at the end of a period.
         discount: The weight of the next period's cost. With 1, the aim is the average.
         max_order: The largest order. None means the quantile p / (p + h) of the highest demand.
+            A lower one needs `max_stock`.
         max_stock: The most stock. None means three times `max_order`, and at least 8.
     """
 
@@ -134,9 +135,7 @@ class LostSalesHidden(FiniteModel):
         return np.array([np.pad(law, (0, max(map(len, laws)) - len(law))) for law in laws])
 
     def _caps(self) -> tuple[int, int]:
-        highest, share = (
-            law_of("poisson", max(self.means)),
-            self.penalty / (self.penalty + self.holding),
-        )
-        max_order = self.max_order or max(quantile(highest, share), 1)
+        share = self.penalty / (self.penalty + self.holding)
+        enough = max(quantile(law_of("poisson", max(self.means)), share), 1)
+        max_order = order_cap(self.max_order, enough, max_stock=self.max_stock)
         return max_order, self.max_stock or max(3 * max_order, 8)

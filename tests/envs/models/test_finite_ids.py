@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from exactgym import InputError, TooLargeError, solve
+from exactgym import InputError, TooLargeError, baseline, score, solve
 from exactgym.envs.lookup import task_of
 from exactgym.envs.models.demand import law_of, quantile
 
@@ -81,6 +81,12 @@ def test_a_cap_that_is_too_low_is_exploited():
     assert optimum("LostSales-v0", **arguments, max_stock=1) < optimum("LostSales-v0", **arguments)
 
 
+def test_the_dual_index_is_optimal_at_a_lead_time_of_one_however_little_can_be_ordered():
+    caps = {"max_order": 1, "max_stock": 20, "max_backlog": 10}
+    task = task_of("DualSourcing-v0", lead_time=1, **caps)
+    assert score(baseline("rule", task), task).gap == pytest.approx(0, abs=1e-8)
+
+
 CHOICES = {
     "LostSales-v0": {
         "lead_time": [1, 2, 3],
@@ -155,6 +161,10 @@ def test_a_list_of_chances_is_the_law():
         ("LostSales-v0", {"demand": "normal"}, InputError, "'poisson' or 'geometric'"),
         ("LostSales-v0", {"mean_demand": 1e9}, TooLargeError, "count it in larger ones"),
         ("LostSales-v0", {"lead_time": 24}, TooLargeError, "states are too many"),
+        ("LostSales-v0", {"max_order": 5}, InputError, "up to 8.* Give max_stock, and check"),
+        ("LostSalesHidden-v0", {"max_order": 5}, InputError, "Give max_stock, and check"),
+        ("DualSourcing-v0", {"max_order": 2}, InputError, "Give max_stock and max_backlog,"),
+        ("DualSourcing-v0", {"max_order": 2, "max_stock": 9}, InputError, "Give max_backlog,"),
         ("Perishable-v0", {"life": 0}, InputError, "life cannot be 0"),
         ("JointReplenishment-v0", {"item_costs": [1]}, InputError, "one for every item"),
         ("JointReplenishment-v0", {"backlog": 0.01}, InputError, "backlog has no limit"),
