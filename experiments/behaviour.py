@@ -9,6 +9,7 @@ from gymnasium.spaces import Box, Discrete
 
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym._support.seeding import seeded
+from exactgym.baselines.memory import Memory
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.scoring.agents.policy import Policy
 from exactgym.scoring.agents.purity import Impure
@@ -43,7 +44,11 @@ class Behaviour:
         if not self._is_real:
             is_random = rng.random((len(wanted), 1)) < self._noise
             u = np.where(is_random, task.random(*state, rng), task.to_physical(*state, wanted))
-            return in_space(task, task.from_physical(*state, u))
+            actions = task.from_physical(*state, u)
+            if isinstance(memory := self.policy.memory, Memory):
+                # A baseline's next belief must follow from the action that is really taken.
+                self.policy.memory = memory._replace(actions=actions)
+            return in_space(task, actions)
         noisy = wanted + self._noise * rng.standard_normal(wanted.shape)
         low, high = space.low, space.high
         if task.action_mode == "physical":  # A feasible action may lie outside the space.

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from exactgym import FiniteProblem
-from exactgym.envs.lookup import task_of
-from exactgym.experiments.dataset import write_dataset
+from exactgym.envs.lookup import make, task_of
+from exactgym.experiments.dataset import _behaviour, write_dataset
 from tests.experiments.dataset.test_dataset import store  # noqa: F401
 from tests.scoring.test_finite import cost_of, random_arrays
 from tests.scoring.toys import guessing_problem
@@ -46,3 +46,15 @@ def test_a_behaviour_whose_chances_are_unknown_has_none():
     dataset = write_dataset(guessing_problem(), "random", episodes=2)
     assert "log_probability" not in dataset[0].infos
     assert not dataset.storage.metadata["exactgym"]["behaviour"]["exact"]
+
+
+def test_the_oracle_keeps_the_true_belief_when_noise_replaces_its_actions():
+    task = task_of("LostSalesHidden-v0", means=[0.3, 1.5], discount=0.8)
+    behaviour, env = _behaviour(task, "oracle", None, noise=1.0, seed=0), make(task).unwrapped
+    behaviour.policy.reset()
+    rng, (observation, _) = np.random.default_rng(0), env.reset(seed=0)
+    for stage in range(20):
+        _, modes, beliefs = env._where()
+        wanted = behaviour.policy(stage, observation[None])
+        np.testing.assert_allclose(behaviour.policy.memory.beliefs, beliefs)
+        observation, *_ = env.step(behaviour.with_noise(stage, modes, beliefs, wanted, rng)[0])
