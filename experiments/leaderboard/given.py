@@ -13,7 +13,9 @@ from exactgym.scoring.result import Score
 def results_of(given: Mapping[str, Any]) -> Results:
     """Each of an agent's scores in one environment counts as one seed."""
     found = [(agent, *pair) for agent in given for pair in _labelled(agent, given[agent])]
-    problems = Counter(env for env, _ in {(env, it.fingerprint) for _, env, it in found})
+    # A score from before 0.3 has no fingerprint, and is taken to be of the problem it is listed in.
+    known = {(env, score.fingerprint) for _, env, score in found if score.fingerprint}
+    problems = Counter(env for env, _ in known)
     seeds, records = Counter[tuple[str, str]](), []
     for agent, env, score in found:
         if problems[env] > 1:

@@ -221,7 +221,7 @@ def without_gaps(results: Results) -> set[str]:
     return {
         each.env
         for each in results.records
-        if each.score and math.prod(each.score.optimal_interval) <= 0
+        if each.score and each.score.optimal_interval[0] <= 0 <= each.score.optimal_interval[1]
     }
 
 

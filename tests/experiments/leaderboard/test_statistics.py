@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pytest
@@ -206,6 +207,10 @@ def test_an_optimal_cost_of_zero_gives_no_nan_in_any_view():
     assert "nan" not in leaderboard.to_markdown(runs) + leaderboard.records_table(runs).to_csv()
     summary = json.loads(json.dumps(leaderboard.summary(runs), allow_nan=False))
     assert [standing["gap"] for standing in summary["standings"]] == [0, None]
+
+
+def test_bounds_from_zero_to_infinity_give_no_interquartile_mean():
+    assert not interquartile_means(results(against_cuts("a", 5.0, 0.0, math.inf)))
 
 
 def test_names_stay_text_in_every_view():

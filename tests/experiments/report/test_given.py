@@ -40,6 +40,11 @@ def test_the_table_gives_the_mean_students_interval_the_seeds_and_the_episodes(w
     assert r"\begin{table}" in text
 
 
+def test_a_score_of_an_earlier_release_stands_beside_a_new_one(written):
+    old = {"LOB-v0": score(2.0, task="", fingerprint="")}
+    assert "| LOB-v0 | new | old | -1.00% |" in written({"old": old, "new": score(1.0)}, "md")
+
+
 def test_nothing_is_claimed_of_an_agent_from_its_name(written):
     text = written({"ppo": score(1.0), "oracle": score(2.0)}, "tex")
     assert "oracle &" in text
