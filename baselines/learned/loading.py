@@ -105,7 +105,7 @@ def _check_environment(path: Path, manifest: Manifest, task: BaseTask) -> None:
     if manifest.fingerprint != problem.fingerprint:
         logger.warning(
             "%s was trained on %s with other parameters (%.200s), so its score here measures "
-            "transfer.",
+            "transfer. An id's scales follow its arguments, so measure a shift in Family-v0.",
             path,
             name,
             manifest.arguments or "the defaults",
