@@ -36,19 +36,14 @@ class Agent(ABC):
     """
 
     is_deterministic = True
-    """Whether the action is a pure function of the observation."""
 
     _remembers = True
     """Whether `_decide` reads the belief, where something is hidden."""
 
     def __init__(self, task: BaseTask) -> None:
         self.task: Any = task
-        if self._is_hidden and self._remembers:
+        if task.hides_state and self._remembers:
             self.is_deterministic = False
-
-    @property
-    def _is_hidden(self) -> bool:
-        return bool(getattr(self.task.problem, "hidden", ()))
 
     def predict(
         self,
@@ -65,7 +60,7 @@ class Agent(ABC):
         one, and ignores it.
         """
         observations, is_batch = self._as_batch(observation)
-        if not self._is_hidden:
+        if not self.task.hides_state:
             actions, state = self._act(*self.task.decode(observations)), None
         elif self._remembers:
             stages, modes, x = recalled(self.task, observations, state, episode_start)

@@ -209,10 +209,8 @@ class FamilyTask(BaseTask):
         if options.keys() == {"instance"}:
             return drawn
         instances, modes = self.split(drawn.modes)
-        chosen, own = (
-            States(drawn.stages.copy(), drawn.modes.copy(), drawn.x.copy()),
-            drawn._replace(modes=modes),
-        )
+        chosen = States(drawn.stages.copy(), drawn.modes.copy(), drawn.x.copy())
+        own = drawn._replace(modes=modes)
         for k, rows in rows_by_stage(instances):
             found = self.instances[k].chosen_states(own, options, used & (instances == k))
             chosen.stages[rows], chosen.x[rows] = found.stages[rows], found.x[rows]

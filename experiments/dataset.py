@@ -42,11 +42,6 @@ _MAX_EPISODES = 1_000_000
 _REFERENCE_EPISODES = 2_000
 _TIGHTENING_EPISODES = 150
 _OF_THE_BEHAVIOUR = ("cost", "regret", "interval", "gap", "exact")
-_LABELS = (
-    "Each step's infos hold the optimal action and the exact advantage.",
-    "Each step's infos hold an approximate action and advantage; values are within error_bound.",
-    "Each step's infos hold an approximate action and advantage; values are only lower bounds.",
-)
 
 
 class _Played(NamedTuple):
@@ -197,10 +192,8 @@ def _labelled(
     buffers = []
     for i, seed in enumerate(seeds):
         length = 1 + np.count_nonzero(~played.terminations[i, :-1])
-        observations, terminations = (
-            played.observations[i, : length + 1],
-            played.terminations[i, :length],
-        )
+        observations = played.observations[i, : length + 1]
+        terminations = played.terminations[i, :length]
         own = {
             name: np.concatenate([column[i, :length], np.zeros_like(column[i, :1])])
             for name, column in infos.items()
@@ -243,6 +236,13 @@ def _default_id(task: BaseTask, agent: str, noise: float) -> str:
     return f"exactgym/{model}/{re.sub(r'[^-A-Za-z0-9]', '_', name)}-v{model_version}"
 
 
+def _accuracy(error_bound: float) -> str:
+    if error_bound == 0:
+        return "the optimal action and the exact advantage"
+    values = "only lower bounds" if math.isinf(error_bound) else "within error_bound"
+    return f"an approximate action and advantage; values are {values}"
+
+
 def _metadata(
     task: BaseTask, solution: BaseSolution, dataset_id: str, recipe: dict[str, Any]
 ) -> dict[str, Any]:
@@ -269,7 +269,7 @@ def _metadata(
         "algorithm_name": recipe["agent"],
         "description": (
             f"{task.name} played by {recipe['agent']} with action noise {recipe['noise']:g}. "
-            f"{_LABELS[math.isinf(random.error_bound) + (random.error_bound > 0)]} "
+            f"Each step's infos hold {_accuracy(random.error_bound)}. "
             # Not under "requirements", for which Minari would advise a download from PyPI.
             f"Recovering the environment needs exactgym {version('exactgym')} or later, which is "
             "not on PyPI: install it from its source."

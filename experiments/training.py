@@ -106,7 +106,9 @@ class RegretCallback(BaseCallback):
         if self.curve and self.curve[-1][0] == steps:
             self.curve.pop()
         self.curve.append((steps, result.gap))
-        for name in ("regret", "gap", "cost", *["oracle_gap"] * (result.error_bound > 0)):
+        for name in ("regret", "gap", "cost"):
             self.logger.record(f"exactgym/{name}", getattr(result, name))
+        if result.error_bound > 0:
+            self.logger.record("exactgym/oracle_gap", result.oracle_gap)
         self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
         self.logger.dump(steps)

@@ -1,6 +1,6 @@
 """Reading a table of values between its nodes and beyond them.
 
-A place is given in cells: node i of an axis stands at i. GridValues are flat, in C order.
+A place is given in cells: node i of an axis stands at i. Tables are flat, in C order.
 """
 
 from exactgym._support.arrays import Floats, Ints

@@ -147,7 +147,8 @@ def _read_stock(
     if finding.fit is Fit.FOREIGN or stripped:
         reason = "it was saved without its last observations" if stripped else finding.remark
         place, normalizer, finding = find_statistics(path, traces, task, reason)
-        source = f"The statistics in {place.name} were applied, frozen." * normalizer.norm_obs
+        if normalizer.norm_obs:
+            source = f"The statistics in {place.name} were applied, frozen."
     elif traces.may_have_had_vec_normalize:
         normalizer = find_reward_scale(path, traces, task)
     unit_is_lost = wrappers or (normalizer is None and traces.may_have_had_vec_normalize)

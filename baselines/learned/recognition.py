@@ -305,10 +305,8 @@ def _matches(
 
     With `any_horizon` the time left counts as unknown, and there are two stages: any, and the last.
     """
-    space, leading = (
-        wrapped.task.observation_space,
-        wrapped.task.leading_entries(any_horizon=any_horizon),
-    )
+    space = wrapped.task.observation_space
+    leading = wrapped.task.leading_entries(any_horizon=any_horizon)
     cases = leading.reshape(-1, leading.shape[2])
     known = np.stack([cases, cases.astype(np.float32)])
     probes = np.empty((len(_STATES), *known.shape[:2], math.prod(space.shape)))

@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 
 from exactgym.envs.simulation.protocol import BaseTask
 from exactgym.errors import InputError, NotApplicableError
+from exactgym.oracle.core.protocols import is_average
 
 MODEL_FREE = ("ppo", "sac", "td3", "dqn")
 ALGORITHMS = (*MODEL_FREE, "pathwise")
@@ -45,9 +46,9 @@ def settings_for(task: BaseTask, algo: str) -> dict[str, Any]:
     default = "discrete" if is_discrete else "default"
     settings: dict[str, Any] = entries.get(f"exactgym/{task.reference.name}", entries[default])
     if is_discrete:
-        discount = task.process.discount
-        is_average = discount == 1 and task.process.horizon is None and not task.ends_early
-        settings["gamma"] = min(settings["gamma"], _GAMMA_FOR_AVERAGES if is_average else discount)
+        never_ends = is_average(task.process) and not task.ends_early
+        most = _GAMMA_FOR_AVERAGES if never_ends else task.process.discount
+        settings["gamma"] = min(settings["gamma"], most)
     return settings
 
 

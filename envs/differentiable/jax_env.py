@@ -164,7 +164,7 @@ class JaxEnv:
     supports_transition_gradients = transition_gradients_enabled = True
 
     def __init__(self, task: Task, legacy_step: bool = False) -> None:
-        if task.dtype == "float64" != default_dtype():
+        if task.dtype == "float64" and default_dtype() != "float64":
             raise InputError(f'dtype="float64" needs {_ENABLE_X64} to come first')
         self.task, self.name, self._legacy_step = task, task.name, legacy_step
         self.default_params = EnvParams(task.episode_length)

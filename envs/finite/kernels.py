@@ -148,11 +148,8 @@ def move(physics: FinitePhysics, stages: Ints, modes: Ints, u: Floats, uniforms:
     count, strides = len(modes), physics.state_strides
     points = points_of(stages, modes, strides, len(physics.sizes))
     for k in range(len(u)):
-        low, step, digits = (
-            physics.action_lows[k],
-            physics.action_steps[k],
-            points[1 + len(strides) + k],
-        )
+        low, step = physics.action_lows[k], physics.action_steps[k]
+        digits = points[1 + len(strides) + k]
         for n in range(count):
             digits[n] = (u[k, n] - low) / step
     at, costs = np.empty(count), np.zeros(count)

@@ -16,7 +16,7 @@ from exactgym.envs.fitting.chains import (
     nearest,
     rounded,
 )
-from exactgym.envs.fitting.fitter import Fitter, strung
+from exactgym.envs.fitting.fitter import Fitter, joined_stages
 from exactgym.envs.fitting.options import MINUTE, FitOptions, flag, shown, spelt
 from exactgym.envs.fitting.periods import Periods, grid
 from exactgym.envs.fitting.tables.rows import Rows
@@ -149,7 +149,7 @@ class OneBook(Books[OrderBook]):
         depths, cases = np.unique(values[:, 0], return_inverse=True)
         short = self._known(depths, depth=float(depths[0]))
         modes = self.level_of(values, self.model._levels()[:, None])
-        return modes, strung([(short, case) for case in cases], state, rng)
+        return modes, joined_stages([(short, case) for case in cases], state, rng)
 
 
 class SeveralBooks(Books[MultiVenue]):
@@ -181,7 +181,7 @@ class SeveralBooks(Books[MultiVenue]):
             )
         short = self._known(values, start_mode=0)
         cases = [(short, case) for case in range(len(values))]
-        return self.level_of(values, levels), strung(cases, state, rng)
+        return self.level_of(values, levels), joined_stages(cases, state, rng)
 
 
 def _check_one_book(rows: Rows, valid: Ints, account: Account) -> None:

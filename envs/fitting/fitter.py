@@ -124,7 +124,7 @@ class Fitter(ABC, Generic[Fitted]):
         raise NotImplementedError
 
 
-def strung(
+def joined_stages(
     cases: Sequence[tuple[Problem, int]], state: Floats, rng: np.random.Generator
 ) -> Problem:
     """A problem without chance, which takes each stage from one mode of a short problem.

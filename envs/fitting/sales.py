@@ -12,7 +12,7 @@ from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
 from exactgym.envs.fitting.account import Account, counted
 from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, is_known, rounded
-from exactgym.envs.fitting.fitter import Fitted, Fitter, strung
+from exactgym.envs.fitting.fitter import Fitted, Fitter, joined_stages
 from exactgym.envs.fitting.options import AS_A_FRAME, DAY, FitOptions, flag, shown, spelt
 from exactgym.envs.fitting.periods import Periods, grid, month_grid
 from exactgym.envs.fitting.tables.rows import Rows, read_series
@@ -179,7 +179,7 @@ class Stock(Sales[Inventory]):
         demands = [*values[: orders - 1], values[orders - 1 :, 0]]
         cases = [(self._known(*each), 0) for each in zip(demands, leads, strict=True)]
         levels = self.level_of(values[:orders], self.model._demand_chain()[0][:, None])
-        return levels * len(chances) + leads, strung(cases, state, rng)
+        return levels * len(chances) + leads, joined_stages(cases, state, rng)
 
     def _known(self, demands: Floats, lead: int) -> Problem:
         """The model whose demands come in turn, and whose first mode has this lead time."""

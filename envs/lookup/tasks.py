@@ -101,11 +101,8 @@ def _task(name: str, given: dict[str, Any]) -> Any:
     arguments = {key: as_plain(value, key) for key, value in given.items()}
     default, physical = model_class(name).action_modes
     # "normalized" means the default of every id, so that one script can make them all.
-    if (action_mode := arguments.get("action_mode", default)) not in (
-        default,
-        physical,
-        "normalized",
-    ):
+    action_mode = arguments.get("action_mode", default)
+    if action_mode not in (default, physical, "normalized"):
         raise InputError(
             f"{name}: action_mode cannot be {reprlib.repr(action_mode)}: "
             f"it must be {default!r} or {physical!r}"

@@ -17,6 +17,7 @@ from exactgym._support.progress import shown_if_watched
 from exactgym.envs.lq.layout import Bounds
 from exactgym.envs.lq.machine import LARGEST
 from exactgym.envs.lq.ranges import power_of_two
+from exactgym.envs.simulation.episodes import Rule
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
 from exactgym.oracle.core.cache import kept_array
 from exactgym.oracle.lq.problem import Problem
@@ -25,7 +26,6 @@ from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.problem.start import Start
 from exactgym.oracle.lq.tolerances import LEVEL
 
-_Rule: TypeAlias = Callable[[int, Ints, Floats], Floats]
 _ActionMap: TypeAlias = Callable[[int, Ints, Floats, Floats], Floats]
 
 _OPTIMAL_PATHS, _PILOT_PATHS = 2048, 64
@@ -167,7 +167,7 @@ def _ratios(above: Floats, below: Floats) -> Floats:
     return above / np.where(below > 0, below, np.inf)
 
 
-def _sizes_along(problem: Problem, start: Start, rule: _Rule, paths: int) -> Iterator[Floats]:
+def _sizes_along(problem: Problem, start: Start, rule: Rule, paths: int) -> Iterator[Floats]:
     """For each stage, the largest size of each entry of z = (x, u, 1) under a rule.
 
     Every path from a fixed start is followed while they are few. After that, those that reach

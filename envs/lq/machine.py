@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym._support.compiled import inlined, innermost, specialised
+from exactgym.envs.simulation.protocol import Keys
 from exactgym.envs.simulation.streams import mixed, uniform
 
-Keys: TypeAlias = NDArray[np.uint64]
 Ports: TypeAlias = tuple[Floats, Floats, Floats]
 """The arrays [N, column] that a routine reads and writes. They may have any strides."""
 Runner: TypeAlias = Callable[[int, Keys, Ints, Floats, Ports], bool]

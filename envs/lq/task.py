@@ -11,13 +11,13 @@ from gymnasium.spaces import Box
 from exactgym._support.arrays import Bools, Floats, Ints
 from exactgym.envs.lq import routines
 from exactgym.envs.lq.layout import View, view_of
-from exactgym.envs.lq.machine import LARGEST, UNUSED, Keys, Runner
+from exactgym.envs.lq.machine import LARGEST, UNUSED, Runner
 from exactgym.envs.lq.ranges import interval, reach_of
 from exactgym.envs.lq.resets import check_feasible, chosen_states
 from exactgym.envs.lq.rounding import mended
 from exactgym.envs.lq.scales import typical_sizes
 from exactgym.envs.lq.system import ACTION_ROUNDING, System
-from exactgym.envs.simulation.protocol import BaseTask
+from exactgym.envs.simulation.protocol import BaseTask, Keys
 from exactgym.envs.simulation.states import States
 from exactgym.errors import InputError
 from exactgym.oracle.lq.problem import Problem

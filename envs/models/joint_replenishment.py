@@ -8,7 +8,7 @@ from pydantic import Field
 
 from exactgym._support.arrays import Floats, Ints
 from exactgym.envs.finite.model import FiniteModel
-from exactgym.envs.models.base import NonNegative, Positive
+from exactgym.envs.models.base import NonNegative, Positive, check_count
 from exactgym.envs.models.demand import Discount, Units
 from exactgym.envs.models.rules import Integers, Knob, TunableRule
 from exactgym.errors import InputError
@@ -68,11 +68,7 @@ class JointReplenishment(FiniteModel):
     max_backlog: Units | None = None
 
     def build(self) -> FiniteProblem:
-        if len(self.item_costs) != len(self.max_demands):
-            raise InputError(
-                f"item_costs has {len(self.item_costs)} entries and max_demands "
-                f"{len(self.max_demands)}; each needs one for every item"
-            )
+        check_count(self.item_costs, "item_costs", len(self.max_demands), "items in max_demands")
         max_trucks, max_stock, max_backlog = self._caps()
 
         def step(state: Integers, action: Integers, noise: Integers) -> Any:

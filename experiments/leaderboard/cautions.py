@@ -85,9 +85,9 @@ def on_gaps(shown: Iterable[Standing], *, named: bool = True) -> list[str]:
     return lines
 
 
-def all_cautions(results: Results, *, named: bool = True) -> list[str]:
+def all_cautions(results: Results) -> list[str]:
     """Those on the run, and then those on its gaps."""
-    return [*on_run(results), *on_gaps(standings(results), named=named)]
+    return [*on_run(results), *on_gaps(standings(results))]
 
 
 def sample_sizes(shown: Iterable[Standing]) -> str:

@@ -75,10 +75,10 @@ def performance_profile(results: Results, agent: str) -> tuple[Floats, Floats]:
 
 
 def _entries(results: Results) -> dict[str, dict[str, Standing]]:
-    cast = roles(results)
+    role_of = roles(results)
     entries: dict[str, dict[str, Standing]] = {}
     for each in standings(results):
-        if cast[each.agent].kind != Kind.ORACLE:
+        if role_of[each.agent].kind != Kind.ORACLE:
             entries.setdefault(each.agent, {})[each.env] = each
     return entries
 

@@ -64,5 +64,6 @@ def _role(name: str, spec: str | None, variants: Sequence[str]) -> Role:
         return Role(Kind.OWN, f"Your agent, {spec}.")
     base, options = baseline
     line = _OVER_SCENARIOS if options.get("scenarios") else BASELINES[base].description
-    line += f" Run as {' or '.join(variants or [spec])}." * bool(options or variants)
+    if options or variants:
+        line += f" Run as {' or '.join(variants or [spec])}."
     return Role(Kind.ORACLE if spec == "oracle" else Kind.BASELINE, line)

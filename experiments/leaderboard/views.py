@@ -122,13 +122,13 @@ class Board:
 
 def boards(results: Results) -> list[Board]:
     """Each environment's leaderboard, with those of one kind of task together."""
-    cast, found = roles(results), []
+    role_of, found = roles(results), []
     for env in results.envs:
         here = results.of_env(env)
-        listed = sorted(standings(here), key=lambda it: (cast[it.agent].place, *_badness(it)))
+        listed = sorted(standings(here), key=lambda it: (role_of[it.agent].place, *_badness(it)))
         scores = [record.score for record in here.records if record.score]
         reference = max(scores, key=lambda score: score.oracle_gap, default=None)
-        found.append(Board(env, {each.agent: each for each in listed}, cast, reference))
+        found.append(Board(env, {each.agent: each for each in listed}, role_of, reference))
     return sorted(found, key=lambda board: KINDS.index(board.kind))
 
 
@@ -140,9 +140,9 @@ def by_kind(panels: Sequence[Board]) -> dict[str, list[Board]]:
 
 def contenders(results: Results) -> dict[str, Role]:
     """Every agent but the oracle: by kind, and within each kind in the order of the ranking."""
-    cast = roles(results)
-    names = sorted((each.agent for each in ranking(results)), key=lambda name: cast[name].place)
-    return {name: cast[name] for name in names}
+    role_of = roles(results)
+    names = sorted((each.agent for each in ranking(results)), key=lambda name: role_of[name].place)
+    return {name: role_of[name] for name in names}
 
 
 def standings_in(panels: Sequence[Board], agents: Container[str]) -> list[Standing]:
@@ -150,10 +150,10 @@ def standings_in(panels: Sequence[Board], agents: Container[str]) -> list[Standi
     return [each for board in panels for each in board.standings.values() if each.agent in agents]
 
 
-def agent_cells(agent: str, cast: dict[str, Role]) -> tuple[str, str]:
+def agent_cells(agent: str, role_of: dict[str, Role]) -> tuple[str, str]:
     """An agent's name and kind. The user's own are bold."""
-    style = Bold if cast[agent].kind == Kind.OWN else str
-    return style(agent), style(cast[agent].kind.value)
+    style = Bold if role_of[agent].kind == Kind.OWN else str
+    return style(agent), style(role_of[agent].kind.value)
 
 
 def gap_cell(standing: Standing | None) -> str:
@@ -183,17 +183,17 @@ def note_cell(standing: Standing) -> str:
 
 def ranking_table(results: Results) -> Table:
     """The ranking by win rate, overall and on each kind of task. One environment has none."""
-    cast, total = contenders(results), len(results.envs)
+    role_of, total = contenders(results), len(results.envs)
     kinds = {kind: some for kind, some in by_kind(boards(results)).items() if kind}
     parts = [results, *(results.of_env(*(it.env for it in some)) for some in kinds.values())]
     ranks = [{each.agent: each for each in ranking(part)} for part in parts]
     rows = []
-    for agent in cast:
+    for agent in role_of:
         if total > 1 and (overall := ranks[0][agent]).win_rate is not None:
             rates = [each[agent].win_rate if agent in each else None for each in ranks]
             cells = [None if rate is None else f"{rate:.0%}" for rate in rates]
             rows.append(
-                [*agent_cells(agent, cast), overall.rank, *cells, _scored_in(overall, total)]
+                [*agent_cells(agent, role_of), overall.rank, *cells, _scored_in(overall, total)]
             )
     header = ["agent", "kind", "rank", "win rate", *map(str.lower, kinds), "scored in"]
     return Table(header, rows).without_empty("kind")
@@ -201,44 +201,46 @@ def ranking_table(results: Results) -> Table:
 
 def aggregate_table(results: Results) -> Table:
     """Each agent's interquartile mean. Only those over the same environments can be compared."""
-    total, cast, left_out = len(results.envs), roles(results), without_gaps(results)
+    total, role_of, left_out = len(results.envs), roles(results), without_gaps(results)
     scored = [each for each in standings(results) if each.seeds and each.env not in left_out]
     return Table(
         ["agent", "kind", "interquartile mean gap", "95% interval", "environments"],
         [
             [
-                *agent_cells(it.agent, cast),
+                *agent_cells(it.agent, role_of),
                 *_with_interval(it, [each for each in scored if each.agent == it.agent]),
                 f"{it.envs} of {total}",
             ]
-            for it in sorted(interquartile_means(results), key=lambda it: cast[it.agent].place)
+            for it in sorted(interquartile_means(results), key=lambda it: role_of[it.agent].place)
         ],
     ).without_empty("kind")
 
 
 def differences_table(results: Results) -> Table:
     """Every pair of agents but those with the oracle, whose difference is the gap itself."""
-    cast = roles(results)
+    role_of = roles(results)
     found = {(each.env, each.agent): each for each in standings(results)}
     return Table(
         ["environment", "agent", "against", "difference in gap", "95% interval", "better"],
         [
             [
                 it.env,
-                *(agent_cells(name, cast)[0] for name in (it.agent, it.other)),
+                *(agent_cells(name, role_of)[0] for name in (it.agent, it.other)),
                 *_with_interval(it, [found[it.env, it.agent], found[it.env, it.other]]),
                 _better(it),
             ]
             for it in paired_differences(results)
-            if cast[it.other].kind != Kind.ORACLE
+            if role_of[it.other].kind != Kind.ORACLE
         ],
     )
 
 
 def agents_table(results: Results) -> Table:
     """One line on each agent."""
-    cast = roles(results)
-    rows = [[agent_cells(agent, cast)[0], role.line] for agent, role in cast.items() if role.line]
+    role_of = roles(results)
+    rows = [
+        [agent_cells(agent, role_of)[0], role.line] for agent, role in role_of.items() if role.line
+    ]
     return Table(["agent", "what it is"], rows)
 
 
@@ -259,7 +261,8 @@ def as_paragraphs(lines: Sequence[str]) -> list[str]:
 def to_markdown(results: Results) -> str:
     parts = ["## Leaderboard\n", f"{READING}\n", *as_paragraphs(all_cautions(results))]
     for kind, some in by_kind(boards(results)).items():
-        parts += [f"## {kind}\n"] * bool(kind)
+        if kind:
+            parts.append(f"## {kind}\n")
         for board in some:
             sizes = escape_markdown(sample_sizes(board.standings.values()))
             parts.append(f"### {escape_markdown(board.env)}\n\n{board.optimum} {sizes}\n")

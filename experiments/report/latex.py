@@ -74,22 +74,24 @@ _GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON)(\w+)")
 
 def render(results: Results) -> str:
     """The gaps, in as many tables as the page's width asks for, and then the ranking."""
-    cast, tables = contenders(results), list[str]()
-    known = {name: role.line for name, role in cast.items() if role.kind != Kind.OWN and role.line}
+    role_of, tables = contenders(results), list[str]()
+    known = {
+        name: role.line for name, role in role_of.items() if role.kind != Kind.OWN and role.line
+    }
     lines = (f"\\emph{{{escape(name)}}}: {escape(line)}" for name, line in known.items())
     caption = " ".join([escape(READING), r"The small figures are a 95\% interval.", *lines])
     panels, of_run = boards(results), on_run(results)
-    first = max(map(len, ["learns from the model", *cast]))
+    first = max(map(len, ["learns from the model", *role_of]))
     fits = first + sum(map(_width, panels)) <= _LINE
     for kind, group in ({"": panels} if fits else by_kind(panels)).items():
         for some in _side_by_side(group, first):
             title = f"{kind} tasks. " * bool(kind) + ("Gaps, continued." if tables else caption)
-            shown = standings_in(some, cast)
+            shown = standings_in(some, role_of)
             notes = [sample_sizes(shown), *of_run, *on_gaps(shown)]
             is_wide = first + sum(map(_width, some)) > _COLUMN or not fits
-            tables.append(_float(title, _gaps(some, cast), notes, is_wide=is_wide))
+            tables.append(_float(title, _gaps(some, role_of), notes, is_wide=is_wide))
     if (ranks := ranking_table(results)).rows:
-        partial = [it for it in on_gaps(standings_in(panels, cast)) if it.startswith(PARTIAL)]
+        partial = [it for it in on_gaps(standings_in(panels, role_of)) if it.startswith(PARTIAL)]
         tables.append(_float(escape(WIN_RATE), _plain(ranks), [*of_run, *partial], is_wide=True))
     if not tables:
         tables = [escape(line) for line in of_run]
@@ -147,19 +149,19 @@ def _optimum(board: Board) -> str:
     return optimum_text(board.reference) if board.reference else ""
 
 
-def _gaps(panels: Sequence[Board], cast: dict[str, Role]) -> list[str]:
+def _gaps(panels: Sequence[Board], role_of: dict[str, Role]) -> list[str]:
     lines = [
         _row(["", *(escape(board.env + BOUNDED * board.is_bounded) for board in panels)]),
         r"\midrule",
         _row(["optimal cost", *(_figure(_optimum(board)) for board in panels)]),
         _row(["oracle's own gap", *(escape(board.oracle_gap) for board in panels)]),
     ]
-    run = [agent for agent in cast if any(agent in board.standings for board in panels)]
-    for kind, agents in groupby(run, key=lambda agent: cast[agent].kind):
+    run = [agent for agent in role_of if any(agent in board.standings for board in panels)]
+    for kind, agents in groupby(run, key=lambda agent: role_of[agent].kind):
         heading = f"\\multicolumn{{{len(panels) + 1}}}{{@{{}}l}}{{\\textsc{{{kind.capitalize()}}}}}"
         lines += [r"\midrule", _row([heading])] if kind else [r"\midrule"]
         for agent in agents:
-            name = agent_cells(agent, cast)[0]
+            name = agent_cells(agent, role_of)[0]
             cells = [_gap(board.standings.get(agent)) for board in panels]
             if isinstance(name, Bold):
                 cells = [f"\\textbf{{{cell}}}" for cell in cells]

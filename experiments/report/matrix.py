@@ -30,7 +30,7 @@ _CELL, _ROW, _LETTER = 0.62, 0.27, 0.074
 
 def gap_matrix(results: Results) -> Figure:
     """Rows go by the kind of task. Columns go by the kind of agent, with the best to the left."""
-    cast, panels = contenders(results), boards(results)
+    role_of, panels = contenders(results), boards(results)
     left = 0.25 + _LETTER * max((len(label(board.env)) for board in panels), default=0)
     x = left + 0.15 + _LETTER * max([8, *(len(board.oracle_gap) for board in panels)])
     figure = Figure()
@@ -46,7 +46,7 @@ def gap_matrix(results: Results) -> Figure:
             axes.text(left, y + _ROW / 2, board.oracle_gap, va="center", color=MUTED)
             rows.append((y, board))
             y += _ROW
-    for role, agents in groupby(cast, key=lambda agent: cast[agent].kind):
+    for role, agents in groupby(role_of, key=lambda agent: role_of[agent].kind):
         first = x
         for agent in agents:
             x += _column(axes, x, agent, rows, is_own=role == Kind.OWN)
@@ -55,7 +55,11 @@ def gap_matrix(results: Results) -> Figure:
         axes.text((first + x) / 2, -0.32, heading, ha="center", color=MUTED, size="small")
         x += 0.12
     width = max(x, 5.0)
-    notes = [f"Lower is better. {READING}", *on_run(results), *on_gaps(standings_in(panels, cast))]
+    notes = [
+        f"Lower is better. {READING}",
+        *on_run(results),
+        *on_gaps(standings_in(panels, role_of)),
+    ]
     text, height = footnote(notes, width)
     axes.text(0.05, y + 0.1, text, va="top", color=MUTED, size="small")
     axes.set(xlim=(0, width), ylim=(y + 0.15 + height, -0.75))

@@ -29,9 +29,9 @@ _PANELS = {"Baselines": (Kind.BASELINE,), "Learners": (Kind.MODEL_FREE, Kind.MOD
 
 def profile(results: Results, *, narrow: bool = False) -> Figure:
     """The baselines in one panel and the learners in another, with the user's agents in both."""
-    cast = contenders(results)
-    drawn = [each for each in standings(results) if each.agent in cast]
-    kinds = {role.kind for role in cast.values()}
+    role_of = contenders(results)
+    drawn = [each for each in standings(results) if each.agent in role_of]
+    kinds = {role.kind for role in role_of.values()}
     panels = {title: some for title, some in _PANELS.items() if kinds.intersection(some)}
     panels = panels or {"": ()}
     count = len(panels)
@@ -55,10 +55,10 @@ def _draw(
     axes: Axes, results: Results, drawn: list[Standing], kinds: tuple[Kind, ...], narrow: bool
 ) -> None:
     """The other panel's agents are drawn faintly, to compare with."""
-    cast, total = contenders(results), len(results.envs)
+    role_of, total = contenders(results), len(results.envs)
     colours, envs = colours_of(roles(results)), Counter(it.agent for it in drawn if it.applies)
     lines, names, (width, letters) = [], [], (1.0, 66) if narrow else (1.6, 88)
-    for agent, role in ((agent, role) for agent, role in cast.items() if envs[agent]):
+    for agent, role in ((agent, role) for agent, role in role_of.items() if envs[agent]):
         gaps, shares = performance_profile(results, agent)
         x = [NEGLIGIBLE / 2, *np.clip(gaps, NEGLIGIBLE / 2, 2 * _LARGEST_GAP), 2 * _LARGEST_GAP]
         y = [0.0, *shares, shares.max(initial=0.0)]

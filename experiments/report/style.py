@@ -122,10 +122,10 @@ def add_footnote(figure: Figure, notes: Sequence[str]) -> None:
     figure.supxlabel(text, x=0.01, ha="left", size="small")
 
 
-def colours_of(cast: Mapping[str, Role]) -> dict[str, str]:
+def colours_of(role_of: Mapping[str, Role]) -> dict[str, str]:
     """Each agent's colour in all the charts of a report. The user's own get the warm ones."""
     unused = {kind: cycle(colours) for kind, colours in _COLOURS.items()}
-    return {agent: next(unused[role.kind]) for agent, role in cast.items()}
+    return {agent: next(unused[role.kind]) for agent, role in role_of.items()}
 
 
 def chart_name(agent: str, kind: Kind) -> str:

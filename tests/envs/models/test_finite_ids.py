@@ -166,7 +166,7 @@ def test_a_list_of_chances_is_the_law():
         ("DualSourcing-v0", {"max_order": 2}, InputError, "Give max_stock and max_backlog,"),
         ("DualSourcing-v0", {"max_order": 2, "max_stock": 9}, InputError, "Give max_backlog,"),
         ("Perishable-v0", {"life": 0}, InputError, "life cannot be 0"),
-        ("JointReplenishment-v0", {"item_costs": [1]}, InputError, "one for every item"),
+        ("JointReplenishment-v0", {"item_costs": [1]}, InputError, "each of the 2 items"),
         ("JointReplenishment-v0", {"backlog": 0.01}, InputError, "backlog has no limit"),
         ("JointReplenishment-v0", {"max_trucks": 1}, InputError, "backlog has no limit"),
         ("LostSalesHidden-v0", {"means": [3]}, InputError, "means"),
