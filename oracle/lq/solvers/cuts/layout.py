@@ -105,6 +105,16 @@ def with_cost(programs: Programs, curvature: float, slopes: Floats | float = 0.0
     )
 
 
+def with_finer_unit(programs: Programs) -> Programs:
+    """The same programs, with θ counted in a unit halfway between the steepest cost and one.
+
+    In units of a huge penalty, two gentle cuts can be so nearly parallel that a solve cycles.
+    """
+    linear = programs.linear.copy()
+    linear[:, -2] = np.exp2(np.log2(linear[:, -2]) // 2)
+    return programs._replace(linear=linear)
+
+
 def constraints_of(problem: Problem, stage: int, walls: list[Floats]) -> list[Floats]:
     """Each mode's own rows, and those that keep every branch within the next mode's `walls`."""
     equalities = problem.equalities[stage]

@@ -23,6 +23,7 @@ from exactgym.oracle.lq.solvers.cuts.layout import (
     programs_of,
     steepest_from,
     with_cost,
+    with_finer_unit,
 )
 from exactgym.oracle.lq.solvers.cuts.neighbours import chain
 from exactgym.oracle.lq.solvers.cuts.pool import append, upper_envelope
@@ -87,6 +88,12 @@ class CutModel:
         """Whether the state after every decision has a single coordinate."""
         return all(each.after.shape[1] == 1 for each in self.successors)
 
+    @property
+    def is_boxed(self) -> bool:
+        """Whether every action has both its bounds within `FAR`."""
+        actions = slice(self.problem.n_states, -2)
+        return all(np.isfinite(each.high - each.low)[:, actions].all() for each in self.programs)
+
     @cached_property
     def fineness(self) -> float:
         return fineness_of(self.problem)
@@ -133,6 +140,12 @@ class CutModel:
         """
         programs = self.programs[stage]
         solved = self._solve(programs, modes, x, is_chained=False)
+        if self.fineness < 1 and (failed := solved.status == FAILED).any():
+            again = self._solve(
+                with_finer_unit(programs), modes[failed], x[failed], is_chained=False
+            )
+            for whole, part in zip(solved, again, strict=True):
+                whole[failed] = part
         is_adrift = (solved.status == RUNAWAY) & np.isfinite(solved.values)
         if (failed := (solved.status == FAILED) | is_adrift).any():
             again = self._solve(

@@ -19,6 +19,7 @@ _EXPLORING = 0.25
 _CHASES, _DEEPEST = 8, 3
 """How often, and how many stages ahead, an action that runs away is followed at once."""
 _PROBES = 4
+"""Paths, and states of each mode, at which `is_too_coarse` looks."""
 
 
 class TrialPoints(NamedTuple):
@@ -81,16 +82,23 @@ def forward(
 def is_too_coarse(model: CutModel) -> bool:
     """Whether the planes rest on the optimum being within `FAR`, though a slope leads beyond.
 
-    Such a slope is the same at every state, so a few states of each stage show it.
+    Such a slope is the same at every state, so a few states of each stage show it. They are tried
+    in every mode, however rare.
     """
-    if model.fineness == FINEST:
+    if model.fineness == FINEST or model.is_boxed:
         return False
     model, rng = model.copy(), np.random.default_rng(0)
-    modes, x = start_of(model.problem).draw(rng, _PROBES * model.problem.n_modes)
-    if model.overlooks_slope(0, modes, x):
+    every_mode = np.arange(model.problem.n_modes)
+
+    def overlooks(stage: int, modes: Ints, x: Floats) -> bool:
+        few = x[rng.integers(len(x), size=_PROBES * len(every_mode))]
+        modes = np.append(modes, every_mode.repeat(_PROBES))
+        return model.overlooks_slope(stage, modes, np.vstack([x, few]))
+
+    if overlooks(0, *start_of(model.problem).draw(rng, _PROBES)):
         return True
     return any(
-        model.overlooks_slope(stage + 1, *successors_of(model, stage, *trials)[2:])
+        overlooks(stage + 1, *successors_of(model, stage, *trials)[2:])
         for stage, trials in enumerate(forward(model, _PROBES, rng))
         if len(trials.modes)
     )

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from exactgym._support.compiled import clock
+from exactgym._support.clock import clock
 from exactgym._support.progress import Status, track
 from exactgym.errors import InputError, TooLargeError, UnsolvableError
 from exactgym.oracle.lq.geometry.feasibility import feasible_states
@@ -67,6 +67,10 @@ _PATIENCE, _PROGRESS = 4, 0.99
 """Rounding holds proven bounds apart if so many measurements leave this share of their gap."""
 
 
+class _TooCoarseError(Exception):
+    """The cuts so far have taken a real slope for rounding, so they may be too high."""
+
+
 def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
     """Add cuts until the tolerance is met, or the time or work is spent."""
     if problem.start is None:
@@ -79,7 +83,18 @@ def solve_by_cuts(problem: Problem, options: Options) -> CutBackend:
         earlier = without_cuts(problem)
     elif earlier.meets(options.tolerance):
         return earlier
-    training = Training(earlier, replace(options, seconds=options.seconds - (clock() - began)))
+
+    def trained(start: CutBackend) -> CutBackend:
+        return _trained(start, replace(options, seconds=options.seconds - (clock() - began)))
+
+    try:
+        return trained(earlier)
+    except _TooCoarseError:
+        return trained(without_cuts(problem, is_finest=True))
+
+
+def _trained(earlier: CutBackend, options: Options) -> CutBackend:
+    training = Training(earlier, options)
     try:
         for _ in track(training.run(), "Adding cuts"):
             pass
@@ -110,11 +125,7 @@ class Training:
     """
 
     def __init__(self, earlier: CutBackend, options: Options) -> None:
-        self._options, self._began = options, clock()
-        self._start_from(earlier)
-
-    def _start_from(self, earlier: CutBackend) -> None:
-        self.latest = earlier
+        self.latest, self._options, self._began = earlier, options, clock()
         self._model = model = earlier.model.copy()
         model.work = 0
         for programs in model.programs:
@@ -142,9 +153,7 @@ class Training:
             if self.latest.bracket.lower == -math.inf:
                 continue
             if is_too_coarse(model):
-                self._start_from(without_cuts(model.problem, is_finest=True))
-                model = self._model
-                continue
+                raise _TooCoarseError
             is_last = self._left() < model.work - before or self.latest.bracket.lower == math.inf
             is_last |= self._room() < 0 or self._is_stuck()
             is_hopeful = model.is_line and size > _FIRST_POINTS
@@ -201,7 +210,10 @@ class Training:
                 "it a nearer bound, or a quadratic cost. Rounding beside a penalty of over 1e9 "
                 "times the other costs can look the same; make it a constraint."
             )
-        paths = latest.paths + paths * (lower > -math.inf)
+        # The solve may be stopped after any pass, so the first bound is checked at once.
+        if latest.bracket.lower == -math.inf < lower and is_too_coarse(model):
+            raise _TooCoarseError
+        paths = latest.paths + (paths if lower > -math.inf else 0)
         bracket = Bracket(lower)
         self.latest = CutBackend(model.copy(), bracket, latest.passes + 1, paths, latest.history)
         return Status(self)

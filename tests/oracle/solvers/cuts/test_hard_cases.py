@@ -9,7 +9,8 @@ import pytest
 
 from exactgym import Noise, Problem, Stage, Start, UnsolvableError, solve, variables, vector
 from exactgym.oracle.core.protocols import solved_process
-from exactgym.oracle.lq.solvers.cuts import hull, residuals, successors
+from exactgym.oracle.lq.solvers.backend import Bracket
+from exactgym.oracle.lq.solvers.cuts import hull, residuals, successors, training
 from tests.oracle.solvers.big_penalties import shop
 from tests.oracle.solvers.cuts import hostile, traps
 
@@ -52,7 +53,7 @@ def test_a_rare_fine_on_the_difference_of_two_states_is_bounded(seed):
     assert solution.upper_is_proven
 
 
-@pytest.mark.parametrize("seed", [0, 18, 41, 50, 73, 84, 101])
+@pytest.mark.parametrize("seed", [0, 18, 25, 41, 50, 73, 84, 90, 101])
 def test_the_bounds_close_on_curved_costs_beside_a_huge_penalty(seed):
     lower, upper = solve(shop(seed, 1e9, curvature=0.05), method="cuts", cache=False).bounds
     assert upper - lower <= 1e-4 * lower
@@ -86,12 +87,30 @@ def test_a_gain_without_end_is_not_hidden_by_a_penalty():
 
 @pytest.mark.parametrize(("margin", "most"), [(1e-3, 1e7), (1e-10, 1e12), (1e-12, 1e12)])
 def test_a_thin_margin_on_a_huge_trade_is_refused_and_not_overlooked(margin, most):
-    x, bought, sold = variables("x", "bought", "sold")
-    limits = [sold >= 0, sold <= bought, bought >= 0, bought <= most]
-    day = Stage(cost=1 + x + bought - (1 + margin) * sold, subject_to=limits, next_state=[x])
-    problem = Problem.from_stages([day] * 2, states=[x], actions=[bought, sold], start=[1])
+    with pytest.raises(UnsolvableError, match="over 1e5 times"):
+        solve(traps.arbitrage([margin], most, days=2), method="cuts", cache=False)
+
+
+def test_a_thin_margin_is_noticed_in_a_mode_that_few_paths_reach():
+    """One episode in 1e4 climbs to the last mode, and gains 1,000 there."""
+    climbing = 0.9 * np.eye(5) + 0.1 * np.eye(5, k=1)
+    climbing[-1, -1] = 1
+    problem = traps.arbitrage([-0.5] * 4 + [1e-10], 1e13, days=5, transitions=climbing)
     with pytest.raises(UnsolvableError, match="over 1e5 times"):
         solve(problem, method="cuts", cache=False)
+
+
+def test_no_pass_leaves_a_bound_that_overlooks_a_thin_margin():
+    """A time limit or Ctrl-C may end the solve after any of them."""
+    lowers = []
+
+    def noting(lower):
+        lowers.append(lower)
+        return Bracket(lower)
+
+    with patch.object(training, "Bracket", noting), pytest.raises(UnsolvableError):
+        solve(traps.arbitrage([1e-10], 1e12, days=2), method="cuts", cache=False)
+    assert set(lowers) == {-np.inf}
 
 
 def test_many_states_are_proven_if_the_costs_depend_on_few_blends_of_them():

@@ -1,4 +1,4 @@
-"""Convex problems whose optimum is easily missed. Each comes with its optimal cost."""
+"""Convex problems whose optimum is easily missed. Most come with their optimal cost."""
 
 from itertools import product
 
@@ -115,3 +115,16 @@ def three_shelves():
         return Problem.from_stages(stages, states=stock, actions=order, start=[0.5] * count)
 
     return shelves(3), 3 * by_highs(shelves(1))
+
+
+def arbitrage(margins, most, days, transitions=None):
+    """Each day costs 2, less its mode's margin on up to `most` that are bought and sold again."""
+    x, bought, sold = variables("x", "bought", "sold")
+    limits = [sold >= 0, sold <= bought, bought >= 0, bought <= most]
+    day = [
+        Stage(cost=1 + x + bought - (1 + margin) * sold, subject_to=limits, next_state=[x])
+        for margin in margins
+    ]
+    return Problem.from_stages(
+        [day] * days, states=[x], actions=[bought, sold], transitions=transitions, start=[1]
+    )
