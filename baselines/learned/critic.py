@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
 
 from exactgym._support.arrays import Floats
 
@@ -13,7 +12,7 @@ UNKNOWN_SCALE = "the scale of the rewards that it was trained on is not known"
 
 def obstacle_to_reading(policy: Any, gamma: float | None) -> str:
     """Why the critic, in whatever unit, is not the discounted sum of the rewards to come, or ""."""
-    if not isinstance(policy, ActorCriticPolicy) and not hasattr(policy, "critic"):
+    if not any(hasattr(policy, name) for name in ("predict_values", "q_net", "critic")):
         without = ("sb3_contrib.ars", "exactgym.baselines.learned.pathwise")
         has_none = type(policy).__module__.startswith(without)
         return "the model has none" if has_none else "it is of a kind that is not read"
@@ -31,8 +30,10 @@ def expected_rewards(policy: Any, observations: Any) -> Floats:
     policy.set_training_mode(False)
     inputs, _ = policy.obs_to_tensor(observations)
     with torch.no_grad():
-        if isinstance(policy, ActorCriticPolicy):
+        if hasattr(policy, "predict_values"):
             values = policy.predict_values(inputs)
+        elif hasattr(policy, "q_net"):
+            values = policy.q_net(inputs).amax(dim=1, keepdim=True)
         else:
             actions = policy(inputs, deterministic=True)
             values = torch.cat([q.flatten(1) for q in policy.critic(inputs, actions)], dim=1)

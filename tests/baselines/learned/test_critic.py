@@ -2,8 +2,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import ARS, TQC, TRPO, CrossQ, RecurrentPPO
-from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
+from sb3_contrib import ARS, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import VecNormalize
 
 import exactgym
@@ -19,7 +19,7 @@ def envs():
 
 
 def small(kind, env, **options):
-    if kind in (PPO, A2C, TRPO, RecurrentPPO):
+    if kind in (PPO, A2C, TRPO, RecurrentPPO, MaskablePPO):
         options |= {"n_steps": 32 if kind is TRPO else 16}
     elif kind is not ARS:
         options |= {"buffer_size": 100}
@@ -32,6 +32,8 @@ def raw_output(model, observations):
     with torch.no_grad():
         if hasattr(model, "actor"):
             return np.mean(model.critic(inputs, model.actor(inputs)), axis=0)[:, 0]
+        if hasattr(model, "q_net"):
+            return model.q_net(inputs).numpy()[range(len(inputs)), model.policy(inputs)]
         return model.policy.predict_values(inputs).numpy()[:, 0]
 
 
@@ -47,6 +49,16 @@ def test_an_undiscounted_critic_is_read_in_physical_cost(kind, norm_obs, tmp_pat
     for agent in (model, learned.load(tmp_path / "model.zip", TASK)):
         costs = learned.read_critic(agent, TASK)[0](observations)
         assert costs == pytest.approx(-TASK.cost_scale * rewards, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [DQN, MaskablePPO])
+def test_a_critic_of_discrete_actions_is_read_in_physical_cost(kind):
+    task = task_of("Perishable-v0")
+    shops = exactgym.make_sb3_vec_env(task, 4, seed=0)
+    model = small(kind, shops).learn(60)
+    observations = shops.step(np.arange(4))[0]
+    costs = learned.read_critic(model, task)[0](observations)
+    assert costs == pytest.approx(-task.cost_scale * raw_output(model, observations), rel=1e-4)
 
 
 def test_a_critic_sees_what_its_policy_sees_behind_gymnasiums_normaliser():
