@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints, as_integer
-from exactgym._support.formatting import amount, as_json, between, percent
+from exactgym._support.formatting import amount, as_json, between, counted, percent
 from exactgym._support.progress import track
 from exactgym._support.seeding import seeded
 from exactgym.baselines.planning.planner import Planner
-from exactgym.envs.fitting.account import Account, counted
+from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.fit import fitter_for
 from exactgym.envs.fitting.fitter import Fitter

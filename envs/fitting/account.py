@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from exactgym._support.formatting import counted
+
 
 @dataclass
 class Account:
@@ -48,7 +50,3 @@ class Account:
 
     def to_dict(self) -> dict[str, Any]:
         return {"read": self.tables, "skipped": self.skipped, "notes": self.notes}
-
-
-def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

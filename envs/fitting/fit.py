@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from exactgym._support.extras import require_extra
-from exactgym.envs.fitting.account import counted
+from exactgym._support.formatting import counted
 from exactgym.envs.fitting.chains import is_known
 from exactgym.envs.fitting.held_out import HeldOut
 from exactgym.envs.fitting.options import REMEMBERED, FitOptions, as_duration, flag, shown, spelt

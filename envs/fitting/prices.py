@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Floats, Ints
-from exactgym.envs.fitting.account import Account, counted
+from exactgym._support.formatting import counted
+from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.chains import Chain, by_quantile, estimate
 from exactgym.envs.fitting.fitter import Fitter
 from exactgym.envs.fitting.options import AS_A_FRAME, DAY, HOUR, FitOptions, flag, shown, spelt

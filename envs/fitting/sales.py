@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
+from exactgym._support.formatting import counted
 from exactgym.envs.finite.model import FiniteModel
-from exactgym.envs.fitting.account import Account, counted
+from exactgym.envs.fitting.account import Account
 from exactgym.envs.fitting.chains import Chain, by_cluster, estimate, is_known, rounded
 from exactgym.envs.fitting.fitter import Fitted, Fitter, joined_stages
 from exactgym.envs.fitting.options import AS_A_FRAME, DAY, FitOptions, flag, shown, spelt

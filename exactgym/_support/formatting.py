@@ -7,7 +7,7 @@ rounded outwards, so what is shown always holds what was found.
 
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from typing import Any, TypeAlias
+from typing import Any, SupportsInt, TypeAlias
 
 _Interval: TypeAlias = tuple[float, float]
 
@@ -117,3 +117,7 @@ def _rounded(number: float, interval: _Interval, rounding: str, most: int) -> De
 
 def _decimal(number: float) -> Decimal:
     return Decimal(repr(float(number)))
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from exactgym._support.formatting import counted
 from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
     PICTURE_SUFFIXES,
@@ -23,7 +24,7 @@ from exactgym.cli.options import (
     check_distinct,
     check_output,
 )
-from exactgym.cli.output import FAILED, counted, show, stop
+from exactgym.cli.output import FAILED, show, stop
 from exactgym.cli.running import logger, working
 from exactgym.errors import InputError
 from exactgym.experiments.tables import Table, printable

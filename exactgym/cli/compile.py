@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
+from exactgym._support.formatting import counted
 from exactgym.cli.options import AsJson
-from exactgym.cli.output import counted, fields, show
+from exactgym.cli.output import fields, show
 from exactgym.cli.running import working
 from exactgym.errors import InputError
 

@@ -32,7 +32,10 @@ def list_environments(
 def _catalogue() -> tuple[dict[str, Any], list[str | Table]]:
     summaries = {name: summary(name) for name in IDS}
     data = {"environments": [{"id": name, "summary": text} for name, text in summaries.items()]}
-    hint = "`exactgym list ID` describes one. In Gymnasium, an id begins with exactgym/."
+    hint = (
+        "`exactgym list ID` describes one. In Gymnasium, an id begins with exactgym/.\n"
+        "Family-v0 draws one of several instances of any of them at each reset."
+    )
     return data, [Table(["id", "task"], list(summaries.items())), hint]
 
 

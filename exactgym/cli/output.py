@@ -51,10 +51,6 @@ def named(names: Iterable[str], values: Iterable[float]) -> str:
     return ", ".join(f"{name} = {value:.8g}" for name, value in zip(names, values, strict=True))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def printable_lines(text: str) -> str:
     """`text` with no control character but its line breaks."""
     return "\n".join(map(printable, text.split("\n")))

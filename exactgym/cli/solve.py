@@ -12,7 +12,7 @@ import typer
 
 from exactgym._support.arrays import as_floats
 from exactgym._support.clock import clock
-from exactgym._support.formatting import at_most, between, within
+from exactgym._support.formatting import at_most, between, counted, within
 from exactgym._support.literals import parse_value
 from exactgym.cli.options import (
     PICTURE_SUFFIXES,
@@ -26,7 +26,7 @@ from exactgym.cli.options import (
     is_problem_file,
     task_from,
 )
-from exactgym.cli.output import FAILED, REFUSED, counted, fields, named, show, stop
+from exactgym.cli.output import FAILED, REFUSED, fields, named, show, stop
 from exactgym.cli.running import logger, working
 from exactgym.errors import InputError, NotApplicableError
 
@@ -232,8 +232,8 @@ def _lines(data: dict[str, Any]) -> dict[str, str | None]:
     }
     if at := data["at"]:
         lines["at"] = _place(at, data["states"])
-        is_bound = math.isinf(bound) and math.isfinite(at["value"])
-        lines["  value"] = f"{'at least ' * is_bound}{at['value']:.12g}"
+        how = "at least " if math.isinf(bound) and math.isfinite(at["value"]) else ""
+        lines["  value"] = f"{how}{at['value']:.12g}"
         lines["  action"] = named(data["actions"], at["action"]) if at["action"] else "infeasible"
     else:
         lines["policy"] = "--state and --mode show the value and the action at one place"

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from exactgym._support.arrays import as_floats
-from exactgym._support.formatting import between
+from exactgym._support.formatting import between, counted
 from exactgym._support.literals import parse_value
-from exactgym.cli.output import counted, named
+from exactgym.cli.output import named
 from exactgym.errors import InputError
 from exactgym.oracle.finite.problem import tables_of
 from exactgym.oracle.finite.solution import FiniteSolution
@@ -62,8 +62,7 @@ def lines(data: dict[str, Any]) -> dict[str, str | None]:
     }
     if (at := data["at"]) is None:
         return shown | {"policy": "--state shows the value and the action at one place"}
-    shown["at"] = f"stage {at['stage']}, " * bool(data["stages"]) + named(
-        data["states"], at["state"]
-    )
+    stage = f"stage {at['stage']}, " if data["stages"] else ""
+    shown["at"] = stage + named(data["states"], at["state"])
     shown["  relative value" if is_average else "  value"] = f"{at['value']:.9g}"
     return shown | {"  action": named(data["actions"], at["action"])}
