@@ -9,23 +9,24 @@ from typing import Any, cast
 
 import numpy as np
 
-from exactgym._support.arrays import as_integer, with_constant
+from exactgym._support.arrays import Floats, as_integer, with_constant
 from exactgym._support.formatting import between
 from exactgym._support.notices import say_once
 from exactgym._support.progress import shown_if_watched
-from exactgym.errors import InputError
+from exactgym.errors import InputError, UnsolvableError
 from exactgym.oracle.core import cache as stored
 from exactgym.oracle.core.cache import keep, turn
 from exactgym.oracle.core.options import as_tolerance
 from exactgym.oracle.lq import effort, solvers
 from exactgym.oracle.lq.problem import Problem
+from exactgym.oracle.lq.problem.start import Start
 from exactgym.oracle.lq.problem.stiffness import refuse_cancelled
-from exactgym.oracle.lq.problem.units import natural_units, refuse_steep
+from exactgym.oracle.lq.problem.units import in_own_sizes, natural_units
 from exactgym.oracle.lq.solution import Solution, bracket_of, is_lookup
-from exactgym.oracle.lq.solution.verification import error_beside
+from exactgym.oracle.lq.solution.verification import error_beside, follow_policy
 from exactgym.oracle.lq.solvers.backend import Backend, Bracketing
 from exactgym.oracle.lq.solvers.method import Limits, Options
-from exactgym.oracle.lq.tolerances import BELLMAN, SIMPLEX_VALUE
+from exactgym.oracle.lq.tolerances import BELLMAN, MAX_PENALTY, SIMPLEX_VALUE
 
 _warn = logging.getLogger("exactgym").warning
 
@@ -66,31 +67,51 @@ def afresh(problem: Problem, method: str, options: Options) -> Solution:
     """Solve without the cache."""
     units = natural_units(problem)
     scaled, start = units.rescale(problem), problem.start
-    middle: Any = None if start is None else (start.low + start.high) / 2 + start.cases[2][0]
     solution_of: Any = functools.cache(functools.partial(Solution, problem, units))
-
-    def value_at_start(solution: Solution) -> float:
-        return 0.0 if start is None else float(solution.value(0, start.modes[0], middle))
+    # Only if no other method may follow does a partition get the wider allowance.
+    allowed = BELLMAN if method == solvers.AUTO and start is not None else SIMPLEX_VALUE
 
     def check(backend: Backend, is_hurried: bool) -> None:
         solution = solution_of(backend)
-
-        def holds(size: float) -> bool:
-            # Only if no other method may follow does a partition get the wider allowance.
-            allowed = BELLMAN if method == solvers.AUTO and start is not None else SIMPLEX_VALUE
-            size *= units.cost
-            return is_lookup(solution) and error_beside(solution, units, size) <= allowed
-
         if is_hurried and start is not None:
-            _ = solution.bounds
+            _ = solution.bounds  # Their work counts towards the attempt.
         if not options.only_sizes and not getattr(backend, "simplex", None):
-            refuse_steep(scaled, lambda: value_at_start(solution) / units.cost, holds)
+            _refuse_steep(solution, scaled, allowed)
+            if is_lookup(solution) and np.isfinite(solution._range):
+                # A value can be small though its policy goes to a bound that is not resolved.
+                follow_policy(solution)
 
     solution = solution_of(solvers.solve_by(method, scaled, replace(options, check=check)))
-    if middle is not None:
-        z = with_constant(middle, np.zeros(problem.n_actions))
-        refuse_cancelled(problem.costs, z, lambda: value_at_start(solution))
+    if start is not None:
+        z = with_constant(_middle(start), np.zeros(problem.n_actions))
+        refuse_cancelled(problem.costs, z, lambda: _value_at_start(solution))
     return solution
+
+
+def _refuse_steep(solution: Solution, scaled: Problem, allowed: float) -> None:
+    """Beside a linear penalty that dwarfs the optimum, a result must show `allowed` residuals."""
+    units, (_, steepest, gentlest) = solution._units, in_own_sizes(scaled)
+    if steepest <= MAX_PENALTY * gentlest:
+        return
+    size = max(abs(_value_at_start(solution)) / units.cost, gentlest)
+    if steepest <= MAX_PENALTY * size:
+        return
+    if not is_lookup(solution) or error_beside(solution, units, size * units.cost) > allowed:
+        raise UnsolvableError(
+            f"a penalty is {steepest / gentlest:.0e} times another cost, and this method may "
+            'lose the optimum in its rounding. Use method="auto" on a problem with a start, '
+            "or make the penalty a constraint."
+        )
+
+
+def _middle(start: Start) -> Floats:
+    """A usual first state."""
+    return (start.low + start.high) / 2 + start.cases[2][0]
+
+
+def _value_at_start(solution: Solution) -> float:
+    start = solution.problem.start
+    return 0.0 if start is None else float(solution.value(0, start.modes[0], _middle(start)))
 
 
 def _through_cache(

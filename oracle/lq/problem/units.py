@@ -7,13 +7,11 @@ robust least-squares fit of their logarithms, and are powers of two: rescaling r
 Without a start, a bound above about 1e8 may be meant as no bound, and is not taken at face value.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from exactgym._support.arrays import Bools, Floats, Ints
-from exactgym.errors import UnsolvableError
 from exactgym.oracle.lq.problem import Problem
 from exactgym.oracle.lq.problem.helpers import with_helpers
 from exactgym.oracle.lq.problem.start import Start
@@ -112,22 +110,6 @@ def in_own_sizes(problem: Problem) -> tuple[Units, float, float]:
     levers[..., problem.dynamics[..., :-1].any(axis=(0, 1, 2, 3))] = 1
     steepest = (costs[..., -1] * levers).max(where=is_flat, initial=0)
     return units, 2 * float(steepest), 2 * float(sizes.min(where=sizes > 0, initial=np.inf))
-
-
-def refuse_steep(
-    problem: Problem, value: Callable[[], float], holds: Callable[[float], bool]
-) -> None:
-    """If a linear penalty dwarfs the `value` at the start, ask if a result `holds` at that size."""
-    _, steepest, gentlest = in_own_sizes(problem)
-    if steepest <= MAX_PENALTY * gentlest:
-        return
-    size = max(abs(value()), gentlest)
-    if steepest > MAX_PENALTY * size and not holds(size):
-        raise UnsolvableError(
-            f"a penalty is {steepest / gentlest:.0e} times another cost, and this method may "
-            'lose the optimum in its rounding. Use method="auto" on a problem with a start, '
-            "or make the penalty a constraint."
-        )
 
 
 def trusted_range(problem: Problem, units: Units) -> float:

@@ -28,7 +28,7 @@ _LONG_STEPS = 6
 """A line search tries these shares of its line, and that many more spread evenly along it."""
 _SMALL_COST = 1e-5
 """A value below this share of a typical cost at its state counts as that large."""
-_STEEP_SAMPLES = 400
+_STEEP_SAMPLES, _FOLLOWED_EPISODES = 400, 200
 _REACH = 10.0
 """How far an action with no bound is moved, relative to the largest entry of (x, u, 1)."""
 
@@ -113,6 +113,12 @@ def error_beside(solution: Queries, units: Units, size: float) -> float:
     """The worst residual, relative to costs of this `size` and not to a steep penalty."""
     found = verify(solution, replace(units, cost=size / _SMALL_COST), _STEEP_SAMPLES, 0)
     return found.worst_residual
+
+
+def follow_policy(solution: Queries) -> None:
+    """Ask for the values and actions along some episodes, so that a refusal of one is raised."""
+    for _ in _optimal_paths(solution, _FOLLOWED_EPISODES, np.random.default_rng(0)):
+        pass
 
 
 def _optimal_paths(

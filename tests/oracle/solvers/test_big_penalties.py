@@ -43,6 +43,18 @@ def test_auto_asks_more_of_a_partition_than_one_who_names_that_method():
         assert bounds == pytest.approx((optimum, optimum), rel=error)
 
 
+def test_a_partition_whose_policy_goes_to_a_huge_bound_is_refused():
+    """Its value would be -2e8, and the truth is 4 - 2e4."""
+    x, bought, sold, short = variables("x", "bought", "sold", "short")
+    limits = [sold >= 0, sold <= bought, bought >= 0, bought <= 1e12, short >= 0, short >= 1 - x]
+    cost = 1 + x + bought - (1 + 1e-8) * sold + 1e9 * short
+    day = Stage(cost=cost, subject_to=limits, next_state=[x])
+    problem = Problem.from_stages([day] * 2, states=[x], actions=[bought, sold, short], start=[1])
+    with pytest.raises(UnsolvableError, match="bound that is huge"):
+        solve(problem, method="partition", cache=False)
+    assert solve(problem, cache=False).bounds == pytest.approx((4 - 2e4, 4 - 2e4), rel=1e-6)
+
+
 @pytest.mark.parametrize("seed", [31, 63, 79, 94])
 def test_beside_a_quadratic_cost_the_tree_names_the_penalty_that_it_cannot_take(seed):
     with pytest.raises(UnsolvableError, match="penalty"):
