@@ -93,8 +93,3 @@ def draw_scenarios(task: BaseTask, count: int, seed: int) -> Iterator[Scenarios]
 def play_scenarios(task: BaseTask, rule: Rule, scenarios: Scenarios) -> Iterator[Step]:
     """Play all the scenarios side by side. A stage is played only when it is asked for."""
     return play(task, rule, scenarios.modes, scenarios.states, scenarios.uniforms.T)
-
-
-def decide(task: BaseTask, act: Act, stage: int, modes: Ints, x: Floats) -> Floats:
-    """The physical actions that the environment executes for the agent, who sees observations."""
-    return task.to_physical(stage, modes, x, act(stage, task.observe(stage, modes, x)))

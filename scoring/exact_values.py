@@ -114,9 +114,8 @@ def exact_values(player: PurePlayer, gamma: float) -> TreeValues | None:
     # The branches along one episode tell the size of the tree well enough.
     modes, x = process.start.from_uniforms(np.full((1, process.start.uniform_count), 0.5))
     width, nodes = 1, 0
-    for stage, step in enumerate(
-        play(task, task.naive, modes, x, np.full((process.horizon, 1), 0.5))
-    ):
+    steps = play(task, task.naive, modes, x, np.full((process.horizon, 1), 0.5))
+    for stage, step in enumerate(steps):
         nodes += width
         if nodes > FEW_NODES:
             return None

@@ -169,11 +169,11 @@ class PolicyValues(AgentValues):
             uniforms = (rng.random(len(rows)) for _ in stages)
             steps = play(self._task, rule, modes[rows], x[rows], uniforms, stages)
             totals = np.zeros(len(rows))
-            for step, decisions in enumerate(
-                along_episodes(self._solved, steps, stages, 1.0, self.gamma)
-            ):
+            played = along_episodes(self._solved, steps, stages, 1.0, self.gamma)
+            for step, decisions in enumerate(played):
                 totals += self.gamma**step * decisions.advantages
-                totals += decisions.nodes.values if step == 0 else 0.0
+                if step == 0:
+                    totals += decisions.nodes.values
             each = totals.reshape(len(chunk), count)
             found[:, chunk] = each.mean(axis=1), each.std(axis=1, ddof=1) / math.sqrt(count)
         return found

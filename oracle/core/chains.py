@@ -37,9 +37,7 @@ class PolicyChain(NamedTuple):
     matrix: Any
 
 
-def policy_cost(
-    process: Process, policy: Callable[[int, Ints, Floats], Floats], limit: int = MAX_STATES
-) -> float:
+def policy_cost(process: Process, policy: Callable[[int, Ints, Floats], Floats]) -> float:
     """The cost from the start of a policy (stage, modes, x) → u, by the process's criterion."""
     if process.n_states:
         raise NotApplicableError("the states have a real part, so they cannot be listed")
@@ -48,7 +46,7 @@ def policy_cost(
         x = np.empty((len(modes), 0))
         return process.expand(stage, modes, x, policy(stage, modes, x))
 
-    return float(costs_by_stage(process, move, limit).sum())
+    return float(costs_by_stage(process, move, MAX_STATES).sum())
 
 
 def costs_by_stage(process: Process, move: Move, limit: int, error: float = 0.0) -> Floats:

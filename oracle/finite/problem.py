@@ -199,8 +199,9 @@ class FiniteProblem:
         return hashlib.sha256(f"{json.dumps(header)} {digest(arrays)}".encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        is_problem = isinstance(other, FiniteProblem)
-        return self is other or (is_problem and self.fingerprint == other.fingerprint)  # type: ignore[attr-defined]
+        if not isinstance(other, FiniteProblem):
+            return False
+        return self is other or self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -213,8 +214,8 @@ class FiniteProblem:
 
     def __repr__(self) -> str:
         tables = self._tables
-        criterion = [f"horizon {self.horizon}"] * (self.horizon is not None)
-        criterion += [f"discount {self.discount}"] * (self.discount < 1)
+        criterion = [f"horizon {self.horizon}"] if self.horizon else []
+        criterion += [f"discount {self.discount}"] if self.discount < 1 else []
         return (
             f"<FiniteProblem: {tables.states.count:,} states, {len(tables.choices):,} actions, "
             f"{', '.join(criterion) or 'average cost'}>"

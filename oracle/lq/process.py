@@ -81,9 +81,7 @@ class LQProcess:
                 f"with gamma={gamma:g} the last stage counts {weights[-1]:.1g} times the first, "
                 f"and below {_LEAST_WEIGHT:g} rounding would decide its actions"
             )
-        if (kinks := problem.kinks) is not None:
-            factors = np.where(kinks.squared, np.sqrt(weights)[:, None], weights[:, None])
-            kinks = replace(kinks, pieces=kinks.pieces * factors[:, None, :, None, None])
+        kinks = None if problem.kinks is None else problem.kinks.weighted(weights)
         return replace(problem, costs=problem.costs * weights[:, None, None, None], kinks=kinks)
 
     def weighted_starts(

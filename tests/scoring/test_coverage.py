@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.solution import bracket_of, optimum_of
 from exactgym.scoring import enumeration, rollout
 from exactgym.scoring.advantages import Nodes, over_tree, values_of
-from exactgym.scoring.episodes import decide
 from tests.oracle.bracketing import handicapped
 from tests.scoring.toys import guessing_problem
 
@@ -80,9 +78,12 @@ def known_regret(agent, task, solution):
         solved = solved_process(solution)
         values = values_of(solved, 0, modes, states)
         roots = Nodes(0, np.full(len(modes), 1 / len(modes)), modes, states, values)
-        tree = over_tree(
-            solved, partial(decide, task, lambda _, seen: agent.predict(seen)[0]), roots
-        )
+
+        def rule(stage, modes, x):
+            actions = agent.predict(task.observe(stage, modes, x))[0]
+            return task.to_physical(stage, modes, x, actions)
+
+        tree = over_tree(solved, rule, roots)
         return sum(each.nodes.weights @ each.advantages for each in tree)
     if count_nodes(problem) <= 1e6:
         return score(agent, task, method="exact", solution=solution).regret

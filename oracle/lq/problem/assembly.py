@@ -131,6 +131,4 @@ def _kinks(table: Sequence[StageNumbers], which: Ints, weights: Floats) -> Kinks
             for term, kink in enumerate((k for k in own if k.is_squared == kind), first):
                 pieces[index, term] = kink.pieces[0]
                 pieces[index, term, : len(kink.pieces)] = kink.pieces
-    squared = np.arange(plain + squares) >= plain
-    factors = np.where(squared, np.sqrt(weights)[:, None], weights[:, None])
-    return Kinks(pieces[which] * factors[:, None, :, None, None], squared)
+    return Kinks(pieces[which], np.arange(plain + squares) >= plain).weighted(weights)

@@ -45,6 +45,11 @@ class Kinks:
             costs[rows] = largest.sum(axis=0)
         return costs
 
+    def weighted(self, weights: Floats) -> "Kinks":
+        """With each stage's terms times its weight, which is positive."""
+        factors = np.where(self.squared, np.sqrt(weights)[:, None], weights[:, None])
+        return Kinks(self.pieces * factors[:, None, :, None, None], self.squared)
+
     @property
     def stated(self) -> Bools:
         """[stage, mode, term, piece]: whether it is not padding."""

@@ -16,7 +16,7 @@ METHODS = (sorted_partition.METHOD, polyhedral.METHOD, tree.METHOD, cuts.METHOD)
 AUTO = "auto"
 NAMES = (AUTO, *dict.fromkeys(method.name for method in METHODS))
 BACKENDS = {backend.kind: backend for method in METHODS for backend in method.backends}
-_TRIALS = {True: 1.5e9, False: 4e9}
+_PARTITION_TRIAL, _TREE_TRIAL = 1.5e9, 4e9
 """The work that a partition may try out, and that a tree may take to read its `bounds`."""
 
 
@@ -54,7 +54,8 @@ def solve_by(name: str, problem: Problem, options: Options) -> Backend:
             it for it in others if it not in put_off and (method.is_lookup or not it.is_exact)
         ]
         patience = cache(partial(_cost_of_first, rivals, problem, options.limits))
-        attempt = Attempt(patience, seconds_left(), _TRIALS[method.is_lookup])
+        trial = _PARTITION_TRIAL if method.is_lookup else _TREE_TRIAL
+        attempt = Attempt(patience, seconds_left(), trial)
         try:
             if backend := _try(method, problem, replace(options, seconds=attempt.seconds), attempt):
                 return backend
@@ -63,7 +64,7 @@ def solve_by(name: str, problem: Problem, options: Options) -> Backend:
             if attempt.is_impatient and not options.only_sizes:
                 put_off.add(method)
                 waiting.append(method)  # In case the quicker methods refuse.
-    raise _telling(refusals, name, problem, options.limits) from None
+    raise _most_telling(refusals, problem, options.limits) from None
 
 
 def _try(method: Method, problem: Problem, options: Options, attempt: Attempt) -> Backend | None:
@@ -83,11 +84,8 @@ def _cost_of_first(methods: list[Method], problem: Problem, limits: Limits) -> f
     return next(costs, math.inf)
 
 
-def _telling(
-    refusals: dict[Method, TooLargeError | UnsolvableError],
-    name: str,
-    problem: Problem,
-    limits: Limits,
+def _most_telling(
+    refusals: dict[Method, TooLargeError | UnsolvableError], problem: Problem, limits: Limits
 ) -> TooLargeError | UnsolvableError:
     """The refusal that tells most, with the methods that are left to try."""
     first, last = min(refusals, key=METHODS.index), max(refusals, key=METHODS.index)
@@ -101,4 +99,5 @@ def _telling(
         for method in left
         if method not in refusals and (method.is_exact or method.applies(problem, limits))
     ]
-    return TooLargeError(f"{refusals[first]}" + f" Or try {' or '.join(advice)}." * bool(advice))
+    ending = f" Or try {' or '.join(advice)}." if advice else ""
+    return TooLargeError(f"{refusals[first]}{ending}")

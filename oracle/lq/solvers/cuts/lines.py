@@ -7,6 +7,7 @@ the gap falls only in proportion to their number. Spread evenly, it falls with t
 import numpy as np
 
 from exactgym._support.arrays import Floats
+from exactgym.oracle.lq.process import start_of
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, next_states
 from exactgym.oracle.lq.solvers.cuts.tables import SOLVED
@@ -20,8 +21,7 @@ _WIDE = 1e3
 
 def reach(model: CutModel) -> list[Floats]:
     """By stage, about the lowest and highest state after the decision, where they have a limit."""
-    start = model.problem.start
-    assert start is not None
+    start = start_of(model.problem)
     modes, x = start.modes.repeat(2), np.tile(start.box, (len(start.modes), 1))
     by_stage = []
     for stage, successors in enumerate(model.successors[:-1]):

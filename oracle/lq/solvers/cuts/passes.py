@@ -46,8 +46,7 @@ def forward(
     too, and compete with the paths to be followed on.
     """
     problem = model.problem
-    assert problem.start is not None
-    modes, x = problem.start.draw(rng, paths)
+    modes, x = start_of(problem).draw(rng, paths)
     trials, spares = [], np.tile(x[0], (problem.n_modes, 1))
     for stage in range(problem.n_stages - 1):
         # A mode with no cut yet gets a trial point of its own, whether or not a path meets it.

@@ -17,7 +17,6 @@ from exactgym._support.arrays import Floats
 from exactgym.oracle.core.sampling.moments import LOPSIDED, Moments
 from exactgym.oracle.core.sampling.particles import Particles
 from exactgym.oracle.lq.problem import Problem
-from exactgym.oracle.lq.problem.scenarios import count_nodes
 from exactgym.oracle.lq.process import LQProcess
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.passes import TrialPoints, successors_of
@@ -42,20 +41,18 @@ class ResidualSum(NamedTuple):
 
 def listed_nodes(problem: Problem) -> float:
     """The decisions in the whole scenario tree, or `inf` if they are too many to walk."""
-    assert problem.start is not None
-    nodes = count_nodes(problem) * (problem.start.count / len(problem.start.modes))
+    nodes = LQProcess(problem).tree_size
     return nodes if nodes * problem.costs.shape[-1] <= MAX_LISTED else math.inf
 
 
 def sum_residuals(model: CutModel, size: int | None, rng: np.random.Generator) -> ResidualSum:
     """Over `RUNS` runs of `size` particles, or with None over every scenario."""
-    problem, start = model.problem, model.problem.start
-    assert start is not None
+    problem, process = model.problem, LQProcess(model.problem)
     if size is None:
-        weights, modes, x = start.outcomes()
+        weights, modes, x = process.start.outcomes()
         particles = Particles(np.zeros_like(modes), weights, modes, x, np.zeros(len(x)))
     else:
-        particles = Particles.first(LQProcess(problem), RUNS, size, rng)
+        particles = Particles.first(process, RUNS, size, rng)
     values = _finite(model.solve(0, particles.modes, particles.states).values)
     totals, worst = np.zeros(1 if size is None else RUNS), []
     for stage in range(problem.n_stages):

@@ -15,6 +15,7 @@ from exactgym._support.arrays import Floats, with_constant
 from exactgym.oracle.core.sampling.moments import Moments
 from exactgym.oracle.lq.problem.chance import choose
 from exactgym.oracle.lq.problem.start import Start
+from exactgym.oracle.lq.process import start_of
 from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from exactgym.oracle.lq.solvers.cuts.tables import INFEASIBLE
 
@@ -30,15 +31,15 @@ class StartValue(NamedTuple):
 
 
 def start_value(model: CutModel, boxes: int, rng: np.random.Generator) -> StartValue:
-    start = model.problem.start
-    assert start is not None
+    start = start_of(model.problem)
+    has_cuts = model.has_cuts[0, start.modes].all()
     if math.isfinite(start.count):
         weights, modes, x = start.outcomes()
         solved = model.solve(0, modes, x)
         if (solved.status == INFEASIBLE).any():
             return StartValue(math.inf, 0.0)
         values = solved.values + model.quadratic_part(0, modes, x)
-        return StartValue(float((weights * values).sum()) if _known(model) else -math.inf, 0.0)
+        return StartValue(float((weights * values).sum()) if has_cuts else -math.inf, 0.0)
 
     chances, first_modes, shifts = start.cases
     pieces = _split(model, start, boxes // len(chances), rng)
@@ -58,18 +59,13 @@ def start_value(model: CutModel, boxes: int, rng: np.random.Generator) -> StartV
     sampled = model.solve(0, modes[drawn], inside)
     if (solved.status == INFEASIBLE).any() or (sampled.status == INFEASIBLE).any():
         return StartValue(math.inf, 0.0)
-    if not (_known(model) and np.isfinite(solved.values).all()):
+    if not (has_cuts and np.isfinite(solved.values).all()):
         return StartValue(-math.inf, 0.0)
     spread = (np.diagonal(model.quadratics[0], axis1=1, axis2=2)[modes] * variances).sum(axis=1)
     lower = weights * (solved.values + model.quadratic_part(0, modes, x) + spread)
     above = sampled.values - np.einsum("ni,ni->n", solved.planes[drawn], with_constant(inside))
     above = np.maximum(above, 0) * (weights / favoured)[drawn]
     return StartValue(float(lower.sum()), max(Moments.of(above).interval()[1], 0.0))
-
-
-def _known(model: CutModel) -> bool:
-    assert model.problem.start is not None
-    return bool(model.has_cuts[0, model.problem.start.modes].all())
 
 
 def _pieces(start: Start, i: int, count: int) -> Floats:

@@ -273,7 +273,7 @@ class Training:
     def _search(self, is_final: bool) -> bool:
         """Add cuts in remote places. False if a final look finds the policy with no action."""
         model, latest = self._model, self.latest
-        rng = np.random.default_rng([self._options.seed, latest.passes, 3 + is_final])
+        rng = np.random.default_rng([self._options.seed, latest.passes, 4 if is_final else 3])
         paths = _SEARCHED * max(model.work, 10**9) / self._path_work
         paths = int(np.clip(paths, _FEWEST_SEARCHING, _MOST_SEARCHING))
         for search in to_corners, along_bend:
@@ -284,7 +284,7 @@ class Training:
     def _measure(self, effort: float) -> float:
         """Measure the gap on fresh paths. Returns it as a share of what the tolerance allows."""
         model, latest, is_final = self._model, self.latest, effort == _FINAL
-        rng = np.random.default_rng([self._options.seed, latest.passes, 1 + is_final])
+        rng = np.random.default_rng([self._options.seed, latest.passes, 2 if is_final else 1])
         paths = effort * max(model.work, 10**9) / self._path_work
         size = int(np.clip(paths / RUNS, _FEWEST_FINAL if is_final else _FEWEST_ROUGH, 200))
         nodes = listed_nodes(model.problem)
