@@ -228,6 +228,7 @@ exactgym/JointReplenishment-v0: &many
 
 exactgym/MarketMaking-v0:
   <<: *many
+  n_timesteps: 15360000
   gae_lambda: 0.3
 
 exactgym/DualSourcing-v0:
