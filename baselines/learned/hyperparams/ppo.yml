@@ -231,12 +231,16 @@ exactgym/MarketMaking-v0:
   n_timesteps: 15360000
   gae_lambda: 0.3
 
+# With a smaller bonus for entropy, it settles on a policy that hardly rushes.
 exactgym/DualSourcing-v0:
   <<: *many
-  n_timesteps: 1024000
+  n_timesteps: 1536000
   n_envs: 256
   batch_size: 640
   n_epochs: 2
   gamma: 0.9
   gae_lambda: 0.6
   learning_rate: lin_0.005
+  callback:
+    - *pairs
+    - exactgym.baselines.learned.exploration.NoiseDecay: {first: 0.3, last: 0.005}
