@@ -144,8 +144,8 @@ class CutModel:
             again = self._solve(
                 with_finer_unit(programs), modes[failed], x[failed], is_chained=False
             )
-            for whole, part in zip(solved, again, strict=True):
-                whole[failed] = part
+            for name in solved._fields:
+                getattr(solved, name)[failed] = getattr(again, name)
         is_adrift = (solved.status == RUNAWAY) & np.isfinite(solved.values)
         if (failed := (solved.status == FAILED) | is_adrift).any():
             again = self._solve(
