@@ -88,8 +88,7 @@ class Score:
     seed: int | None = field(default=None, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of 0.2 says only in its note that the upper bound was sampled."""
-        vars(self).update({"upper_is_proven": "% sure)" not in state["note"]} | state)
+        vars(self).update({"upper_is_proven": not tells_of_an_estimate(state["note"])} | state)
 
     @property
     def exact(self) -> bool:
@@ -225,3 +224,8 @@ def relative_interval(parts: Interval, costs: Interval) -> Interval:
     sizes = [*costs, 0.0] if costs[0] < 0 < costs[1] else costs
     ratios = [relative(part, size) for part in parts for size in sizes]
     return min(ratios), max(ratios)
+
+
+def tells_of_an_estimate(note: str) -> bool:
+    """A score of 0.1 or 0.2 says only in its note that the optimum's upper end was sampled."""
+    return "% sure)" in note or "The optimal cost is an estimate" in note

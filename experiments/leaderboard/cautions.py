@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from exactgym._support.formatting import counted
 from exactgym.experiments.leaderboard.records import Results
 from exactgym.experiments.leaderboard.statistics import Standing, standings
 from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
@@ -53,13 +54,11 @@ def on_run(results: Results) -> list[str]:
     """What is wrong with the run as a whole."""
     lines = []
     if results.missing:
-        lines.append(f"The run is incomplete: {_jobs(results.missing)} did not finish.")
+        lines.append(f"The run is incomplete: {counted(results.missing, 'job')} did not finish.")
     if results.failures:
-        lines.append(f"{_jobs(len(results.failures))} failed.")
-    for env in results.envs:
-        costs = [it.score.optimal_cost for it in results.of_env(env).records if it.score]
-        if costs and not math.isclose(min(costs), max(costs), rel_tol=1e-6):
-            lines.append(f"The gaps in {env} are measured from different bounds on the optimum.")
+        lines.append(f"{counted(len(results.failures), 'job')} failed.")
+    if mixed := ", ".join(env for env in results.envs if _has_several_optima(results.of_env(env))):
+        lines.append(f"The gaps in {mixed} are measured from different bounds on the optimum.")
     return lines
 
 
@@ -109,5 +108,6 @@ def _listed(agents_by_env: dict[str, list[str]]) -> str:
     return "; ".join(f"{agents} in {', '.join(where)}" for agents, where in envs.items())
 
 
-def _jobs(count: int) -> str:
-    return f"{count:,} job{'' if count == 1 else 's'}"
+def _has_several_optima(results: Results) -> bool:
+    costs = [each.score.optimal_cost for each in results.records if each.score]
+    return bool(costs) and not math.isclose(min(costs), max(costs), rel_tol=1e-6)

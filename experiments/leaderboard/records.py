@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from exactgym.scoring.result import SEARCHED, Score
+from exactgym.scoring.result import SEARCHED, Score, tells_of_an_estimate
 
 _OF_METHOD = (
     *("Sampled, as ", SEARCHED, "A probe of the tails found", " were applied, frozen"),
@@ -32,7 +32,7 @@ def _upgraded(score: Score) -> Score:
         return score
     sentences = filter(None, re.split(r"(?<=\.) (?=[A-Z])", score.note))
     warnings = tuple(each for each in sentences if not any(it in each for it in _OF_METHOD))
-    is_proven = score.upper_is_proven and "% sure)" not in score.note
+    is_proven = score.upper_is_proven and not tells_of_an_estimate(score.note)
     return replace(score, warnings=score.warnings or warnings, upper_is_proven=is_proven)
 
 

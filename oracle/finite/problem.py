@@ -154,7 +154,13 @@ class FiniteProblem:
         return to_arrays(self._tables, stage)
 
     def fully_seen(self) -> FiniteProblem:
-        """The same problem with nothing hidden. Its optimum shows what the hiding costs."""
+        """The same problem with nothing hidden. Its optimum shows what the hiding costs.
+
+        Example:
+            >>> problem = gym.make("exactgym/LostSalesHidden-v0").unwrapped.task.problem
+            >>> round(exactgym.solve(problem.fully_seen()).bounds[0], 2)
+            8.23
+        """
         return FiniteProblem(replace(self._tables, hidden=()))
 
     @property

@@ -16,7 +16,7 @@ from exactgym.scoring.result import NOT_SEARCHED, RARE_LOSSES
 from tests.experiments.leaderboard.fakes import against_cuts, noted, record, unscored
 
 CLIPPED = "Some actions were infeasible, and were clipped to feasible ones."
-SAMPLED_BOUND = "The regret is measured from its lower bound, by a gap of 1 (proven)."
+SAMPLED_BOUND = "The regret is measured from its lower bound, by a gap of 1 (97.5% sure)."
 RUN = Results(
     (
         noted(record("rare", 2.0, margin=0.5), f"Sampled, as the start is random. {RARE_LOSSES}"),
@@ -67,6 +67,11 @@ def test_every_caution_reaches_every_format(kind, tmp_path, lettering):
     text = shown(kind, RUN, tmp_path, lettering)
     assert [caution for caution in CAUTIONS if caution not in text] == []
     assert "start is random" not in text or kind == "html"
+
+
+def test_an_earlier_releases_optimum_over_a_continuous_start_is_an_estimate():
+    old = noted(record("a", 1.0), "The optimal cost is an estimate over the random start.")
+    assert not old.score.upper_is_proven
 
 
 @pytest.mark.parametrize("kind", ["terminal", "md", "html", "svg", "png"])
