@@ -94,7 +94,7 @@ def baseline(name: str, target: Any, **options: Any) -> "Agent":
     classes, task = _classes(name), task_of(target)
     home = classes.get(task.kind, classes.get(ANY_KIND))
     if home is None:
-        raise NotApplicableError(f"{name} does not apply to a {task.kind} problem")
+        raise NotApplicableError(f"{name} is not for a {task.kind} problem")
     _check_options(name, [home], options)
     if isinstance(task, FamilyTask) and not task.has_context:
         task = task.reference

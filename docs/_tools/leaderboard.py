@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from docs._tools.headline import headline
 from exactgym.envs.registry import IDS, without_namespace
 from exactgym.experiments.leaderboard import (
     Board,
@@ -84,10 +85,10 @@ def overview() -> str:
 
 
 def draw() -> None:
-    """Write `leaderboard.png` and `profile.png`."""
+    """Write `leaderboard.png`, `profile.png` and the README's `headline.png`."""
     if not (results := published()).records:
         raise SystemExit(f"{RESULTS} holds no results to draw")
-    for name, chart in ("leaderboard", gap_matrix), ("profile", profile):
+    for name, chart in ("leaderboard", gap_matrix), ("profile", profile), ("headline", headline):
         write_picture(IMAGES / f"{name}.png", chart, results, overwrite=True)
 
 
@@ -173,7 +174,8 @@ def _baselines(board: Board, results: Results) -> Table:
 def _learners(board: Board, results: Results, kind: Kind) -> Table:
     naive, cells = board.standings.get("naive"), []
     for agent in (name for name in board.standings if board.roles[name].kind == kind):
-        standing = board.standings[agent]
+        if not (standing := board.standings[agent]).applies:
+            continue
         runs = [each for each in results.records if each.agent == agent]
         gaps = [each.score.gap for each in runs if each.score]
         median, worst = (
