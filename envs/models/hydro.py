@@ -36,7 +36,7 @@ class Hydro(Model):
     """Run four regions' reservoirs for a year, with inflows and fuel costs fitted to Brazil's.
 
     Water that is used now saves fuel, but may be missed in a drought. The optimum is bounded by
-    cuts. Its cost lies between 18,551 and 18,576 (`exactgym solve Hydro-v0`).
+    cuts. It costs at least 18,549, and by estimate at most 18,576 (`exactgym solve Hydro-v0`).
 
     The model
     ---------

@@ -26,8 +26,8 @@ class SupplyChain(Model):
     """Supply a shop through a warehouse and a factory, and lose the sales that it cannot meet.
 
     The weekly demand is lumpy, and has a peak that the factory cannot keep up with, so stock must
-    be built ahead. The numbers are invented. The optimum is bounded by cuts. It costs 1,524,
-    and at most 0.03% more by estimate (`exactgym solve SupplyChain-v0`).
+    be built ahead. The numbers are invented. The optimum is bounded by cuts. It costs at least
+    1,523.5, and by estimate at most 0.03% more (`exactgym solve SupplyChain-v0`).
 
     The model
     ---------

@@ -159,7 +159,7 @@ def test_naive_has_the_least_expected_cost_and_random_is_uniform_on_what_is_allo
         expected = {(index, 0): chance for index, chance in enumerate(chances) if chance}
         problems.assert_drawn_from(expected, drawn[:, None], np.zeros(5000))
     assert not hasattr(exactgym.baseline("random", "LOB-v0"), "probabilities")
-    with pytest.raises(NotApplicableError, match="does not apply"):
+    with pytest.raises(NotApplicableError, match="is not for a finite problem"):
         exactgym.baseline("mlq", env)
 
 
