@@ -16,7 +16,7 @@ from exactgym._support.kernel_cache import ADVICE, Tally, tally
 from exactgym._support.progress import track
 from exactgym.baselines.catalog import BASELINES, baseline
 from exactgym.envs.lookup import solve
-from exactgym.envs.registry import NAMESPACE
+from exactgym.envs.registry import LQ_IDS, NAMESPACE
 from exactgym.errors import InputError, NotApplicableError
 from exactgym.oracle.lq.solution import is_lookup
 from exactgym.scoring import score
@@ -34,6 +34,9 @@ _CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("Battery-v0", {"prices": [[20, 30]] * 3, "transitions": [[0.5, 0.5]] * 2}, {"method": "cuts"}),
     ("SupplyChain-v0", _SHORT_CHAIN, {"method": "tree"}),
     ("SupplyChain-v0", _SHORT_CHAIN, {"method": "cuts"}),
+    ("LostSales-v0", {}, {}),
+    ("MarketMaking-v0", {"horizon": 3}, {}),
+    ("LostSalesHidden-v0", {}, {"tolerance": 0.1}),
 ]
 """An id, its arguments, and how to solve it."""
 _EPISODES = 100
@@ -68,9 +71,10 @@ def _without_notices() -> Iterator[None]:
 def _uses(name: str, arguments: dict[str, Any], options: dict[str, Any]) -> Iterator[Any]:
     env = gym.make(f"{NAMESPACE}/{name}", **arguments)
     yield (solution := solve(env, cache=False, **options))
-    yield solution.verify(10)
-    if is_lookup(solution):
-        yield solution.value(0, 0, np.zeros((_MANY_STATES, solution.problem.n_states)))
+    if name in LQ_IDS:
+        yield solution.verify(10)
+        if is_lookup(solution):
+            yield solution.value(0, 0, np.zeros((_MANY_STATES, solution.problem.n_states)))
     for dtype in ("float64", "float32"):
         one = gym.make(f"{NAMESPACE}/{name}", dtype=dtype, **arguments)
         many = gym.make_vec(f"{NAMESPACE}/{name}", 3, dtype=dtype, **arguments)

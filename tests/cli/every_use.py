@@ -36,7 +36,7 @@ REFUSALS = (exactgym.NotApplicableError, exactgym.TooLargeError, exactgym.Unsolv
 
 def play(env):
     env.reset(seed=1)
-    for _ in range(env.unwrapped.task.problem.n_stages):
+    for _ in range(env.unwrapped.task.episode_length):
         env.step(env.action_space.sample())
 
 
