@@ -31,7 +31,7 @@ class MeanPlanAgent(Agent):
         problem = at_mean_noise(task.problem)
         if is_average(task.process):
             problem = with_discount(problem, _PATIENT)
-        self._plan = solve(problem, tolerance=None if problem.hidden else _TOLERANCE, resume=False)
+        self._plan = solve(problem, tolerance=None if problem.hidden else _TOLERANCE, cache=False)
 
     def _decide(self, stage: int, modes: Ints, x: Floats) -> Floats:
         return solved_process(self._plan).action(stage, modes, x)
