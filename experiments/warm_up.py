@@ -32,6 +32,7 @@ _CASES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("MultiVenueLOB-v0", {"periods": 2}, {"method": "tree"}),
     ("MultiVenueLOB-v0", {"periods": 2}, {"method": "cuts"}),
     ("Battery-v0", {"prices": [[20, 30]] * 3, "transitions": [[0.5, 0.5]] * 2}, {"method": "cuts"}),
+    ("Battery-v0", {}, {"tolerance": 0.1}),  # Too large to list, so its proof takes hulls.
     ("SupplyChain-v0", _SHORT_CHAIN, {"method": "tree"}),
     ("SupplyChain-v0", _SHORT_CHAIN, {"method": "cuts"}),
     ("LostSales-v0", {}, {}),
