@@ -20,6 +20,8 @@ _CHASES, _DEEPEST = 8, 3
 """How often, and how many stages ahead, an action that runs away is followed at once."""
 _PROBES = 4
 """Paths, and states of each mode, at which `is_too_coarse` looks."""
+_MOST_PROBED = 16
+"""Of those paths' successors in a stage. A program can take long at so fine a tolerance."""
 
 
 class TrialPoints(NamedTuple):
@@ -90,9 +92,10 @@ def is_too_coarse(model: CutModel) -> bool:
     every_mode = np.arange(model.problem.n_modes)
 
     def overlooks(stage: int, modes: Ints, x: Floats) -> bool:
-        few = x[rng.integers(len(x), size=_PROBES * len(every_mode))]
-        modes = np.append(modes, every_mode.repeat(_PROBES))
-        return model.overlooks_slope(stage, modes, np.vstack([x, few]))
+        met = rng.permutation(len(x))[:_MOST_PROBED]
+        moved = rng.integers(len(x), size=_PROBES * len(every_mode))
+        modes = np.append(modes[met], every_mode.repeat(_PROBES))
+        return model.overlooks_slope(stage, modes, x[np.append(met, moved)])
 
     if overlooks(0, *start_of(model.problem).draw(rng, _PROBES)):
         return True
