@@ -30,4 +30,4 @@ for update in range(60):
         ((critic(seen) - returns) ** 2 - gain).mean().backward()
         optimizer.step()
 
-print(exactgym.score(actor, envs, batched=True))
+print(exactgym.score(nn.Sequential(actor, nn.Hardtanh()), envs, batched=True))  # As envs clips.

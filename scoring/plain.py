@@ -22,7 +22,6 @@ from exactgym.envs.simulation.protocol import BaseTask, Keys
 from exactgym.envs.simulation.simulator import Simulator
 from exactgym.envs.simulation.states import rows_by_stage
 from exactgym.envs.single import ExactEnv
-from exactgym.envs.vector import ExactVectorEnv
 from exactgym.errors import AgentError, ExactGymError, NotApplicableError
 from exactgym.scoring.agents.policy import AGENT_FAULTS, Policy, describe, place
 from exactgym.scoring.episodes import Episodes, Scenarios
@@ -43,6 +42,12 @@ class Stack:
     """
 
     def __init__(self, env: Any, task: BaseTask, execute: Execute, agent: Any = None) -> None:
+        self.is_single, self._is_sb3 = isinstance(env, gym.Env), is_sb3_vector(env, "VecEnv")
+        if not (self.is_single or self._is_sb3 or isinstance(env, gym.vector.VectorEnv)):
+            raise NotApplicableError(
+                f"this {type(env).__name__} would have to be stepped, which only an environment of "
+                "Gymnasium or Stable-Baselines3 can be. Move what it changes into the agent."
+            )
         try:
             parts = Pickled((env, agent), swap=_replacements(env, task), share=(gym.Space,))
             self.env, self.agent = parts.copy()
@@ -50,8 +55,6 @@ class Stack:
             raise NotApplicableError(
                 f"the environment has to be stepped, but cannot be copied: {describe(error)}"
             ) from error
-        self.is_single = isinstance(self.env, gym.Env)
-        self._is_sb3 = is_sb3_vector(self.env, "VecEnv")
         self.width = 1 if self.is_single else self.env.num_envs
         self.script = Script(task, execute)
         for layer in all_layers(self.env):
@@ -74,7 +77,7 @@ class Stack:
         observations, _, terminated, truncated, _ = self.env.step(actions)
         done = np.atleast_1d(np.logical_or(terminated, truncated))
         mode = self.env.metadata.get("autoreset_mode")
-        if mode is gym.vector.AutoresetMode.DISABLED and done.any() and not done.all():
+        if done.any() and not done.all() and mode is gym.vector.AutoresetMode.DISABLED:
             observations, _ = self.env.reset(options={"reset_mask": done})
         return observations, done
 
@@ -277,6 +280,8 @@ def _replacements(env: Any, task: BaseTask | None) -> dict[int, Any]:
         if type(layer).__name__ in _SHOWING:
             swap[id(layer)] = inside(layer)
         elif isinstance(layer, gym.vector.AsyncVectorEnv):
+            from exactgym.envs.vector import ExactVectorEnv  # d3rlpy's Gymnasium is too old for it.
+
             options = layer.num_envs, layer.render_mode, layer.metadata["autoreset_mode"]
             swap[id(layer)] = task and ExactVectorEnv(task, *options)
         elif is_sb3_vector(layer, "SubprocVecEnv"):
@@ -295,7 +300,7 @@ def _prepare(layer: Any, script: Script) -> None:
     if task.process.horizon is None:  # Runs are longer than the episodes of training.
         if isinstance(layer, gym.wrappers.TimeLimit):
             layer._max_episode_steps = task.episode_length
-        elif isinstance(layer, ExactVectorEnv):
+        elif {"_simulator", "max_episode_steps"} <= fields.keys():
             layer.max_episode_steps = None
     if (own := fields.get("_simulator")) is not None:
         if type(own) is not Simulator:
