@@ -113,7 +113,7 @@ class ExactEnv(gym.Env[Any, Any]):
         observations = simulator.step_together(simulator.checked(action, self._shape))
         cost, ended = simulator.last_cost(), simulator.stage == self._end
         reward, truncated = -cost / self.task.cost_scale, False
-        if ended:
+        if ended and self.task.process.horizon is None:
             ended, truncated = (bool(flags[0]) for flags in simulator.endings())
         return observations[0], reward, ended, truncated, self._info(cost)
 

@@ -10,7 +10,8 @@ import pytest
 from exactgym import Noise, Problem, Stage, Start, UnsolvableError, solve, variables, vector
 from exactgym.oracle.core.protocols import solved_process
 from exactgym.oracle.lq.solvers.backend import Bracket
-from exactgym.oracle.lq.solvers.cuts import hull, residuals, successors, training
+from exactgym.oracle.lq.solvers.cuts import hull, passes, residuals, successors, training
+from exactgym.oracle.lq.solvers.cuts.model import CutModel
 from tests.oracle.solvers.big_penalties import shop
 from tests.oracle.solvers.cuts import hostile, traps
 
@@ -180,6 +181,19 @@ def test_a_rare_outcome_of_the_start_is_summed_and_the_rest_is_an_estimate(metho
     assert solution.bounds == pytest.approx((optimum, optimum), rel=5e-4)
     assert not solution.upper_is_proven
     assert "estimate" in repr(solution)
+
+
+def test_the_search_for_a_thin_margin_does_not_grow_with_the_outcomes():
+    def states_probed(outcomes):
+        stock, order = variables("stock", "order")
+        left = stock + order - Noise("demand", np.linspace(0, 4, outcomes), seen="after")
+        day = Stage(cost=order + left**2, subject_to=[order >= 0], next_state=[left])
+        problem = Problem.from_stages([day] * 3, states=[stock], actions=[order], start=[0])
+        with patch.object(CutModel, "overlooks_slope", return_value=False) as probe:
+            passes.is_too_coarse(CutModel(problem))
+        return sum(len(call.args[-1]) for call in probe.call_args_list)
+
+    assert 0 < states_probed(20) == states_probed(200)
 
 
 def test_thousands_of_listed_starts_are_all_summed():
