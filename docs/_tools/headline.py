@@ -16,6 +16,7 @@ def headline(results: Results) -> Figure:
     figure = Figure(figsize=(7.5, 4.8))
     axes = figure.add_subplot(xscale="log")
     panels = [board for some in by_kind(boards(results)).values() for board in some]
+    panels = [board for board in panels if {"ppo", "naive"} <= board.standings.keys()]
     names = [board.env for board in panels]
     gaps = [[min(max(gap, _LEAST), _MOST) for gap in _gaps(board)] for board in panels]
     axes.hlines(names, list(map(min, gaps)), list(map(max, gaps)), color=RULE, lw=3, zorder=1)
