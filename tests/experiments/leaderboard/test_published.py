@@ -62,7 +62,7 @@ def test_files_are_merged_and_the_better_measurement_of_a_job_is_kept(tool, tmp_
     assert page.index("| ppo") < page.index("learns from the model") < page.index("| pathwise")
     assert "| naive | *5.00%* | 9.00% |" in tool.overview()
     tool.draw()
-    assert {path.name for path in tmp_path.glob("*.png")} == {"leaderboard.png", "profile.png"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"leaderboard", "profile", "headline"}
 
 
 def test_a_name_with_several_specs_is_described_by_all_of_them(tool, tmp_path):
