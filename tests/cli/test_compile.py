@@ -29,7 +29,7 @@ def test_a_folder_that_cannot_be_written_is_refused(folder):
     (folder / "code").write_text("in the way")
     done = run(folder, "exactgym", "compile")
     assert done.returncode == 2
-    assert done.stderr.splitlines()[-1].startswith(f"Error: cannot write {folder / 'code'}")
+    assert done.stderr.startswith(f"Error: cannot write {folder / 'code'}")
 
 
 @pytest.mark.slow

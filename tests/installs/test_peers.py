@@ -41,8 +41,8 @@ def check(install, script):
 
 def check_recipe(install, library):
     """The whole interval of its gap lies below half of `naive`'s, which no idle network's does."""
-    printed = output_of(install, ROOT / "examples" / f"train_{library}.py")
-    upper = re.search(r"^gap \S+% \(95% interval \S+% to (\S+)%", printed, re.MULTILINE)[1]
+    printed = output_of(install, ROOT / "examples" / f"train_{library}.py").splitlines()[-1]
+    upper = re.fullmatch(r"gap \S+% \(95% interval \S+% to (\S+)%.*", printed)[1]
     naive = exactgym.score(exactgym.baseline("naive", "RandomLQ-v0"), "RandomLQ-v0")
     assert float(upper) / 100 < naive.gap / 2
 
