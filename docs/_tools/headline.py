@@ -4,7 +4,6 @@ from matplotlib.figure import Figure
 
 from exactgym.experiments.leaderboard import Board, Results, boards
 from exactgym.experiments.leaderboard.roles import Kind
-from exactgym.experiments.leaderboard.views import by_kind
 from exactgym.experiments.report.style import AGENT, MUTED, ORACLE, RULE, percent_scale
 
 _LEAST, _MOST = 1e-5, 10.0
@@ -15,8 +14,7 @@ _DOTS = {"Best classic method": ORACLE, "PPO": AGENT, "Naive rule": MUTED}
 def headline(results: Results) -> Figure:
     figure = Figure(figsize=(7.5, 4.8))
     axes = figure.add_subplot(xscale="log")
-    panels = [board for some in by_kind(boards(results)).values() for board in some]
-    panels = [board for board in panels if {"ppo", "naive"} <= board.standings.keys()]
+    panels = [board for board in boards(results) if {"ppo", "naive"} <= board.standings.keys()]
     names = [board.env for board in panels]
     gaps = [[min(max(gap, _LEAST), _MOST) for gap in _gaps(board)] for board in panels]
     axes.hlines(names, list(map(min, gaps)), list(map(max, gaps)), color=RULE, lw=3, zorder=1)

@@ -74,12 +74,12 @@ def overview() -> str:
     results = published()
     if not results.records:
         return "No results are published yet.\n"
-    cast, panels = contenders(results), boards(results)
+    role_of, panels = contenders(results), boards(results)
     parts = [f"{WIN_RATE}\n", ranking_table(results).to_markdown(), f"{READING}\n"]
     for kind, some in by_kind(panels).items():
         parts += [f"### {kind}\n"] * bool(kind)
-        parts += [_gaps(some[at : at + _ACROSS], cast) for at in range(0, len(some), _ACROSS)]
-    shown = standings_in(panels, cast)
+        parts += [_gaps(some[at : at + _ACROSS], role_of) for at in range(0, len(some), _ACROSS)]
+    shown = standings_in(panels, role_of)
     parts += ["### Notes\n", *as_paragraphs([*on_run(results), *on_gaps(shown)])]
     return "\n".join([*parts, agents_table(results).to_markdown()])
 
@@ -146,10 +146,10 @@ def _worth(record: Record) -> tuple[int, ...]:
     return (score.method == "exact", score.episodes) if score else ()
 
 
-def _gaps(panels: Sequence[Board], cast: dict[str, Role]) -> str:
+def _gaps(panels: Sequence[Board], role_of: dict[str, Role]) -> str:
     """A row for each agent that applies to any of these ids."""
     cells = [["oracle's own gap", *(board.oracle_gap for board in panels)]]
-    for agent, role in cast.items():
+    for agent, role in role_of.items():
         found = [board.standings.get(agent) for board in panels]
         if any(each and each.applies for each in found):
             cells.append([chart_name(agent, role.kind), *map(gap_cell, found)])

@@ -144,8 +144,8 @@ class CutModel:
             again = self._solve(
                 with_finer_unit(programs), modes[failed], x[failed], is_chained=False
             )
-            for name in solved._fields:
-                getattr(solved, name)[failed] = getattr(again, name)
+            solved.actions[failed], solved.status[failed] = again.actions, again.status
+            solved.values[failed] = again.values
         is_adrift = (solved.status == RUNAWAY) & np.isfinite(solved.values)
         if (failed := (solved.status == FAILED) | is_adrift).any():
             again = self._solve(
